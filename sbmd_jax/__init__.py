@@ -1,0 +1,1 @@
+"""Stochastic block mirror descent in JAX."""

@@ -1,0 +1,104 @@
+"""Frozen dataclasses that are pytrees and validate their arguments once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A hashable field that is part of the compiled program, not a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def parameter(*, default: Any = dataclasses.MISSING, rank: int | None = 0) -> Any:
+    """A numeric field of a geometry or a penalty.
+
+    Args:
+        default: The field's default, if it has one.
+        rank: The number of axes of one block's value, or None for a value that broadcasts
+            against the block. A value with one axis more holds one entry for each block.
+    """
+    return dataclasses.field(default=default, metadata={"rank": rank})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, parameter))
+class Struct:
+    """Base of the library's immutable pytrees.
+
+    JAX rebuilds pytrees from tracers and placeholders, so rebuilding skips `__init__`, and
+    checks in `__post_init__` see only what a caller passed.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(self)
+            return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            children, aux = flatten(self)
+            return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), aux
+
+        def unflatten(aux: tuple[Any, ...], children: Any) -> Struct:
+            self = object.__new__(cls)
+            vars(self).update(zip(fixed + leaves, (*aux, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **values: Any) -> None:
+        """Assign fields during construction."""
+        vars(self).update(values)
+
+    def _replace(self, **values: Any) -> Self:
+        """A copy with some fields changed, without validation."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **values)
+        return copy
+
+
+class Parametrised(Struct):
+    """A geometry or a penalty: its `parameter` fields may hold one value for each block."""
+
+    def __post_init__(self) -> None:
+        for name in self._ranks(0):
+            value = getattr(self, name)
+            if value is None or isinstance(value, jax.Array):
+                continue
+            try:
+                array = np.asarray(value, float)
+            except jax.errors.TracerArrayConversionError:
+                self._set(**{name: jax.numpy.asarray(value, float)})
+            except (TypeError, ValueError):
+                raise TypeError(
+                    f"{type(self).__name__}: {name} must be a number or an array, got {value!r}."
+                ) from None
+            else:
+                self._set(**{name: array if array.ndim else float(array)})
+        self.validate()
+
+    def validate(self) -> None:
+        """Raise ValueError if a parameter's value is not allowed."""
+
+    def _ranks(self, block_rank: int) -> dict[str, int]:
+        return {
+            field.name: block_rank if field.metadata["rank"] is None else field.metadata["rank"]
+            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+            if "rank" in field.metadata
+        }
+
+    def _per_block(self, block_rank: int) -> list[str]:
+        """The names of the parameters that hold one value for each block."""
+        ranks = self._ranks(block_rank)
+        return [name for name, rank in ranks.items() if np.ndim(getattr(self, name)) > rank]
+
+    def _map_per_block(self, block_rank: int, function: Callable[[Any], Any]) -> Self:
+        names = self._per_block(block_rank)
+        return self._replace(**{name: function(getattr(self, name)) for name in names})
