@@ -1,0 +1,97 @@
+"""Small array functions that keep their value and derivative at zero and at extreme scales.
+
+Each one lets a NaN through: conditions are written so that a NaN takes the computed branch.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+#: Up to this many entries, comparing all pairs replaces sorting, which XLA cannot fuse in a loop.
+SMALL_BLOCK = 32
+
+
+def as_float(x: Any) -> jax.Array:
+    """`x` as an array of its own floating dtype, or of the default one if it has none."""
+    x = jnp.asarray(x)
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"x must be real, got {x.dtype}. Stack its real and imaginary parts.")
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+def like(value: Any, x: jax.Array) -> jax.Array:
+    """`value` in the dtype of `x`, and broadcast to its shape unless it is a scalar."""
+    value = jnp.asarray(value, x.dtype)
+    return jnp.broadcast_to(value, x.shape) if value.ndim else value
+
+
+def at_least(x: jax.Array, lower: ArrayLike) -> jax.Array:
+    """`maximum(x, lower)`, with the derivative of `x` at a tie."""
+    return jnp.where(x < lower, lower, x)
+
+
+def clip(x: jax.Array, lower: ArrayLike, upper: ArrayLike) -> jax.Array:
+    """`jnp.clip`, with the derivative of `x` on the boundary."""
+    return jnp.where(x > upper, upper, at_least(x, lower))
+
+
+def soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:
+    """`x` moved towards zero by `threshold`. A zero threshold has the identity's derivative."""
+    return jnp.where(jnp.abs(x) < threshold, 0, x - jnp.sign(x) * threshold)
+
+
+def nonzero(x: jax.Array) -> jax.Array:
+    """`x` with ones for its zeros: a safe denominator where the numerator vanishes too."""
+    return jnp.where(x == 0, 1, x)
+
+
+@jax.custom_jvp
+def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """A quotient whose derivative does not square the denominator, which could overflow."""
+    return numerator / denominator
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    quotient = ratio(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+
+
+def largest(x: jax.Array) -> jax.Array:
+    """The largest magnitude in `x`."""
+    return jnp.max(jnp.abs(x))
+
+
+def unit_of(x: jax.Array) -> jax.Array:
+    """A positive constant by which to divide `x` before taking powers of it."""
+    info = jnp.finfo(x.dtype)
+    return jnp.clip(largest(jax.lax.stop_gradient(x)), info.tiny, 1 / info.tiny)
+
+
+def norm(x: jax.Array, order: ArrayLike | None = None) -> jax.Array:
+    """The l2 or l-`order` norm of all entries, with the subgradient 0 at 0."""
+    unit = unit_of(x)
+    if order is None:
+        total = jnp.sum(jnp.square(x / unit))
+        return unit * jnp.where(total == 0, 0, jnp.sqrt(nonzero(total)))
+    order = like(order, x)
+    return unit * power(jnp.sum(power(jnp.abs(x) / unit, order)), 1 / order)
+
+
+def power(x: jax.Array, exponent: jax.Array) -> jax.Array:
+    """`x ** exponent` for `x >= 0` and a positive exponent, with the derivative 0 at 0."""
+    return jnp.where(x == 0, 0, nonzero(x) ** exponent)
+
+
+def shrink(x: jax.Array, threshold: jax.Array) -> jax.Array:
+    """`x` with its l2 norm lowered by `threshold`, or zero if it is shorter than that."""
+    length = norm(x)
+    vanishes = length < threshold
+    return jnp.where(vanishes, 0, x - x * ratio(threshold, nonzero(jnp.where(vanishes, 1, length))))
+
+
+def rounding(x: jax.Array) -> float:
+    """The relative error that a feasibility test forgives in the dtype of `x`."""
+    return min(64 * float(jnp.finfo(x.dtype).eps), 1 / 32)

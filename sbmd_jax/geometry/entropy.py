@@ -1,0 +1,158 @@
+"""Entropy maps, whose steps multiply each entry by `exp(-stepsize * grad)`."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from sbmd_jax._checks import concrete, require, require_positive
+from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, ratio, rounding
+from sbmd_jax._struct import parameter
+from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
+from sbmd_jax.geometry.simplex import project_simplex, sums_to
+from sbmd_jax.penalties import L1, Penalty
+
+
+def positive(x: jax.Array) -> jax.Array:
+    """`x` raised to the smallest normal number, so that it has a logarithm."""
+    return at_least(x, jnp.finfo(x.dtype).tiny)
+
+
+def normalize_logs(z: jax.Array, total: jax.Array) -> jax.Array:
+    """`z` shifted so that its exponentials sum to `total`."""
+    z = z - jax.lax.stop_gradient(jnp.max(z))
+    return z - (jnp.log(jnp.sum(jnp.exp(z))) - jnp.log(total))
+
+
+def _held_at_floor(z: jax.Array, capacity: jax.Array) -> jax.Array:
+    """Which log-weights end on the floor, when the total is `capacity` floors."""
+    # Scale the weights to put one entry on the floor: it is held if that takes too much mass.
+    values = jax.lax.stop_gradient(z).ravel()
+    values = values - (top := jnp.max(values))
+    if z.size <= SMALL_BLOCK:
+        mass = jnp.sum(jnp.exp(jnp.maximum(values[None, :] - values[:, None], 0)), axis=1)
+    else:
+        values = jnp.sort(values, descending=True)
+        smaller = jnp.arange(z.size)[::-1].astype(z.dtype)
+        mass = jnp.cumsum(jnp.exp(values)) * jnp.exp(-values) + smaller
+    return z - top < jnp.min(jnp.where(mass > capacity, 0, values))
+
+
+class _LogWeights(Geometry):
+    """The map `sum(x log x - x)` on weights that sum to at most `_mass`, stored as logarithms."""
+
+    stores_dual = True
+    inner_product = False
+    penalties = (L1,)
+
+    @property
+    def _mass(self) -> ArrayLike:
+        raise NotImplementedError
+
+    def _normalize(self, z: jax.Array) -> jax.Array:
+        """The Bregman projection on the set, in logarithms."""
+        raise NotImplementedError
+
+    def advance(
+        self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
+    ) -> jax.Array:
+        if isinstance(penalty, L1):  # linear on positive weights
+            grad = grad + like(penalty.strength, z)
+        return self._normalize(z - stepsize * grad)
+
+    def encode(self, x: jax.Array) -> jax.Array:
+        return jnp.log(positive(x))
+
+    def decode(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(z)
+
+    def norm(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.abs(x)) / jnp.sqrt(like(self._mass, x))
+
+    def dual_norm(self, grad: jax.Array) -> jax.Array:
+        size = largest(grad)
+        return size * jnp.where(size == 0, 1, jnp.sqrt(like(self._mass, grad)))
+
+    def divergence(self, center: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.sum(x * (self.encode(x) - self.encode(center)) - (x - center))
+
+
+class Entropy(_LogWeights):
+    """The simplex `sum(x) = total` under the entropy map `sum(x log x)`: exponentiated gradient.
+
+    The norm is `|x|_1 / sqrt(total)`, so gradients are measured by `sqrt(total) * max|grad|`.
+
+    Args:
+        total: The sum of the entries.
+        floor: A positive lower bound on every entry. It makes Q finite, `total / floor`, which
+            the strongly convex rules need.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from sbmd_jax.geometry import Entropy
+        >>> print(Entropy().prox([0.5, 0.5], jnp.log(jnp.array([1.0, 3.0])), 1.0).round(3))
+        [0.75 0.25]
+    """
+
+    total: ArrayLike = parameter(default=1.0)
+    floor: ArrayLike | None = parameter(default=None)
+
+    @property
+    def _mass(self) -> ArrayLike:
+        return self.total
+
+    def validate(self) -> None:
+        require_positive("Entropy total", self.total)
+        if self.floor is not None:
+            require_positive("Entropy floor (None for no floor)", self.floor)
+
+    def check(self, shape: Shape, penalty: Penalty | None) -> None:
+        super().check(shape, penalty)
+        if self.floor is not None and (total := concrete(self.total)) is not None:
+            most = np.min(total) / math.prod(shape)
+            expected = f"below total / block size = {most:g}"
+            require("Entropy floor", self.floor, lambda floor: floor < most, expected)
+
+    def _normalize(self, z: jax.Array) -> jax.Array:
+        total = like(self.total, z)
+        if self.floor is None:
+            return normalize_logs(z, total)
+        floor = like(self.floor, z)
+        held = _held_at_floor(z, total / floor)
+        left = total - floor * jnp.sum(held).astype(z.dtype)
+        return jnp.where(held, jnp.log(floor), normalize_logs(jnp.where(held, -jnp.inf, z), left))
+
+    def project(self, x: jax.Array) -> jax.Array:
+        total = like(self.total, x)
+        if self.floor is None:
+            return positive(total * ratio(positive(x), jnp.sum(positive(x))))
+        floor = like(self.floor, x)
+        return floor + project_simplex(x - floor, total - x.size * floor)
+
+    def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
+        return jnp.full(shape, jnp.asarray(self.total, dtype) / math.prod(shape), dtype)
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        lowest = 0 if self.floor is None else like(self.floor, x) * (1 - rounding(x))
+        return jnp.all(x > lowest) & sums_to(x, self.total)
+
+    def constants(self, shape: Shape) -> GeometryConstants:
+        size, total = math.prod(shape), jnp.asarray(self.total, float)
+        if self.floor is None:
+            diameter = 2 * jnp.sqrt(total) * (size > 1)
+            return GeometryConstants(total * math.log(size), jnp.inf, diameter, jnp.inf)
+        floor = jnp.asarray(self.floor, float)
+        peak = total - (size - 1) * floor  # a vertex is one peak among floors
+        spread = peak * jnp.log(size * peak / total) + (total - peak) * jnp.log(
+            size * floor / total
+        )
+        edge = (peak - floor) * (size > 1)
+        return GeometryConstants(
+            spread, total / floor, 2 * edge / jnp.sqrt(total), edge * jnp.log(peak / floor)
+        )
+
+    def linear_minimum(self, grad: jax.Array) -> jax.Array:
+        floor = like(0 if self.floor is None else self.floor, grad)
+        return floor * jnp.sum(grad) + (like(self.total, grad) - grad.size * floor) * jnp.min(grad)

@@ -1,0 +1,75 @@
+"""The simplex and the l1 ball under the Euclidean map."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sbmd_jax._checks import require_positive
+from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, rounding
+from sbmd_jax._struct import parameter
+from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
+from sbmd_jax.penalties import L1, Penalty
+
+
+def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
+    """The nearest point with non-negative entries that sum to `total`."""
+    # An entry stays positive if the others exceed it by no more than `total` in all.
+    values = jax.lax.stop_gradient(x).ravel()
+    if x.size <= SMALL_BLOCK:
+        excess = jnp.sum(jnp.maximum(values[None, :] - values[:, None], 0), axis=1)
+    else:
+        values = jnp.sort(values, descending=True)
+        gaps = -jnp.diff(values, prepend=values[:1])
+        excess = jnp.cumsum(gaps * jnp.arange(x.size).astype(x.dtype))
+    # Heights above the last such entry are at most `total`, so nothing cancels at any scale.
+    pivot = jnp.min(jnp.where(excess > total, jnp.inf, values))
+    dropped = x < pivot
+    heights = jnp.where(dropped, 0, x - pivot)
+    share = at_least(total - jnp.sum(heights), 0) / jnp.sum(~dropped).astype(x.dtype)
+    return jnp.where(dropped, 0, heights + share)
+
+
+def sums_to(x: jax.Array, total: ArrayLike) -> jax.Array:
+    """Whether the entries of `x` sum to `total`, up to rounding."""
+    total = like(total, x)
+    return jnp.abs(jnp.sum(x) - total) <= rounding(x) * total
+
+
+class Simplex(Geometry):
+    """`x >= 0` with `sum(x) = total`, under the Euclidean map. See also `Entropy`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from sbmd_jax.geometry import Simplex
+        >>> print(Simplex().project(jnp.array([1.0, 0.8, -1.0])).round(3))
+        [0.6 0.4 0. ]
+    """
+
+    total: ArrayLike = parameter(default=1.0)
+    penalties = (L1,)
+
+    def validate(self) -> None:
+        require_positive("Simplex total", self.total)
+
+    def project(self, x: jax.Array) -> jax.Array:
+        return project_simplex(x, like(self.total, x))
+
+    def advance(
+        self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
+    ) -> jax.Array:
+        if isinstance(penalty, L1):
+            grad = grad + like(penalty.strength, z)
+        return self.project(z - stepsize * grad)
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        return jnp.all(x >= -rounding(x) * largest(x)) & sums_to(x, self.total)
+
+    def constants(self, shape: Shape) -> GeometryConstants:
+        size, total = math.prod(shape), jnp.asarray(self.total, float)
+        edge = total * (size > 1)
+        return GeometryConstants(total**2 * (1 - 1 / size) / 2, 1.0, 2**0.5 * edge, edge**2)
+
+    def linear_minimum(self, grad: jax.Array) -> jax.Array:
+        return like(self.total, grad) * jnp.min(grad)
