@@ -1,0 +1,6 @@
+"""Users' files to arrays: CSV, TSV, LIBSVM and NumPy."""
+
+from sbmd_jax.data.dataset import Dataset
+from sbmd_jax.data.reader import read
+
+__all__ = ["Dataset", "read"]

@@ -1,0 +1,116 @@
+"""Which columns are features and which is the target."""
+
+import re
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
+
+import numpy as np
+
+from sbmd_jax.data.cells import fold
+from sbmd_jax.data.dataset import Dataset, Name, Options, listing
+
+
+class Columns:
+    """Looks columns up by name, or else by number: 1 is the first and -1 the last."""
+
+    def __init__(self, names: Sequence[Name]) -> None:
+        self.names = names
+        self.named = not isinstance(names, range)
+        self._places: dict[str, list[int]] = {}
+        for j, name in enumerate(names if self.named else ()):
+            self._places.setdefault(fold(str(name)), []).append(j)
+
+    def matches(self, name: Name) -> list[int]:
+        """The columns with this name. Letter case counts only where it tells two apart."""
+        places = self._places.get(fold(name), []) if isinstance(name, str) else []
+        return [j for j in places if self.names[j] == name] or places
+
+    def find(self, name: Name, flag: str) -> int:
+        places, width = self.matches(name), len(self.names)
+        if len(places) == 1:
+            return places[0]
+        if places:
+            raise ValueError(
+                f"columns {listing(j + 1 for j in places)} are all named {name!r}. "
+                f"Give {flag} the number."
+            )
+        if re.fullmatch(r"-?\d{1,9}", str(name)) and 0 < abs(place := int(name)) <= width:
+            return place - 1 if place > 0 else width + place
+        close = get_close_matches(fold(str(name)), self._places, 1)
+        hint = f" Did you mean {self.names[self._places[close[0]][0]]!r}?" if close else ""
+        known = f"{listing(self.names)}, or " if self.named else ""
+        raise ValueError(f"{flag} {name!r} is no column.{hint} Use {known}1 to {width}.")
+
+    def find_all(self, names: Sequence[Name], flag: str) -> list[int]:
+        """Each entry may list several columns between commas, unless it is itself a name."""
+        parts = (
+            part
+            for name in names
+            for part in ([name] if self.matches(name) else str(name).split(","))
+        )
+        return list(dict.fromkeys(self.find(part, flag) for part in parts))
+
+    def pick(self, places: np.ndarray) -> Sequence[Name]:
+        """The names of these columns, as a range if possible, since there may be millions."""
+        if not self.named and (np.diff(places) == 1).all():
+            return self.names[places[0] : places[-1] + 1]
+        return tuple(self.names[j] for j in places)
+
+
+def choose(
+    columns: Columns, options: Options, *, has_target: bool, aside: Collection[int] = ()
+) -> tuple[np.ndarray, int | None]:
+    """The places of the features and the target. Those `aside` are used only if asked for."""
+    free = np.ones(len(columns.names), bool)
+    free[list(aside)] = False
+    ignored = columns.find_all(options.ignore, "--ignore")
+    free[ignored] = False
+    asked = columns.find_all(options.features or (), "--features")
+    target = None
+    if has_target:
+        if options.target is not None:
+            target = columns.find(options.target, "--target")
+        elif free.any():
+            target = int(np.flatnonzero(free)[-1])
+        if target is not None:
+            free[target] = False
+        if target in asked:
+            raise ValueError(
+                f"column {columns.names[target]!r} is both the target and in --features. "
+                "Name another target with --target."
+            )
+    chosen = np.setdiff1d(asked, ignored) if asked else np.flatnonzero(free)
+    if not chosen.size:
+        raise ValueError(
+            f"no column of {listing(columns.names)} is left as a feature. Check --features and "
+            "--ignore, or name the separator with --delimiter."
+        )
+    return chosen, target
+
+
+def follow(columns: Columns, like: Dataset, *, has_target: bool) -> tuple[np.ndarray, int | None]:
+    """The places of the training file's columns: by name if both have names, or by number."""
+    if like._columns is None:
+        raise ValueError("the training file is LIBSVM and this is not. Use one format for both.")
+    known = Columns(like._columns)
+    wanted = [*like.features, *([like.target] if has_target and like.target is not None else [])]
+    by_name = columns.named and known.named
+    if not by_name and len(columns.names) != len(known.names):
+        raise ValueError(
+            f"it has {len(columns.names)} columns and the training file {len(known.names)}. "
+            "Give both files the same columns, or both a header."
+        )
+    places = []
+    for name in wanted:
+        if isinstance(name, int):
+            found = [name - 1] if name <= len(columns.names) else []
+        else:
+            found = (columns if by_name else known).matches(name)
+        if len(found) != 1:
+            raise ValueError(
+                f"it needs one column named {name!r}, as in the training file, and has "
+                f"{len(found)}. Its columns are {listing(columns.names)}."
+            )
+        places += found
+    count = len(like.features)
+    return np.array(places[:count]), places[count] if len(places) > count else None
