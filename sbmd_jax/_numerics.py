@@ -23,6 +23,7 @@ def as_float(x: Any) -> jax.Array:
 
 def like(value: Any, x: jax.Array) -> jax.Array:
     """`value` in the dtype of `x`, and broadcast to its shape unless it is a scalar."""
+    x = as_float(x)
     value = jnp.asarray(value, x.dtype)
     return jnp.broadcast_to(value, x.shape) if value.ndim else value
 
@@ -59,6 +60,11 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
+def tiny(x: jax.Array) -> float:
+    """The smallest normal number in the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
 def largest(x: jax.Array) -> jax.Array:
     """The largest magnitude in `x`."""
     return jnp.max(jnp.abs(x))
@@ -66,12 +72,12 @@ def largest(x: jax.Array) -> jax.Array:
 
 def unit_of(x: jax.Array) -> jax.Array:
     """A positive constant by which to divide `x` before taking powers of it."""
-    info = jnp.finfo(x.dtype)
-    return jnp.clip(largest(jax.lax.stop_gradient(x)), info.tiny, 1 / info.tiny)
+    return jnp.clip(largest(jax.lax.stop_gradient(x)), tiny(x), 1 / tiny(x))
 
 
 def norm(x: jax.Array, order: ArrayLike | None = None) -> jax.Array:
     """The l2 or l-`order` norm of all entries, with the subgradient 0 at 0."""
+    x = as_float(x)
     unit = unit_of(x)
     if order is None:
         total = jnp.sum(jnp.square(x / unit))
@@ -92,6 +98,13 @@ def shrink(x: jax.Array, threshold: jax.Array) -> jax.Array:
     return jnp.where(vanishes, 0, x - x * ratio(threshold, nonzero(jnp.where(vanishes, 1, length))))
 
 
+def cap_norm(x: jax.Array, radius: jax.Array, order: ArrayLike | None = None) -> jax.Array:
+    """`x`, scaled down if its norm exceeds `radius`."""
+    length = norm(x, order)
+    inside = length <= radius
+    return jnp.where(inside, x, radius * ratio(x, jnp.where(inside, 1, length)))
+
+
 def rounding(x: jax.Array) -> float:
     """The relative error that a feasibility test forgives in the dtype of `x`."""
-    return min(64 * float(jnp.finfo(x.dtype).eps), 1 / 32)
+    return min(64 * float(jnp.finfo(as_float(x).dtype).eps), 1 / 32)

@@ -1,8 +1,33 @@
 """Feasible sets with their mirror maps."""
 
+from sbmd_jax._struct import parameter, static
 from sbmd_jax.geometry.base import Geometry, GeometryConstants
-from sbmd_jax.geometry.entropy import Entropy
-from sbmd_jax.geometry.euclidean import Ball, Box, Euclidean
-from sbmd_jax.geometry.simplex import Simplex
+from sbmd_jax.geometry.entropy import Entropy, UnnormalizedEntropy
+from sbmd_jax.geometry.euclidean import Ball, Box, Euclidean, NonNegative, Projection
+from sbmd_jax.geometry.linear import Affine, BoxSection, HalfSpace
+from sbmd_jax.geometry.matrices import PSD, Spectrahedron
+from sbmd_jax.geometry.metrics import Diagonal, PNorm
+from sbmd_jax.geometry.simplex import L1Ball, Simplex
 
-__all__ = ["Ball", "Box", "Entropy", "Euclidean", "Geometry", "GeometryConstants", "Simplex"]
+__all__ = [
+    "PSD",
+    "Affine",
+    "Ball",
+    "Box",
+    "BoxSection",
+    "Diagonal",
+    "Entropy",
+    "Euclidean",
+    "Geometry",
+    "GeometryConstants",
+    "HalfSpace",
+    "L1Ball",
+    "NonNegative",
+    "PNorm",
+    "Projection",
+    "Simplex",
+    "Spectrahedron",
+    "UnnormalizedEntropy",
+    "parameter",
+    "static",
+]

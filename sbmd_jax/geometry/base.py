@@ -1,15 +1,33 @@
 """What a geometry is: a set, a mirror map on it, and the prox step that they define."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
+from sbmd_jax._checks import require_nonnegative
+from sbmd_jax._numerics import as_float, norm, rounding
 from sbmd_jax._struct import Parametrised
-from sbmd_jax.penalties import Penalty
+from sbmd_jax.penalties import L1, ElasticNet, Penalty, Ridge
+from sbmd_jax.penalties.base import Shape, check_parameters
 
-Shape = tuple[int, ...]
+#: The penalties that act on each entry alone.
+SEPARABLE = (L1, Ridge, ElasticNet)
+
+
+def on_block(method: Callable[[Any, jax.Array], jax.Array]) -> Callable[..., jax.Array]:
+    """Let a method of one block take lists and integers, and refuse a shape that does not fit."""
+
+    @functools.wraps(method)
+    def checked(self: "Geometry", *args: Any, **named: Any) -> jax.Array:
+        (block,) = map(as_float, (*args, *named.values()))
+        self._check_shape(block.shape)
+        return method(self, block)
+
+    return checked
 
 
 class GeometryConstants(NamedTuple):
@@ -51,10 +69,17 @@ class Geometry(Parametrised):
         self, x: ArrayLike, grad: ArrayLike, stepsize: ArrayLike, penalty: Penalty | None = None
     ) -> jax.Array:
         """The minimiser over the set of `<grad, u> + V(x, u) / stepsize + penalty(u)`."""
-        x = jnp.asarray(x)
-        x = x.astype(jnp.result_type(x, 0.0))
+        x = as_float(x)
         self.check(x.shape, penalty)
+        require_nonnegative("stepsize", stepsize)
         grad, stepsize = jnp.asarray(grad, x.dtype), jnp.asarray(stepsize, x.dtype)
+        if grad.shape != x.shape:
+            raise ValueError(f"grad must have the shape of x, {x.shape}, got {grad.shape}.")
+        if stepsize.ndim:
+            raise ValueError(
+                f"stepsize must be one number, got shape {stepsize.shape}. "
+                "For a step for each entry, use Diagonal."
+            )
         return self.decode(self.advance(self.encode(x), grad, stepsize, penalty))
 
     def advance(
@@ -76,14 +101,14 @@ class Geometry(Parametrised):
         """The minimiser of the mirror map."""
         return self.project(jnp.zeros(shape, dtype))
 
+    @on_block
     def contains(self, x: jax.Array) -> jax.Array:
         """Whether a run can start at `x`, up to rounding."""
-        slack = 64 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
-        return jnp.all(jnp.abs(self.project(x) - x) <= slack)
+        return norm(self.project(x) - x) <= rounding(x) * norm(x)
 
     def norm(self, x: jax.Array) -> jax.Array:
         """The norm in which the mirror map is 1-strongly convex."""
-        return jnp.sqrt(jnp.sum(x * x))
+        return norm(x)
 
     def dual_norm(self, grad: jax.Array) -> jax.Array:
         """The norm in which gradients are measured."""
@@ -99,13 +124,27 @@ class Geometry(Parametrised):
 
     def linear_minimum(self, grad: jax.Array) -> jax.Array:
         """The minimum of `<grad, u>` over a bounded set."""
-        raise NotImplementedError(f"{type(self).__name__} does not define linear_minimum(grad).")
+        raise NotImplementedError(
+            f"{type(self).__name__} has no linear_minimum(grad), which needs a bounded set."
+        )
 
     def check(self, shape: Shape, penalty: Penalty | None) -> None:
         """Raise ValueError unless the prox is exact for this block shape and penalty."""
+        if not (penalty is None or isinstance(penalty, Penalty)):
+            raise TypeError(f"penalty must be a Penalty, such as L1(0.1), got {penalty!r}.")
         if penalty is not None and not isinstance(penalty, self.penalties):
             allowed = ", ".join(kind.__name__ for kind in self.penalties) or "no penalty"
             raise ValueError(
                 f"{type(self).__name__} has no exact prox with the penalty "
                 f"{type(penalty).__name__}. It takes: {allowed}."
             )
+        self._check_shape(shape)
+        if penalty is not None:
+            penalty.check(shape)
+
+    def _check_shape(self, shape: Shape) -> None:
+        if 0 in shape:
+            raise ValueError(
+                f"{type(self).__name__} needs a block with entries, got shape {shape}."
+            )
+        check_parameters(self, shape)

@@ -8,16 +8,16 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from sbmd_jax._checks import concrete, require, require_positive
-from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, ratio, rounding
+from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, ratio, rounding, tiny
 from sbmd_jax._struct import parameter
-from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
+from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.simplex import project_simplex, sums_to
 from sbmd_jax.penalties import L1, Penalty
 
 
 def positive(x: jax.Array) -> jax.Array:
     """`x` raised to the smallest normal number, so that it has a logarithm."""
-    return at_least(x, jnp.finfo(x.dtype).tiny)
+    return at_least(x, tiny(x))
 
 
 def normalize_logs(z: jax.Array, total: jax.Array) -> jax.Array:
@@ -68,9 +68,11 @@ class _LogWeights(Geometry):
     def decode(self, z: jax.Array) -> jax.Array:
         return jnp.exp(z)
 
+    @on_block
     def norm(self, x: jax.Array) -> jax.Array:
         return jnp.sum(jnp.abs(x)) / jnp.sqrt(like(self._mass, x))
 
+    @on_block
     def dual_norm(self, grad: jax.Array) -> jax.Array:
         size = largest(grad)
         return size * jnp.where(size == 0, 1, jnp.sqrt(like(self._mass, grad)))
@@ -90,9 +92,9 @@ class Entropy(_LogWeights):
             the strongly convex rules need.
 
     Example:
-        >>> import jax.numpy as jnp
+        >>> import numpy as np
         >>> from sbmd_jax.geometry import Entropy
-        >>> print(Entropy().prox([0.5, 0.5], jnp.log(jnp.array([1.0, 3.0])), 1.0).round(3))
+        >>> print(np.array(Entropy().prox([0.5, 0.5], np.log([1.0, 3.0]), 1.0)).round(3))
         [0.75 0.25]
     """
 
@@ -124,6 +126,7 @@ class Entropy(_LogWeights):
         left = total - floor * jnp.sum(held).astype(z.dtype)
         return jnp.where(held, jnp.log(floor), normalize_logs(jnp.where(held, -jnp.inf, z), left))
 
+    @on_block
     def project(self, x: jax.Array) -> jax.Array:
         total = like(self.total, x)
         if self.floor is None:
@@ -134,6 +137,7 @@ class Entropy(_LogWeights):
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
         return jnp.full(shape, jnp.asarray(self.total, dtype) / math.prod(shape), dtype)
 
+    @on_block
     def contains(self, x: jax.Array) -> jax.Array:
         lowest = 0 if self.floor is None else like(self.floor, x) * (1 - rounding(x))
         return jnp.all(x > lowest) & sums_to(x, self.total)
@@ -141,18 +145,84 @@ class Entropy(_LogWeights):
     def constants(self, shape: Shape) -> GeometryConstants:
         size, total = math.prod(shape), jnp.asarray(self.total, float)
         if self.floor is None:
-            diameter = 2 * jnp.sqrt(total) * (size > 1)
+            diameter = 2 * jnp.sqrt(total) * float(size > 1)
             return GeometryConstants(total * math.log(size), jnp.inf, diameter, jnp.inf)
         floor = jnp.asarray(self.floor, float)
         peak = total - (size - 1) * floor  # a vertex is one peak among floors
         spread = peak * jnp.log(size * peak / total) + (total - peak) * jnp.log(
             size * floor / total
         )
-        edge = (peak - floor) * (size > 1)
+        edge = (peak - floor) * float(size > 1)
         return GeometryConstants(
             spread, total / floor, 2 * edge / jnp.sqrt(total), edge * jnp.log(peak / floor)
         )
 
+    @on_block
     def linear_minimum(self, grad: jax.Array) -> jax.Array:
         floor = like(0 if self.floor is None else self.floor, grad)
         return floor * jnp.sum(grad) + (like(self.total, grad) - grad.size * floor) * jnp.min(grad)
+
+
+class UnnormalizedEntropy(_LogWeights):
+    """Positive weights under the map `sum(x log x - x)`: multiplicative updates.
+
+    The norm is `|x|_1 / sqrt(limit)`. Without a limit the map is strongly convex in no norm: the
+    steps are exact, but `dual_norm` is infinite and no bound on the error applies.
+
+    Args:
+        limit: An upper bound on `sum(x)`, or None for the whole orthant.
+
+    Example:
+        >>> import numpy as np
+        >>> from sbmd_jax.geometry import UnnormalizedEntropy
+        >>> grad = np.log([2.0, 0.5])
+        >>> print(np.array(UnnormalizedEntropy().prox([1.0, 1.0], grad, 1.0)).round(3))
+        [0.5 2. ]
+    """
+
+    limit: ArrayLike | None = parameter(default=None)
+
+    @property
+    def _mass(self) -> ArrayLike:
+        return jnp.inf if self.limit is None else self.limit
+
+    def validate(self) -> None:
+        if self.limit is not None:
+            require_positive("UnnormalizedEntropy limit (None for no limit)", self.limit)
+
+    def _normalize(self, z: jax.Array) -> jax.Array:
+        if self.limit is None:
+            return z
+        capped = normalize_logs(z, like(self.limit, z))
+        return jnp.where(jnp.max(z) <= jnp.max(capped), z, capped)
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        x = positive(x)
+        if self.limit is None:
+            return x
+        mass, limit = jnp.sum(x), like(self.limit, x)
+        return jnp.where(mass <= limit, x, positive(limit * ratio(x, at_least(mass, limit))))
+
+    def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
+        return self.project(jnp.ones(shape, dtype))
+
+    @on_block
+    def contains(self, x: jax.Array) -> jax.Array:
+        within = jnp.sum(x) <= like(self._mass, x) * (1 + rounding(x))
+        return jnp.all((x > 0) & jnp.isfinite(x)) & within
+
+    def constants(self, shape: Shape) -> GeometryConstants:
+        if self.limit is None:
+            return GeometryConstants(jnp.inf, jnp.inf, jnp.inf, jnp.inf)
+        size, limit = math.prod(shape), jnp.asarray(self.limit, float)
+        entry = jnp.minimum(limit / size, 1)
+        highest = jnp.maximum(limit * (jnp.log(limit) - 1), 0)  # at a vertex, or at the origin
+        spread = highest - size * entry * (jnp.log(entry) - 1)
+        return GeometryConstants(spread, jnp.inf, min(size, 2) * jnp.sqrt(limit), jnp.inf)
+
+    @on_block
+    def linear_minimum(self, grad: jax.Array) -> jax.Array:
+        if self.limit is None:
+            return super().linear_minimum(grad)
+        return like(self.limit, grad) * jnp.minimum(jnp.min(grad), 0)

@@ -9,8 +9,10 @@ from jax.typing import ArrayLike
 from sbmd_jax._checks import require_positive
 from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, rounding
 from sbmd_jax._struct import parameter
-from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
-from sbmd_jax.penalties import L1, Penalty
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.euclidean import ball_constants
+from sbmd_jax.penalties import Penalty
+from sbmd_jax.penalties.norms import absorb_ridge
 
 
 def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
@@ -41,35 +43,67 @@ class Simplex(Geometry):
     """`x >= 0` with `sum(x) = total`, under the Euclidean map. See also `Entropy`.
 
     Example:
-        >>> import jax.numpy as jnp
+        >>> import numpy as np
         >>> from sbmd_jax.geometry import Simplex
-        >>> print(Simplex().project(jnp.array([1.0, 0.8, -1.0])).round(3))
+        >>> print(np.array(Simplex().project([1.0, 0.8, -1.0])).round(3))
         [0.6 0.4 0. ]
     """
 
     total: ArrayLike = parameter(default=1.0)
-    penalties = (L1,)
+    penalties = SEPARABLE
 
     def validate(self) -> None:
         require_positive("Simplex total", self.total)
 
+    @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return project_simplex(x, like(self.total, x))
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
     ) -> jax.Array:
-        if isinstance(penalty, L1):
-            grad = grad + like(penalty.strength, z)
-        return self.project(z - stepsize * grad)
+        point, thresholds = absorb_ridge(penalty, z - stepsize * grad, stepsize)
+        # Here the l1 norm is linear, and with equal weights it is constant.
+        weighted = thresholds.l1 is not None and thresholds.l1.ndim > 0
+        return self.project(point - thresholds.l1 if weighted else point)
 
+    @on_block
     def contains(self, x: jax.Array) -> jax.Array:
         return jnp.all(x >= -rounding(x) * largest(x)) & sums_to(x, self.total)
 
     def constants(self, shape: Shape) -> GeometryConstants:
         size, total = math.prod(shape), jnp.asarray(self.total, float)
-        edge = total * (size > 1)
+        edge = total * float(size > 1)
         return GeometryConstants(total**2 * (1 - 1 / size) / 2, 1.0, 2**0.5 * edge, edge**2)
 
+    @on_block
     def linear_minimum(self, grad: jax.Array) -> jax.Array:
         return like(self.total, grad) * jnp.min(grad)
+
+
+class L1Ball(Geometry):
+    """`|x|_1 <= radius`, under the Euclidean map.
+
+    Example:
+        >>> from sbmd_jax.geometry import L1Ball
+        >>> print(L1Ball().project([1.0, -0.5, 0.1]))
+        [ 0.75 -0.25  0.  ]
+    """
+
+    radius: ArrayLike = parameter(default=1.0)
+    penalties = SEPARABLE
+
+    def validate(self) -> None:
+        require_positive("L1Ball radius", self.radius)
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        radius, sizes = like(self.radius, x), jnp.abs(x)
+        return jnp.where(jnp.sum(sizes) <= radius, x, jnp.sign(x) * project_simplex(sizes, radius))
+
+    def constants(self, shape: Shape) -> GeometryConstants:
+        return ball_constants(self.radius)
+
+    @on_block
+    def linear_minimum(self, grad: jax.Array) -> jax.Array:
+        return -like(self.radius, grad) * largest(grad)

@@ -1,0 +1,255 @@
+"""Sets given by linear constraints, under the Euclidean map."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sbmd_jax._checks import concrete, require
+from sbmd_jax._numerics import at_least, like, nonzero, norm, rounding, soft_threshold, unit_of
+from sbmd_jax._struct import parameter
+from sbmd_jax.geometry._section import prox_section
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.euclidean import box_minimum, in_box, validate_bounds
+from sbmd_jax.penalties import Penalty, Ridge
+from sbmd_jax.penalties.norms import absorb_ridge
+
+
+def _require_finite(owner: str, **values: Any) -> None:
+    for name, value in values.items():
+        require(f"{owner} {name}", value, np.isfinite, "finite")
+
+
+class HalfSpace(Geometry):
+    """`<normal, x> <= offset`, where `normal` broadcasts against the block.
+
+    Example:
+        >>> from sbmd_jax.geometry import HalfSpace
+        >>> print(HalfSpace(normal=[1.0, 1.0], offset=1.0).project([2.0, 1.0]))
+        [1. 0.]
+    """
+
+    normal: ArrayLike = parameter(rank=None)
+    offset: ArrayLike = parameter(default=0.0)
+    penalties = SEPARABLE
+
+    def validate(self) -> None:
+        _require_finite("HalfSpace", normal=self.normal, offset=self.offset)
+
+    def check(self, shape: Shape, penalty: Penalty | None) -> None:
+        super().check(shape, penalty)
+        if (normal := concrete(self.normal)) is not None and not normal.any():
+            raise ValueError("HalfSpace normal is zero. For no constraint, use Euclidean().")
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        normal = jnp.full(x.shape, self.normal, x.dtype)
+        unit = unit_of(normal)
+        normal, offset = normal / unit, like(self.offset, x) / unit
+        direction = normal / jnp.sum(normal**2)
+        x = x - direction * at_least(jnp.sum(normal * x) - offset, 0)
+        # A second pass removes the rounding error of a distant point. It has no derivative.
+        return x - jax.lax.stop_gradient(direction * at_least(jnp.sum(normal * x) - offset, 0))
+
+    def advance(
+        self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
+    ) -> jax.Array:
+        point, thresholds = absorb_ridge(penalty, z - stepsize * grad, stepsize)
+        if thresholds.l1 is None:
+            return self.project(point)
+        normal, offset, far = like(self.normal, z), like(self.offset, z), like(jnp.inf, z)
+        free = soft_threshold(point, thresholds.l1)
+        on_plane = prox_section(point, normal, offset, -far, far, thresholds.l1)
+        return jnp.where(jnp.sum(normal * free) <= offset, free, on_plane)
+
+
+class Affine(Geometry):
+    """`matrix @ x.ravel() = offset`.
+
+    The equations are orthonormalised once, here, so that a step costs only products.
+
+    Args:
+        matrix: One row for each equation. Rows may be redundant, unless they are traced.
+        offset: The right-hand sides, or one number for all.
+
+    Example:
+        >>> import numpy as np
+        >>> from sbmd_jax.geometry import Affine
+        >>> print(np.array(Affine([[1.0, -1.0]], 0.0).project([3.0, 1.0])).round(3))
+        [2. 2.]
+    """
+
+    basis: ArrayLike = parameter(rank=2)
+    coordinates: ArrayLike = parameter(rank=1)
+    penalties = (Ridge,)
+
+    def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
+        _require_finite("Affine", matrix=matrix, offset=offset)
+        known = concrete(matrix) is not None
+        xp: Any = np if known and concrete(offset) is not None else jnp
+        matrix = (np if known else jnp).atleast_2d((np if known else jnp).asarray(matrix, float))
+        offset = xp.atleast_1d(xp.asarray(offset, float))
+        if offset.shape[-1] not in (1, matrix.shape[-2]):
+            raise ValueError(
+                f"Affine offset must have one entry for each of the {matrix.shape[-2]} rows of "
+                f"matrix, got shape {offset.shape}."
+            )
+        basis, mixing = _orthonormalize(matrix) if known else _orthonormalize_traced(matrix)
+        coordinates = xp.einsum("...ij,...j->...i", mixing, _each_row(xp, offset, matrix))
+        if xp is np:
+            _require_solvable(matrix, np.einsum("...ij,...i->...j", basis, coordinates), offset)
+        self._set(basis=basis, coordinates=coordinates)
+
+    def _check_shape(self, shape: Shape) -> None:
+        super()._check_shape(shape)
+        if (columns := np.shape(self.basis)[-1]) != math.prod(shape):
+            raise ValueError(
+                f"Affine matrix must have one column for each entry of a block of shape {shape}, "
+                f"got {columns} columns."
+            )
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        basis = jnp.asarray(self.basis, x.dtype)
+
+        def error(x: jax.Array) -> jax.Array:
+            residual = jnp.sum(basis * x.reshape(1, -1), 1) - jnp.asarray(self.coordinates, x.dtype)
+            return jnp.sum(basis * residual[:, None], 0).reshape(x.shape)
+
+        x = x - error(x)
+        return x - jax.lax.stop_gradient(error(x))  # the rounding error of a distant point
+
+
+def _each_row(xp: Any, offset: Any, matrix: Any) -> Any:
+    return xp.broadcast_to(offset, (*offset.shape[:-1], matrix.shape[-2]))
+
+
+def _orthonormalize(matrix: Any) -> tuple[Any, Any]:
+    """`basis = mixing @ matrix`, whose rows are orthonormal or, if redundant, zero."""
+    lengths = np.linalg.norm(matrix, axis=-1)
+    lengths = np.where(lengths == 0, 1, lengths)
+    left, values, right = np.linalg.svd(matrix / lengths[..., None], full_matrices=False)
+    kept = values > max(matrix.shape[-2:]) * np.finfo(float).eps * values[..., :1]
+    inverse = kept / np.where(kept, values, 1)
+    return right * kept[..., None], inverse[..., None] * left.mT / lengths[..., None, :]
+
+
+def _orthonormalize_traced(matrix: Any) -> tuple[Any, Any]:
+    """The same for independent rows, by QR, whose derivative is finite at equal singular values."""
+    columns, triangle = jnp.linalg.qr(matrix.mT)
+    return columns.mT, jnp.linalg.inv(triangle.mT)
+
+
+def _require_solvable(matrix: np.ndarray, solution: np.ndarray, offset: np.ndarray) -> None:
+    residual = np.abs(np.einsum("...ij,...j->...i", matrix, solution) - offset)
+    scale = np.linalg.norm(matrix, axis=-1) * np.linalg.norm(solution, axis=-1, keepdims=True)
+    if np.any(residual > 1e-6 * scale):
+        raise ValueError(
+            "Affine matrix and offset have no solution: the equations contradict each other. "
+            "Remove or correct the dependent rows."
+        )
+
+
+class BoxSection(Geometry):
+    """`lower <= x <= upper` with `<weights, x> = total`; with unit weights, the capped simplex.
+
+    Bounds and weights broadcast against the block, and the bounds may be infinite.
+
+    Example:
+        >>> from sbmd_jax.geometry import BoxSection
+        >>> print(BoxSection(0.0, 0.5, total=1.0).project([2.0, 0.5, 0.25]))
+        [0.5   0.375 0.125]
+    """
+
+    lower: ArrayLike = parameter(rank=None)
+    upper: ArrayLike = parameter(rank=None)
+    total: ArrayLike = parameter(default=1.0)
+    weights: ArrayLike = parameter(default=1.0, rank=None)
+    penalties = SEPARABLE
+
+    def validate(self) -> None:
+        validate_bounds("BoxSection", self.lower, self.upper)
+        _require_finite("BoxSection", total=self.total, weights=self.weights)
+
+    def check(self, shape: Shape, penalty: Penalty | None) -> None:
+        super().check(shape, penalty)
+        lower, upper, weights = map(concrete, (self.lower, self.upper, self.weights))
+        if lower is None or upper is None or weights is None:
+            return
+        weights = np.broadcast_to(weights, shape)
+        ends = [weights * np.where(weights == 0, 0, bound) for bound in (lower, upper)]
+        least, most = np.minimum(*ends).sum(), np.maximum(*ends).sum()
+        require(
+            "BoxSection total",
+            self.total,
+            lambda total: np.isclose(np.clip(total, least, most), total, rtol=1e-6, atol=0),
+            f"between {least:g} and {most:g}, the range of <weights, x> on the box",
+        )
+
+    def _prox(self, x: jax.Array, threshold: jax.Array | None) -> jax.Array:
+        lower, upper = like(self.lower, x), like(self.upper, x)
+        return prox_section(x, like(self.weights, x), like(self.total, x), lower, upper, threshold)
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        return self._prox(x, None)
+
+    def advance(
+        self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
+    ) -> jax.Array:
+        point, thresholds = absorb_ridge(penalty, z - stepsize * grad, stepsize)
+        return self._prox(point, thresholds.l1)
+
+    @on_block
+    def contains(self, x: jax.Array) -> jax.Array:
+        terms = like(self.weights, x) * x
+        error = jnp.abs(jnp.sum(terms) - like(self.total, x))
+        return in_box(x, self.lower, self.upper) & (error <= rounding(x) * jnp.sum(jnp.abs(terms)))
+
+    def _tight_bounds(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The range of each entry on the set: the others leave it only so much of the total."""
+        weights = jnp.full(x.shape, self.weights, x.dtype)
+        lower, upper = like(self.lower, x), like(self.upper, x)
+
+        def limit(corner: jax.Array) -> jax.Array:
+            """Each entry's value when all others are at `corner`, or NaN if one is infinite."""
+            unbounded = jnp.isinf(corner) & (weights != 0)
+            terms = weights * jnp.where(jnp.isinf(corner), 0, corner)
+            value = (like(self.total, x) - (jnp.sum(terms) - terms)) / nonzero(weights)
+            return jnp.where(
+                (jnp.sum(unbounded) > unbounded.astype(int)) | (weights == 0), jnp.nan, value
+            )
+
+        rising = weights > 0
+        most, least = limit(jnp.where(rising, lower, upper)), limit(jnp.where(rising, upper, lower))
+        return (
+            jnp.fmax(lower, jnp.where(rising, least, most)),
+            jnp.fmin(upper, jnp.where(rising, most, least)),
+        )
+
+    def constants(self, shape: Shape) -> GeometryConstants:
+        """Upper bounds, since maximising a norm over this set is a knapsack problem."""
+        start = self.start(shape)
+        lower, upper = self._tight_bounds(start)
+        # Each square lies below its chord, and the sum of the chords is linear.
+        farthest = -self.linear_minimum(-(lower + upper)) - jnp.sum(lower * upper)
+        bounded = jnp.all(jnp.isfinite(upper - lower))
+        spread = jnp.where(bounded, at_least(farthest - jnp.sum(start**2), 0) / 2, jnp.inf)
+        diameter = jnp.minimum(norm(upper - lower), jnp.sqrt(8 * spread))
+        return GeometryConstants(spread, 1.0, diameter, diameter**2 / 2)
+
+    @on_block
+    def linear_minimum(self, grad: jax.Array) -> jax.Array:
+        # A fractional knapsack: fill the cheapest entries first. The price of the last one
+        # filled is the multiplier of the hyperplane.
+        lower, upper = self._tight_bounds(grad)
+        weights, total = jnp.full(grad.shape, self.weights, grad.dtype), like(self.total, grad)
+        prices = (grad / nonzero(weights)).ravel()
+        order = jnp.argsort(prices)
+        filled = jnp.cumsum(jnp.abs(weights * (upper - lower)).ravel()[order])
+        last = jnp.sum(filled < jnp.minimum(total - box_minimum(weights, lower, upper), filled[-1]))
+        price = prices[order[last]]
+        return price * total + box_minimum(grad - price * weights, lower, upper)

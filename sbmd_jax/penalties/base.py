@@ -1,0 +1,140 @@
+"""What a penalty is, and the adapter for a prox written elsewhere."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sbmd_jax._checks import require_nonnegative
+from sbmd_jax._numerics import as_float, like
+from sbmd_jax._struct import Parametrised, parameter, static
+
+Shape = tuple[int, ...]
+
+
+def check_parameters(owner: Parametrised, shape: Shape) -> None:
+    """Raise ValueError unless each parameter of `owner` is a value for one block of `shape`."""
+    for name, rank in owner._ranks(len(shape)).items():
+        found = np.shape(getattr(owner, name))
+        # Only a parameter that broadcasts against the block changes rank with it.
+        broadcasts = owner._ranks(-1)[name] == -1
+        pairs = zip(found[::-1], shape[::-1], strict=False)
+        if len(found) > rank or (broadcasts and any(n not in (1, m) for n, m in pairs)):
+            expected = "broadcast to it" if broadcasts else f"have {rank} axes"
+            raise ValueError(
+                f"{type(owner).__name__} {name} has shape {found}, but for one block of shape "
+                f"{shape} it must {expected}. Values for each block need `Blocks` or `jax.vmap`."
+            )
+
+
+def call_adapted(function: Callable[..., Any], x: jax.Array, *args: Any) -> jax.Array:
+    """A user's `function(x, *args)`, held to the shape and dtype of `x`, and to its NaNs."""
+    result = jnp.asarray(function(x, *args), x.dtype)
+    if result.shape != x.shape:
+        raise ValueError(
+            f"{getattr(function, '__name__', function)} must return the shape of its input, "
+            f"{x.shape}, got {result.shape}."
+        )
+    return jnp.where(jnp.isnan(x), x, result)
+
+
+def _is_array_literal(node: Any) -> bool:
+    """Whether `node` is a list of numbers, or a list of such lists that are equally long."""
+    if not isinstance(node, list) or not node:
+        return False
+    if all(map(_is_array_literal, node)):
+        return len(set(map(len, node))) == 1
+    return all(np.isscalar(item) or getattr(item, "shape", None) == () for item in node)
+
+
+class Penalty(Parametrised):
+    """A convex function of one block (the paper's chi).
+
+    A subclass is a frozen dataclass and a pytree, and defines `value` and `prox` for one array.
+    """
+
+    def value(self, x: Any) -> jax.Array:
+        """The penalty at `x`."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(x).")
+
+    def prox(self, x: Any, stepsize: ArrayLike = 1.0) -> Any:
+        """The minimiser of `|u - x|^2 / 2 + stepsize * value(u)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(x, stepsize).")
+
+    def check(self, shape: Shape) -> None:
+        """Raise ValueError unless the penalty applies to a block of this shape."""
+        check_parameters(self, shape)
+
+
+class LeafwisePenalty(Penalty):
+    """A penalty that also takes a pytree, each leaf being a block."""
+
+    def value(self, x: Any) -> jax.Array:
+        """The penalty at `x`, summed over its leaves. A list of numbers is one leaf."""
+        values = jax.tree.leaves(self._each(self._value, x))
+        return sum(values[1:], values[0]) if values else jnp.zeros(())
+
+    def prox(self, x: Any, stepsize: ArrayLike = 1.0) -> Any:
+        """The minimiser of `|u - x|^2 / 2 + stepsize * value(u)`, for an array or a pytree."""
+        require_nonnegative("stepsize", stepsize)
+        if np.ndim(stepsize):
+            raise ValueError(f"stepsize must be one number, got shape {np.shape(stepsize)}.")
+        return self._each(lambda block: self._prox(block, like(stepsize, block)), x)
+
+    def _each(self, function: Callable[[jax.Array], jax.Array], tree: Any) -> Any:
+        def apply(leaf: Any) -> jax.Array:
+            block = as_float(leaf)
+            self.check(block.shape)
+            return function(block)
+
+        return jax.tree.map(apply, tree, is_leaf=_is_array_literal)
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _prox(self, x: jax.Array, stepsize: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+
+class Prox(LeafwisePenalty):
+    """`strength * function(x)` for any convex function whose prox you have.
+
+    It pairs with the `Euclidean` geometry. Fold any constraint into the operator.
+
+    Args:
+        operator: `operator(x, scale)` minimises `|u - x|^2 / 2 + scale * function(u)`.
+        function: The function itself, needed only to report objective values.
+        strength: A non-negative factor.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from sbmd_jax.penalties import Prox
+        >>> barrier = Prox(lambda x, scale: (x + jnp.sqrt(x**2 + 4 * scale)) / 2)  # -sum(log x)
+        >>> print(barrier.prox([0.0, 3.0], 4.0))
+        [2. 4.]
+    """
+
+    operator: Callable[[jax.Array, jax.Array], ArrayLike] = static()
+    function: Callable[[jax.Array], ArrayLike] | None = static(default=None)
+    strength: ArrayLike = parameter(default=1.0)
+
+    def validate(self) -> None:
+        if not callable(self.operator):
+            raise TypeError(f"Prox operator must be a function (x, scale), got {self.operator!r}.")
+        if not (self.function is None or callable(self.function)):
+            raise TypeError(
+                f"Prox function must be a function of x, got {self.function!r}. "
+                "Pass a factor as strength=."
+            )
+        require_nonnegative("Prox strength", self.strength)
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        if self.function is None:
+            raise ValueError("This Prox has no value. Pass the penalty itself as function=.")
+        return like(self.strength, x) * jnp.asarray(self.function(x), x.dtype)
+
+    def _prox(self, x: jax.Array, stepsize: jax.Array) -> jax.Array:
+        return call_adapted(self.operator, x, stepsize * like(self.strength, x))

@@ -1,0 +1,172 @@
+"""The built-in penalties: sums of the l1, l2 and nuclear norms and a ridge term."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from sbmd_jax._checks import require_nonnegative
+from sbmd_jax._numerics import like, norm, shrink, soft_threshold
+from sbmd_jax._spectral import nuclear_norm, shrink_singular_values
+from sbmd_jax._struct import parameter
+from sbmd_jax.penalties.base import LeafwisePenalty, Penalty, Shape
+
+
+class Terms(NamedTuple):
+    """The factor of each term of a penalty, or None for a term that it lacks."""
+
+    l1: Any = None
+    group: Any = None
+    nuclear: Any = None
+    ridge: Any = None
+
+
+def absorb_ridge(
+    penalty: Penalty | None, x: jax.Array, stepsize: jax.Array
+) -> tuple[jax.Array, Terms]:
+    """The point and the thresholds of the same prox problem without its ridge term.
+
+    Completing the square divides both by `1 + stepsize * ridge`, whatever the feasible set.
+    """
+    if penalty is None:
+        return x, Terms()
+    if not isinstance(penalty, NormPenalty):
+        raise TypeError(f"{type(penalty).__name__} pairs only with the Euclidean geometry.")
+    terms = penalty._terms()
+    if terms.ridge is not None:
+        divisor = 1 + stepsize * like(terms.ridge, x)
+        x, stepsize = x / divisor, stepsize / divisor
+    return x, jax.tree.map(lambda factor: stepsize * like(factor, x), terms._replace(ridge=None))
+
+
+class NormPenalty(LeafwisePenalty):
+    """A penalty given by its `Terms`, from which a geometry can build its own exact step."""
+
+    def _terms(self) -> Terms:
+        raise NotImplementedError
+
+    def validate(self) -> None:
+        for name in self._ranks(0):
+            require_nonnegative(f"{type(self).__name__} {name}", getattr(self, name))
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        terms = jax.tree.map(lambda factor: like(factor, x), self._terms())
+        total = jnp.zeros((), x.dtype)
+        if terms.l1 is not None:
+            total += jnp.sum(terms.l1 * jnp.sign(x) * x)  # unlike abs, the subgradient 0 at 0
+        if terms.group is not None:
+            total += terms.group * norm(x)
+        if terms.nuclear is not None:
+            total += terms.nuclear * nuclear_norm(x)
+        if terms.ridge is not None:
+            total += jnp.sum(terms.ridge * x * x) / 2
+        return total
+
+    def _prox(self, x: jax.Array, stepsize: jax.Array) -> jax.Array:
+        x, thresholds = absorb_ridge(self, x, stepsize)
+        if thresholds.l1 is not None:
+            x = soft_threshold(x, thresholds.l1)
+        if thresholds.nuclear is not None:
+            x = shrink_singular_values(x, thresholds.nuclear)
+        return x if thresholds.group is None else shrink(x, thresholds.group)
+
+
+class L1(NormPenalty):
+    """`sum(strength * |x|)`: the lasso, weighted if `strength` is an array.
+
+    Example:
+        >>> from sbmd_jax.penalties import L1
+        >>> print(L1(0.5).prox([2.0, -0.2, -3.0]))
+        [ 1.5  0.  -2.5]
+    """
+
+    strength: ArrayLike = parameter(rank=None)
+
+    def _terms(self) -> Terms:
+        return Terms(l1=self.strength)
+
+
+class Ridge(NormPenalty):
+    """`strength * |x|_2^2 / 2`.
+
+    As a penalty it does not count towards `mu`: the strongly convex rules need it in the loss.
+
+    Example:
+        >>> from sbmd_jax.penalties import Ridge
+        >>> print(Ridge(3.0).prox([4.0, -8.0]))
+        [ 1. -2.]
+    """
+
+    strength: ArrayLike = parameter()
+
+    def _terms(self) -> Terms:
+        return Terms(ridge=self.strength)
+
+
+class ElasticNet(NormPenalty):
+    """`sum(l1 * |x|) + l2 * |x|_2^2 / 2`, where `l1` may be an array of weights.
+
+    Example:
+        >>> from sbmd_jax.penalties import ElasticNet
+        >>> print(ElasticNet(l1=1.0, l2=1.0).prox([3.0, 0.5]))
+        [1. 0.]
+    """
+
+    l1: ArrayLike = parameter(rank=None)
+    l2: ArrayLike = parameter()
+
+    def _terms(self) -> Terms:
+        return Terms(l1=self.l1, ridge=self.l2)
+
+
+class GroupL2(NormPenalty):
+    """`strength * |x|_2`: the group lasso, each block being a group.
+
+    Example:
+        >>> from sbmd_jax.penalties import GroupL2
+        >>> print(*GroupL2(2.5).prox(([0.0, 0.0], [3.0, 4.0])))
+        [0. 0.] [1.5 2. ]
+    """
+
+    strength: ArrayLike = parameter()
+
+    def _terms(self) -> Terms:
+        return Terms(group=self.strength)
+
+
+class SparseGroup(NormPenalty):
+    """`sum(l1 * |x|) + group * |x|_2`: the sparse-group lasso, each block being a group.
+
+    Example:
+        >>> from sbmd_jax.penalties import SparseGroup
+        >>> print(SparseGroup(l1=1.0, group=2.5).prox([4.0, 5.0, 0.5]))
+        [1.5 2.  0. ]
+    """
+
+    l1: ArrayLike = parameter(rank=None)
+    group: ArrayLike = parameter()
+
+    def _terms(self) -> Terms:
+        return Terms(l1=self.l1, group=self.group)
+
+
+class Nuclear(NormPenalty):
+    """`strength` times the sum of the singular values of a matrix block.
+
+    Example:
+        >>> from sbmd_jax.penalties import Nuclear
+        >>> print(Nuclear(2.0).prox([[3.0, 0.0], [0.0, 1.0]]))
+        [[1. 0.]
+         [0. 0.]]
+    """
+
+    strength: ArrayLike = parameter()
+
+    def _terms(self) -> Terms:
+        return Terms(nuclear=self.strength)
+
+    def check(self, shape: Shape) -> None:
+        super().check(shape)
+        if len(shape) != 2:
+            raise ValueError(f"Nuclear needs a matrix block, got shape {shape}. Reshape the block.")
