@@ -74,7 +74,7 @@ def _unpack(content: bytes, options: Options) -> tuple[Any, Any, Name | None]:
             return _sparse(content, stored["shape"]), None, None
         arrays = {name: value for name, value in stored.items() if isinstance(value, np.ndarray)}
     if len(arrays) == 1:
-        return *arrays.values(), None, None
+        return arrays.popitem()[1], None, None
     known = listing(arrays)
     target = y = None
     if options.task != "portfolio":

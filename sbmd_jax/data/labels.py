@@ -69,8 +69,8 @@ def signs(
         notes.append(f"Every row has the label {label}.")
         classes = (None, label) if key == 1 else (label, None)
 
-    label, sign = (classes[0], -1.0) if classes[1] is None else (classes[1], 1.0)
-    key = _meaning(str(label))
+    named, sign = (classes[0], -1.0) if classes[1] is None else (classes[1], 1.0)
+    key = _meaning(str(named))
     return np.array([sign if meaning[cell] == key else -sign for cell in cells]), classes
 
 

@@ -60,7 +60,7 @@ def split(text: str, options: Options, notes: list[str]) -> Grid:
 
 def _rows(text: str, delimiter: str, skip: int, notes: list[str]) -> Iterator[Row]:
     """The rows that are not blank. The csv module knows their lines, which pandas does not."""
-    lines = islice(lines_of(text), skip, None)
+    lines: Iterator[str] = islice(lines_of(text), skip, None)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip().removeprefix("# ") for line in lines)
     else:
@@ -93,7 +93,7 @@ def _without_footer(rows: Iterator[Row], count: int, notes: list[str]) -> Iterat
 
 
 def _find_delimiter(text: str, skip: int) -> str:
-    """The separator that makes the most cells numbers. Spaces are the last resort."""
+    """The separator that puts the most text into numbers. Spaces are the last resort."""
     scores = {}
     for delimiter in "\t;,|":
         sample: list[Row] = []
@@ -101,7 +101,7 @@ def _find_delimiter(text: str, skip: int) -> str:
             sample.extend(islice(_rows(text, delimiter, skip, []), _SAMPLE_ROWS))
         if sample and _usual_length(sample) > 1:
             cells = [cell for row in sample[-10:] for cell in row.cells[:_SAMPLE_COLUMNS]]
-            scores[delimiter] = sum(map(is_number, cells)) / len(cells)
+            scores[delimiter] = sum(len(cell) for cell in cells if is_number(cell))
     return max(scores, key=scores.__getitem__, default=" ")
 
 
@@ -137,11 +137,22 @@ def _find_header(sample: list[Row], width: int, wanted: bool | None) -> tuple[Ro
     def is_caption(row: Row) -> bool:
         return any(map(is_word, probe(row))) and not any(map(is_number, probe(row)))
 
-    # Captions may be stacked: details of an export, group names, column names, units.
-    start = first
-    while start < len(sample) and is_caption(sample[start]):
-        start += 1
-    if start > first:
+    def is_further_caption(row: Row) -> bool:
+        """Dashes, or words that are unlike those of the data, such as its labels."""
+        if not "".join(row.cells).strip("- "):
+            return True
+        shared = (
+            is_word(cell) and cell == other
+            for cells in body
+            if cells is not row.cells
+            for cell, other in zip(row.cells, cells, strict=False)
+        )
+        return is_caption(row) and not any(shared)
+
+    if is_caption(sample[first]):
+        start = first + 1  # captions may be stacked: group names, column names, units
+        while start < len(sample) and is_further_caption(sample[start]):
+            start += 1
         names = max(sample[first:start], key=lambda row: len(set(map(fold, row.cells)) - {""}))
         return names, start
     if not numeric and body:  # nothing but text, which later checks explain by column

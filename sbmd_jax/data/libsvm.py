@@ -1,7 +1,7 @@
 """LIBSVM files: a label, then `index:value` pairs, on each line."""
 
-import io
 import re
+from array import array
 from itertools import islice
 
 import numpy as np
@@ -88,25 +88,26 @@ def _split(text: str, options: Options, notes: list[str]) -> tuple[list[int], li
 
 
 def _matrix(lines: list[int], rows: list[str]) -> sparse.csr_array:
-    """The values, with index j in column j."""
-    from sklearn.datasets import load_svmlight_file  # slow to import
+    """The values, with index j in column j.
 
-    def load(pairs: list[str]) -> sparse.csr_array:
-        content = io.BytesIO("".join(f"0 {row}\n" for row in pairs).encode())
-        return sparse.csr_array(load_svmlight_file(content, zero_based=True)[0])
+    scikit-learn's reader is no faster, names no line in its errors and refuses unsorted indices.
+    """
+    indices, values, starts = array("i"), array("d"), array("i", [0])
+    for line, row in zip(lines, rows, strict=True):
+        pairs = _pairs(line, row)
+        indices.extend(pairs)
+        values.extend(pairs.values())
+        starts.append(len(values))
+    width = int(np.max(indices, initial=0)) + 1
+    X = sparse.csr_array(tuple(map(np.asarray, (values, indices, starts))), (len(rows), width))
+    X.sort_indices()
+    return X
 
-    try:
-        X = load(rows)
-        if X.shape[1] <= LIMITS["columns"] + 1:
-            return X
-    except (ValueError, OverflowError):
-        pass  # scikit-learn names no line and wants sorted indices, so go through the lines
-    return load([_tidy(line, row) for line, row in zip(lines, rows, strict=True)])
 
-
-def _tidy(line: int, row: str) -> str:
-    """The pairs of one line in rising order, or an error that says what is wrong with them."""
+def _pairs(line: int, row: str) -> dict[int, float]:
+    """The value at each index of one line."""
     values: dict[int, float] = {}
+    most = LIMITS["columns"]
     for pair in fold(row).split():
         left, _, right = pair.partition(":")
         if left == "qid":
@@ -117,12 +118,12 @@ def _tidy(line: int, row: str) -> str:
             raise ValueError(
                 f"line {line}: {listing([pair])} is not a pair such as 3:0.5. Mend it."
             ) from None
-        if not 0 <= index <= LIMITS["columns"]:
+        if not 0 <= index <= most:
             raise ValueError(
-                f"line {line}: index {index} is outside the limits of 0 and "
-                f"{LIMITS['columns']:,}. Number the features consecutively."
+                f"line {line}: index {index} is outside the limits of 0 and {most:,}. Number "
+                "the features consecutively."
             )
         if index in values:
             raise ValueError(f"line {line} gives index {index} twice. Keep one of the values.")
         values[index] = value
-    return " ".join(f"{index}:{values[index]!r}" for index in sorted(values))
+    return values

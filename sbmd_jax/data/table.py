@@ -28,7 +28,7 @@ def parse_table(text: str, options: Options, like: Dataset | None, notes: list[s
     else:
         chosen, target = follow(columns, like, has_target=has_target)
 
-    numeric = [*chosen, target] if options.task == "regression" else [*chosen]
+    numeric = chosen.tolist() + ([target] if options.task == "regression" else [])
     decimal = options.decimal or decimal_mark(grid.cells[:, numeric], grid.lines, grid.delimiter)
     if decimal == "," and not options.decimal:
         notes.append("Numbers are read with a decimal comma.")
