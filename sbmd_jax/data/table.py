@@ -13,6 +13,8 @@ from sbmd_jax.data.layout import Grid, split
 
 _INDEX_NAME = re.compile(r"|#|id|idx|index|row|row[ ._]?(id|names?|number)|unnamed: 0(\.\d)?")
 _DATE_NAME = re.compile(r"date|datetime|timestamp")
+_PERIOD_NAME = re.compile(r"(?<![a-z])(date|datum|fecha|day|week|month|period|time)(?![a-z])")
+_DAY_NUMBER = re.compile(r"[2-5]\d{4}|(19|20)\d\d[01]\d([0-3]\d)?")  # as in Excel, or 20240131
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?")
 
 
@@ -22,6 +24,8 @@ def parse_table(text: str, options: Options, like: Dataset | None, notes: list[s
     columns = Columns(_unique_names(grid))
     has_target = options.task != "portfolio"
     aside = _bookkeeping(grid)
+    if options.task == "portfolio" and _counts_rows(grid.cells[:, 0]):
+        aside.setdefault(0, "row labels")  # years or periods: no price rises by 1 every time
     if like is None:
         chosen, target = choose(columns, options, has_target=has_target, aside=aside)
         _note_columns(grid, columns, aside, {*chosen, target}, notes)
@@ -66,7 +70,7 @@ def _bookkeeping(grid: Grid) -> dict[int, str]:
     kinds = {}
     for j, column in enumerate(grid.cells.T):
         name = None if grid.names is None else fold(grid.names[j])
-        if are_dates(column) or (name and _DATE_NAME.fullmatch(name)):
+        if are_dates(column) or (name and _are_numbered_dates(name, column)):
             kinds[j] = "dates"
         elif not name and not any(map(str.strip, column)):
             kinds[j] = "nothing"
@@ -77,20 +81,30 @@ def _bookkeeping(grid: Grid) -> dict[int, str]:
     return kinds
 
 
+def _are_numbered_dates(name: str, column: np.ndarray) -> bool:
+    if _DATE_NAME.fullmatch(name):
+        return True
+    return bool(_PERIOD_NAME.search(name)) and all(map(_DAY_NUMBER.fullmatch, column))
+
+
+def _counts_rows(column: np.ndarray) -> bool:
+    """Whether ten or more whole numbers rise in steps of one."""
+    if len(column) < 10 or not re.fullmatch(r"\d{1,9}", column[0]):
+        return False
+    return all(cell == str(count) for count, cell in enumerate(column, int(column[0])))
+
+
 def _note_columns(
     grid: Grid, columns: Columns, aside: dict[int, str], used: set[int | None], notes: list[str]
 ) -> None:
     for kind in sorted(set(aside.values())):
         if names := [columns.names[j] for j in aside if aside[j] == kind and j not in used]:
             notes.append(f"Left out column {listing(names)}, which holds {kind}.")
-    first = grid.cells[:, 0]
-    if 0 in used and len(first) >= 10 and first[0] in ("0", "1"):
-        start = int(first[0])
-        if all(cell == str(count) for count, cell in enumerate(first, start)):
-            notes.append(
-                f"Column {columns.names[0]!r} only counts the rows. If it is an index, leave it "
-                "out with --ignore."
-            )
+    if 0 in used and _counts_rows(grid.cells[:, 0]):
+        notes.append(
+            f"Column {columns.names[0]!r} only counts the rows. If it is an index, leave it out "
+            "with --ignore."
+        )
 
 
 def _refuse_totals(grid: Grid, values: np.ndarray) -> None:

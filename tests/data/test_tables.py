@@ -66,6 +66,7 @@ SAME_TABLE = {
     "named months": with_column("day", "31 Jan 2024", "1-Feb-24", '"March 3, 2024"'),
     "times": with_column("at", "9:30", "10:15", "11:00"),
     "serial dates": with_column("Date", "45296", "45297", "45298"),
+    "serial days": with_column("Trade day", "45296", "45297", "45298"),
 }
 
 

@@ -79,6 +79,12 @@ def test_prices_become_relatives(write, market, start, order, style):
     assert data.prices and data.y is None
 
 
+def test_a_count_of_periods_is_no_asset(write, market):
+    data = read(write(table(market, index=pd.RangeIndex(1, 201, name="t")).to_csv()), "portfolio")
+    np.testing.assert_array_equal(data.X, market)
+    assert "'t'" in data.notes[0]
+
+
 def test_relatives_are_left_alone(write, market):
     cash_and_bets = [[1, 2, 0], [1, 0.5, 9]] * 15
     for values in market, market[:3], cash_and_bets:
