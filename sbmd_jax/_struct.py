@@ -94,6 +94,10 @@ class Parametrised(Struct):
             if "rank" in field.metadata
         }
 
+    def _elementwise(self) -> list[str]:
+        """The names of the parameters that broadcast against the block."""
+        return [name for name, rank in self._ranks(-1).items() if rank < 0]
+
     def _per_block(self, block_rank: int) -> list[str]:
         """The names of the parameters that hold one value for each block."""
         ranks = self._ranks(block_rank)

@@ -1,0 +1,1 @@
+"""Blocks, oracles and constants: everything that describes a problem."""

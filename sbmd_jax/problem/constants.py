@@ -1,0 +1,68 @@
+"""What the step rules and the bounds need to know about a problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sbmd_jax._arrays import is_traced
+from sbmd_jax._checks import require_nonnegative, require_positive
+from sbmd_jax._struct import Struct, static
+
+
+class Constants(Struct):
+    """A problem's constants. Give those that your method needs.
+
+    `M`, `L` and `sigma` describe ONE block: give one value that holds for each block, or a
+    vector with an entry for each. Gradients are measured in the dual norm of the block's geometry.
+
+    Attributes:
+        M: Bounds the oracle: `E |G_i|^2 <= M_i^2`.
+        L: The Lipschitz constant of block i of the gradient when only block i moves.
+        sigma: Bounds the noise: `E |G_i - g_i|^2 <= sigma_i^2`. Zero by default when the problem
+            has no `sample` function.
+        mu: The modulus of strong convexity of f. A ridge penalty does not count.
+        V1: Bounds the divergence from the start to a solution. Only needed on an unbounded set,
+            when the problem has no `solution`.
+        Delta: Bounds the objective at the start minus its minimum. Only needed when the problem
+            has no `objective` and `optimum`.
+        light_tails: Whether `E exp(|G_i|^2 / M_i^2) <= e`, as when `|G_i| <= M_i` always. The
+            tail bounds need it.
+        estimated: Whether the values were estimated by sampling, so that bounds are estimates.
+
+    Examples:
+        >>> import sbmd_jax as sbmd
+        >>> sbmd.Constants(L=[1.0, 4.0], sigma=0.5).L
+        array([1., 4.])
+    """
+
+    M: ArrayLike | None = None
+    L: ArrayLike | None = None
+    sigma: ArrayLike | None = None
+    mu: ArrayLike | None = None
+    V1: ArrayLike | None = None
+    Delta: ArrayLike | None = None
+    light_tails: bool = static(default=False)
+    estimated: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        for name in ("M", "L", "sigma", "mu", "V1", "Delta"):
+            value: Any = getattr(self, name)
+            if value is None:
+                continue
+            require = require_positive if name in ("M", "L", "mu") else require_nonnegative
+            require(f"The constant {name}", value)
+            value = jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+            if value.ndim > (name in ("M", "L", "sigma")):
+                expected = "a number" if value.ndim == 1 else "a number or a vector"
+                raise ValueError(f"The constant {name} must be {expected}, got {value.shape}.")
+            self._set(**{name: value if value.ndim or is_traced(value) else float(value)})
+
+    def _check(self, num_blocks: int) -> None:
+        for name in ("M", "L", "sigma"):
+            if np.shape(getattr(self, name)) not in ((), (num_blocks,)):
+                raise ValueError(
+                    f"The constant {name} has {np.size(getattr(self, name))} entries for "
+                    f"{num_blocks} blocks. Give one value, or one for each block."
+                )

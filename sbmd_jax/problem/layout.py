@@ -1,0 +1,223 @@
+"""How users cut a pytree into blocks, and the families that result."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbmd_jax._arrays import PyTree, is_traced
+from sbmd_jax._checks import as_count
+from sbmd_jax._struct import Parametrised
+from sbmd_jax.geometry.base import Geometry, Shape
+from sbmd_jax.penalties import Penalty
+from sbmd_jax.problem.families import Family, Indexed, Joined, Sliced
+
+#: A family and the numbers of its blocks within their part (None: all of them, in order).
+Placed = tuple[Family, np.ndarray | None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Whole:
+    """Makes one block of a leaf, or of all the leaves of a subtree.
+
+    Several leaves are flattened and concatenated for the geometry and the penalty.
+
+    Args:
+        geometry: The block's geometry.
+        penalty: The block's own penalty, in place of the problem's.
+        name: Parts of a layout with the same name form one block, wherever they are in the
+            tree. They must be given the same geometry and penalty objects.
+    """
+
+    geometry: Geometry
+    _: dataclasses.KW_ONLY
+    penalty: Penalty | None = None
+    name: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Slices:
+    """Makes a block of each slice of a leaf.
+
+    Args:
+        geometry: One geometry, or a list with one for each block.
+        axis: The axis to cut.
+        size: The length of a slice, the last one being shorter if need be. By default block `i`
+            is index `i` of the axis, and the axis is dropped.
+        penalty: One penalty or a list, in place of the problem's.
+    """
+
+    geometry: Geometry | Sequence[Geometry]
+    _: dataclasses.KW_ONLY
+    axis: int = 0
+    size: int | None = None
+    penalty: Penalty | Sequence[Penalty | None] | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups:
+    """Makes a block of each group of indices along an axis of a leaf.
+
+    Args:
+        geometry: One geometry, or a list with one for each group.
+        indices: The groups, of any sizes. Every index must be in exactly one.
+        axis: The axis that the indices refer to.
+        penalty: One penalty or a list, in place of the problem's.
+    """
+
+    geometry: Geometry | Sequence[Geometry]
+    indices: Sequence[Sequence[int]] | Any
+    _: dataclasses.KW_ONLY
+    axis: int = 0
+    penalty: Penalty | Sequence[Penalty | None] | None = None
+
+
+def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
+    """The families of each part of a layout. A part is a leaf, or the leaves of one `Whole`."""
+    shapes = [tuple(np.shape(leaf)) for leaf in jax.tree.leaves(params)]
+    specs, treedef = jax.tree.flatten(layout, lambda node: isinstance(node, Geometry))
+    try:
+        subtrees = treedef.flatten_up_to(params)
+    except ValueError as error:
+        raise ValueError(f"layout must be a prefix of the parameters' tree: {error}") from None
+
+    members: dict[Hashable, tuple[Any, list[int]]] = {}
+    numbers = iter(range(len(shapes)))
+    for place, (spec, subtree) in enumerate(zip(specs, subtrees, strict=True)):
+        if not isinstance(spec, Geometry | Whole | Slices | Groups):
+            raise TypeError(
+                "Expected a geometry such as geometry.Euclidean(), or Whole, Slices or Groups, "
+                f"got {spec!r}."
+            )
+        for _ in jax.tree.leaves(subtree):
+            number = next(numbers)
+            if not isinstance(spec, Whole):
+                members[number] = (Whole(spec) if isinstance(spec, Geometry) else spec, [number])
+                continue
+            first, leaves = members.setdefault(spec.name or ("subtree", place), (spec, []))
+            if first.geometry is not spec.geometry or first.penalty is not spec.penalty:
+                raise ValueError(
+                    f"The parts named {spec.name!r} must share one geometry and one penalty: "
+                    "use the same Whole object for all of them."
+                )
+            leaves.append(number)
+    return [
+        _cut(spec, tuple(leaves), [shapes[number] for number in leaves], part)
+        for part, (spec, leaves) in enumerate(members.values())
+    ]
+
+
+def _cut(spec: Any, leaves: tuple[int, ...], shapes: list[Shape], part: int) -> list[Placed]:
+    for name, kind in (("geometry", Geometry), ("penalty", Penalty | None)):
+        value = getattr(spec, name)
+        listed = isinstance(value, Sequence) and not isinstance(spec, Whole)
+        if not all(isinstance(item, kind) for item in (value if listed else [value])):
+            raise TypeError(f"{name} must be an instance of {name.title()}, got {value!r}.")
+    if isinstance(spec, Whole):
+        shape = shapes[0] if len(shapes) == 1 else (sum(int(np.prod(s)) for s in shapes),)
+        return [(Joined(spec.geometry, spec.penalty, leaves, 1, shape, part), None)]
+
+    (shape,) = shapes
+    if not -len(shape) <= spec.axis < len(shape):
+        raise ValueError(f"axis {spec.axis} does not exist in a leaf of shape {shape}.")
+    axis = spec.axis % len(shape)
+    length = as_count(f"The length of axis {axis} of a leaf", shape[axis])
+    dropped = isinstance(spec, Slices) and spec.size is None
+
+    def block_shape(size: int) -> Shape:
+        return (*shape[:axis], *([] if dropped else [size]), *shape[axis + 1 :])
+
+    if isinstance(spec, Groups):
+        groups = _checked_groups(spec.indices, length)
+    else:
+        size = 1 if dropped else as_count("size", spec.size)
+        alike = not any(isinstance(value, Sequence) for value in (spec.geometry, spec.penalty))
+        if alike and length % size == 0:
+            common = (spec.geometry, spec.penalty, leaves, length // size, block_shape(size), part)
+            return [(Sliced(*common, axis, spec.size and size), None)]
+        groups = np.split(np.arange(length), range(size, length, size))
+
+    kinds: dict[Hashable, list[int]] = {}
+    owners = [_one_each(name, getattr(spec, name), len(groups)) for name in ("geometry", "penalty")]
+    for number, group in enumerate(groups):
+        listed_kinds = [_kind(owner[number]) for owner in owners if isinstance(owner, Sequence)]
+        kinds.setdefault((len(group), *listed_kinds), []).append(number)
+
+    placed: list[Placed] = []
+    for numbers in kinds.values():
+        indices = np.stack([groups[number] for number in numbers]).astype(np.int32)
+        ids, one = np.array(numbers), block_shape(indices.shape[1])
+        geometry, penalty = (select(owner, ids, len(groups), one) for owner in owners)
+        consecutive = bool(np.all(np.diff(indices) == 1))
+        common = (geometry, penalty, leaves, len(ids), one, part)
+        with jax.ensure_compile_time_eval():
+            placed.append((Indexed(*common, jnp.asarray(indices), axis, consecutive), ids))
+    return placed
+
+
+def _checked_groups(indices: Any, length: int) -> list[np.ndarray]:
+    groups = [np.asarray(group) for group in indices]
+    if not groups or any(g.ndim != 1 or not g.size or g.dtype.kind not in "iu" for g in groups):
+        raise ValueError("indices must be a list of non-empty lists of integers, one a group.")
+    flat = np.concatenate(groups).astype(np.int64)
+    if flat.min() < 0 or flat.max() >= length:
+        raise ValueError(f"indices must lie in 0..{length - 1}, got {flat.min()}..{flat.max()}.")
+    uses = np.bincount(flat, minlength=length)
+    if np.any(uses != 1):
+        index = int(np.argmax(uses != 1))
+        raise ValueError(
+            f"indices must hold every index exactly once, but {index} occurs {uses[index]} times."
+        )
+    return groups
+
+
+def _one_each(name: str, value: Any, count: int) -> Any:
+    if isinstance(value, Sequence) and len(value) != count:
+        raise ValueError(f"{name} lists {len(value)} entries for {count} blocks. Give one each.")
+    return value
+
+
+def _kind(owner: Parametrised | None) -> Hashable:
+    """Equal for geometries (or penalties) whose parameters can be stacked."""
+    if owner is None:
+        return None
+    names = [name for name in owner._ranks(0) if getattr(owner, name) is not None]
+    leaves, treedef = jax.tree.flatten(owner)
+    if len(leaves) > len(names):
+        return id(owner)
+    return treedef, tuple(np.shape(leaf) for leaf in leaves)
+
+
+def select(owner: Any, ids: np.ndarray, count: int, shape: Shape) -> Any:
+    """The geometry (or penalty) of blocks `ids`, from a list or from one for `count` blocks."""
+    if owner is None:
+        return None
+    if isinstance(owner, Sequence):
+        return _stack([owner[number] for number in ids], shape)
+
+    def pick(values: Any) -> Any:
+        if len(values) != count:
+            raise ValueError(
+                f"A parameter of {type(owner).__name__} has shape {np.shape(values)}, but its "
+                f"first axis must have one entry for each of the {count} blocks of shape {shape}."
+            )
+        return values[ids]
+
+    return owner._map_per_block(len(shape), pick)
+
+
+def _stack(owners: list[Any], shape: Shape) -> Any:
+    first = owners[0]
+    if all(owner is first for owner in owners):
+        return first
+    xp: Any = jnp if is_traced(owners) else np
+    stacked = {}
+    for name, rank in first._ranks(len(shape)).items():
+        if getattr(first, name) is not None:
+            values = xp.stack([getattr(owner, name) for owner in owners])
+            ones = [1] * (rank + 1 - values.ndim)
+            stacked[name] = values.reshape(len(owners), *ones, *values.shape[1:])
+    return first._replace(**stacked)

@@ -1,0 +1,196 @@
+"""A problem: blocks, an oracle, and whatever else is known about it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from sbmd_jax._arrays import PyTree, as_partial
+from sbmd_jax._checks import require
+from sbmd_jax._struct import Struct
+from sbmd_jax.penalties import Penalty
+from sbmd_jax.problem.blocks import Blocks
+from sbmd_jax.problem.constants import Constants
+from sbmd_jax.problem.oracles import (
+    BlockGradient,
+    FullGradient,
+    Loss,
+    Oracle,
+    as_scalar,
+    describe,
+)
+
+
+class Problem(Struct):
+    """Minimise `f(x) + penalty(x)` over a product of sets, given noisy gradients of f.
+
+    Give exactly one of `block_grad`, `grad`, `loss` and `oracle`. Bind data to a function with
+    `jax.tree_util.Partial(function, data)` to make it a leaf of the problem: new data of the
+    same shape then runs without compiling again.
+
+    Args:
+        blocks: The parameters' structure and geometries.
+        block_grad: `(x, i, batch) ->` block `i` of an unbiased (sub)gradient. For blocks of
+            several shapes, a tree like the layout with a function for each part, whose `i`
+            counts within the part.
+        grad: `(x, batch) ->` the whole (sub)gradient.
+        loss: `(x, batch) ->` a scalar whose mean is f, to be differentiated.
+        oracle: An `Oracle`, which may keep a cache.
+        sample: `key -> batch`. Leave it out if the problem is deterministic (the batch is then
+            None) or if you supply the batches yourself.
+        objective: `x -> f(x)`, without the penalty. Errors are measured with it.
+        optimum: The minimum of f plus the penalty. For a nonconvex problem, any lower bound.
+        solution: A minimiser. It sharpens the bounds, and tunes the default step.
+        constants: What the default step rules and the bounds need.
+        penalty: A penalty on every block that has none of its own.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
+        >>> problem = sbmd.Problem(
+        ...     sbmd.Blocks(sbmd.geometry.Box(-1.0, 1.0), num_blocks=100, block_size=4),
+        ...     block_grad=lambda x, i, batch: jnp.sign(x[i] - 0.25) + batch,
+        ...     sample=lambda key: jax.random.normal(key, (4,)),
+        ...     objective=lambda x: jnp.abs(x - 0.25).sum(),
+        ...     optimum=0.0,
+        ...     constants=sbmd.Constants(M=8**0.5),
+        ... )
+        >>> float(problem.value(problem.blocks.start()))
+        100.0
+    """
+
+    blocks: Blocks
+    oracle: Oracle
+    sample: Callable[[jax.Array], PyTree] | None
+    objective: Callable[[PyTree], jax.Array] | None
+    optimum: ArrayLike | None
+    solution: PyTree
+    constants: Constants
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        *,
+        block_grad: Callable[..., PyTree] | PyTree = None,
+        grad: Callable[..., PyTree] | None = None,
+        loss: Callable[..., ArrayLike] | None = None,
+        oracle: Oracle | None = None,
+        sample: Callable[[jax.Array], PyTree] | None = None,
+        objective: Callable[[PyTree], ArrayLike] | None = None,
+        optimum: ArrayLike | None = None,
+        solution: PyTree = None,
+        constants: Constants | None = None,
+        penalty: Penalty | None = None,
+    ) -> None:
+        constants = Constants() if constants is None else constants
+        for name, value, kind in (
+            ("blocks", blocks, Blocks),
+            ("constants", constants, Constants),
+            ("penalty", penalty, Penalty),
+            ("oracle", oracle, Oracle),
+        ):
+            if not isinstance(value, kind) and (value is not None or name == "blocks"):
+                raise TypeError(f"{name} must be an instance of {kind.__name__}, got {value!r}.")
+        constants._check(blocks.num_blocks)
+        if optimum is not None:
+            require("optimum", optimum, lambda v: (v.ndim == 0) & (abs(v) < float("inf")), "finite")
+        if solution is not None:
+            with jax.ensure_compile_time_eval():
+                solution = blocks._conform(solution, "solution")
+        self._set(
+            blocks=blocks if penalty is None else blocks._with_penalty(penalty),
+            oracle=_oracle(blocks, block_grad=block_grad, grad=grad, loss=loss, oracle=oracle),
+            sample=as_partial("sample", sample),
+            objective=as_partial("objective", objective),
+            optimum=optimum,
+            solution=solution,
+            constants=constants,
+        )
+
+    def value(self, x: PyTree) -> jax.Array:
+        """The objective plus the penalty at `x`."""
+        x = self.blocks._conform(x)
+        if self.objective is not None:
+            value = as_scalar("objective", self.objective(x))
+        elif isinstance(self.oracle, Loss) and self.sample is None:
+            value = as_scalar("loss", self.oracle.function(x, None))
+        else:
+            raise ValueError("The problem has no objective. Pass objective= to Problem.")
+        if not self._penalised:
+            return value
+        penalties = self.blocks._each(
+            lambda _, penalty, block: 0.0 if penalty is None else penalty.value(block), x
+        )
+        return value + penalties.sum().astype(value.dtype)
+
+    def error(self, x: PyTree) -> jax.Array:
+        """How far `value(x)` is above the optimum."""
+        if self.optimum is None and self.solution is None:
+            raise ValueError("Errors need the optimum. Pass optimum= or solution= to Problem.")
+        value = self.value(x)
+        optimum = self.value(self.solution) if self.optimum is None else self.optimum
+        return value - jnp.asarray(optimum, value.dtype)
+
+    @property
+    def _penalised(self) -> bool:
+        return any(family.penalty is not None for family in self.blocks._families)
+
+    def _exact_gradient(self, x: PyTree) -> PyTree:
+        """The gradient of f, from the objective, or else from a deterministic oracle."""
+        if self.objective is not None:
+            objective = self.objective
+            return jax.grad(lambda x: as_scalar("objective", objective(x)))(x)
+        if self.sample is not None:
+            raise ValueError(
+                "The exact gradient of a stochastic problem comes from its objective. "
+                "Pass objective= to Problem."
+            )
+        return self._full_gradient(x, None)
+
+    def _full_gradient(self, x: PyTree, batch: PyTree) -> PyTree:
+        """Every block of the oracle's gradient, for one batch."""
+        blocks, oracle = self.blocks, self.oracle
+        if isinstance(oracle, Loss):
+            return jax.grad(oracle.function)(x, batch)
+        if isinstance(oracle, FullGradient):
+            return blocks._conform(oracle.function(x, batch), "The result of grad")
+        cache, leaves = oracle.refresh(x), jax.tree.leaves(x)
+        places = blocks._places
+        numbers = jnp.arange(blocks.num_blocks) if places is None else jnp.argsort(places)
+
+        def of_family(number: int) -> jax.Array:
+            family = blocks._families[number]
+
+            def one(j: jax.Array) -> jax.Array:
+                value = family.read(family.own(leaves), j)
+                block = describe(blocks, number, numbers[blocks._first(number) + j], value)
+                return oracle._gradient(blocks, number, j, x, block, batch, cache)
+
+            return lax.map(one, jnp.arange(family.count))
+
+        return blocks._assemble(x, [of_family(n) for n in range(len(blocks._families))])
+
+
+def _oracle(blocks: Blocks, **options: Any) -> Oracle:
+    given = {name: value for name, value in options.items() if value is not None}
+    if len(given) != 1:
+        raise ValueError(
+            f"Give exactly one of {', '.join(options)}; got {' and '.join(given) or 'none'}."
+        )
+    ((name, value),) = given.items()
+    if name == "oracle":
+        return value
+    if name != "block_grad":
+        return (Loss if name == "loss" else FullGradient)(as_partial(name, value))
+    if callable(value):
+        return BlockGradient(as_partial(name, value))
+    functions = [as_partial(name, leaf) for leaf in jax.tree.leaves(value, callable)]
+    num_parts = blocks._families[-1].part + 1
+    if len(functions) != num_parts:
+        raise ValueError(
+            f"block_grad holds {len(functions)} functions, but the layout has {num_parts} parts. "
+            "Give one function, or one for each leaf (a Whole counts once)."
+        )
+    return BlockGradient(functions)
