@@ -1,0 +1,1 @@
+"""The kernel, and the policies that make the paper's algorithms of it."""

@@ -1,0 +1,194 @@
+"""A method: the kernel, with a rule for the steps and an order for the blocks."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sbmd_jax._arrays import PyTree, all_finite, is_traced
+from sbmd_jax._checks import as_count, as_key, require
+from sbmd_jax._struct import Struct, static
+from sbmd_jax.methods import kernel
+from sbmd_jax.methods.kernel import State
+from sbmd_jax.methods.orders import Order
+from sbmd_jax.methods.rule import Rule
+from sbmd_jax.methods.setting import NoBoundError, Setting
+from sbmd_jax.methods.status import DIVERGED, INVALID_STEP, OK, Status
+from sbmd_jax.problem.oracles import Block
+from sbmd_jax.problem.problem import Problem
+
+
+class Method(Struct):
+    """A variant of SBMD on one problem, as made by `nonsmooth`, `composite` and their kin.
+
+    It is a pytree, and `init`, `step`, `update`, `iterate`, `output`, `status` and `error` are
+    pure functions that work under `jit`, `lax.scan`, `vmap` and `grad`.
+
+    Attributes:
+        problem: The problem.
+        name: The name of the function that made the method.
+    """
+
+    problem: Problem
+    name: str = static()
+    _rule: Rule
+    _order: Order
+    #: Each block's factor on the step size, or None.
+    _multiplier: Any
+    _batch_size: int | None = static()
+    #: Without averaging, the output is the last iterate.
+    _averaging: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        if self._batch_size is not None:
+            self._set(_batch_size=as_count("batch_size", self._batch_size))
+
+    def __repr__(self) -> str:
+        return f"<{self.name} method on {self.problem.blocks.num_blocks} blocks>"
+
+    def init(self, key: jax.Array, num_steps: Any, x0: PyTree = None) -> State:
+        """The state before the first step.
+
+        Args:
+            key: Draws what is fixed for a whole run, such as the step that `nonconvex` returns.
+            num_steps: The horizon, which constant steps depend on. It may be traced.
+            x0: The start; by default the minimiser of the mirror map. Its dtype is kept.
+        """
+        num_steps, x0 = self._checked(num_steps, x0)
+        return _init(self, as_key(key), num_steps, x0)
+
+    def sample(self, key: jax.Array) -> PyTree:
+        """One batch for `step`. A mini-batch has a first axis of length `batch_size`."""
+        sample = self.problem.sample
+        if sample is None:
+            return None
+        if self._batch_size is None:
+            return sample(key)
+        return jax.vmap(sample)(jax.random.split(key, self._batch_size))
+
+    def step(self, state: State, key: jax.Array, batch: PyTree = None) -> State:
+        """One step, on a block drawn with `key`."""
+        i = self._order.draw(as_key(key), state.steps, state.order_seed)
+        return self._propose(self._refreshed(state, since=1), i, batch)
+
+    def update(self, state: State, i: Any, batch: PyTree = None) -> State:
+        """One step, on block `i`. A traced `i` that is out of range fails the run's status."""
+        count = self.problem.blocks.num_blocks
+        if jnp.shape(i) != () or not jnp.issubdtype(jnp.result_type(i), jnp.integer):
+            raise TypeError(f"i must be one integer, the number of a block, got {i!r}.")
+        require("i", i, lambda i: (i >= 0) & (i < count), f"a block number from 0 to {count - 1}")
+        i = jnp.asarray(i)
+        stray = (state.code == OK) & ((i < 0) | (i >= count))
+        state = state._replace(code=jnp.where(stray, INVALID_STEP, state.code))
+        return self._propose(self._refreshed(state, since=1), i.astype(jnp.int32), batch)
+
+    def iterate(self, state: State) -> PyTree:
+        """The current search point."""
+        return kernel.commit(self.problem, state).stale
+
+    def output(self, state: State) -> PyTree:
+        """The point that the theorem is about, for the steps taken so far."""
+        return self._read(kernel.commit(self.problem, state))[0]
+
+    def status(self, state: State) -> Status:
+        """Whether the run is sound so far."""
+        return Status(self._read(kernel.commit(self.problem, state))[1])
+
+    def error(self, state: State) -> jax.Array:
+        """What `bound` bounds: the output's excess objective, or its squared projected gradient."""
+        return self._error(state, self.output(state))
+
+    def bound(self, num_steps: int, x0: PyTree = None) -> float:
+        """The theorem's bound on the mean of `error` after a run of `num_steps` from `x0`.
+
+        Raises:
+            NoBoundError: If a hypothesis of the theorem fails or a constant is missing.
+        """
+        setting, num_steps = self._setting(x0), as_count("num_steps", num_steps)
+        self._rule.check(num_steps)
+        return float(self._rule.bound(setting, num_steps))
+
+    def _read(self, state: State) -> tuple[PyTree, jax.Array]:
+        """The output and the status code of a committed state."""
+        x = state.stale
+        if self._averaging:
+            x = kernel.average(self.problem.blocks, x, state.records, state.total)
+        overflowed = (state.code == OK) & ~all_finite((x, state.stale))
+        return x, jnp.where(overflowed, DIVERGED, state.code)
+
+    def _error(self, state: State, x: PyTree) -> jax.Array:
+        return self.problem.error(x)
+
+    def _setting(self, x0: PyTree = None) -> Setting:
+        """The constants for a bound."""
+        if is_traced(self, x0):
+            raise TypeError("Bounds are computed in float64 NumPy. Call this outside jit and vmap.")
+        if not self._order.independent and self.problem.blocks.num_blocks > 1:
+            raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
+        x0 = None if x0 is None else self.problem.blocks._feasible(x0, "x0")
+        return Setting(self.problem, self._order.probabilities, self._batch_size, x0, NoBoundError)
+
+    def _checked(self, num_steps: Any, x0: PyTree) -> tuple[Any, PyTree]:
+        """The arguments of `init`, after every check that their values allow."""
+        if not is_traced(num_steps):
+            num_steps = as_horizon(num_steps)
+            self._rule.check(num_steps)
+        return num_steps, None if x0 is None else self.problem.blocks._feasible(x0, "x0")
+
+    def _refreshed(self, state: State, since: Any) -> State:
+        """The committed state, its cache recomputed if that fell due in the last `since` steps."""
+        state, oracle = kernel.commit(self.problem, state), self.problem.oracle
+        if state.cache is None:
+            return state
+        period = int(np.clip(oracle.refresh_passes * self.problem.blocks.num_blocks, 256, 2**30))
+        due = kernel.in_any_lane((state.steps % period < since) & (state.steps >= period))
+        cache = lax.cond(due, lambda _: oracle.refresh(state.stale), lambda c: c, state.cache)
+        return state._replace(cache=cache)
+
+    def _advance(self, state: State, i: jax.Array, batch: PyTree) -> State:
+        """`update` with no checks and no refresh, for loops that do those between chunks."""
+        return self._propose(kernel.commit(self.problem, state), i, batch)
+
+    def _propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
+        problem, size = self.problem, self._batch_size
+        if batch is None and problem.sample is not None:
+            raise ValueError(
+                "batch is None, but the problem is stochastic. Pass method.sample(key)."
+            )
+        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(batch)]
+        if size is not None and any(shape[:1] != (size,) for shape in shapes):
+            raise ValueError(
+                f"With batch_size={size}, batch needs a first axis of that length, got {shapes}."
+            )
+
+        def gradient(number: int, j: jax.Array, block: Block) -> jax.Array:
+            def one(sample: PyTree) -> jax.Array:
+                where = (problem.blocks, number, j, state.stale, block)
+                return problem.oracle._gradient(*where, sample, state.cache)
+
+            return one(batch) if size is None or not shapes else jax.vmap(one)(batch).mean(axis=0)
+
+        return kernel.propose(problem, self._rule, state, i, gradient, self._multiplier)
+
+
+def as_horizon(num_steps: Any) -> int:
+    """A number of steps that the counter can hold."""
+    num_steps = as_count("num_steps", num_steps)
+    limit = int(jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max) - 2**16
+    if num_steps > limit:
+        raise ValueError(
+            f"num_steps = {num_steps:,} overflows the step counter, whose limit is {limit:,}. "
+            "Take fewer steps, or enable jax_enable_x64 for a 64-bit counter."
+        )
+    return num_steps
+
+
+@jax.jit
+def _init(method: Method, key: jax.Array, num_steps: Any, x0: PyTree) -> State:
+    problem, rule = method.problem, method._rule
+    x = problem.blocks.start() if x0 is None else x0
+    clock = rule.start(jax.random.fold_in(key, 0), jnp.asarray(num_steps).astype(int))
+    order_seed = method._order.seed(jax.random.fold_in(key, 1))
+    return kernel.first_state(problem, rule, x, clock, order_seed, method._averaging)

@@ -1,0 +1,191 @@
+"""A user's own steps, with the weights that the general theorems give them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbmd_jax._arrays import as_partial, is_traced
+from sbmd_jax._checks import require_positive
+from sbmd_jax._struct import static
+from sbmd_jax.methods.averaging import Sum
+from sbmd_jax.methods.rule import Rule, Tick
+
+Stepsize = float | jax.Array | Callable[[Any], Any]
+
+_CHUNK = 2**18
+#: The relative slack for a step that meets its limit up to float32 rounding.
+ROUNDING = 1e-6
+
+
+def as_stepsize(stepsize: Stepsize) -> Any:
+    """A checked number, or a schedule as a pytree."""
+    if callable(stepsize):
+        return as_partial("stepsize", stepsize)
+    require_positive("stepsize", stepsize)
+    if np.ndim(stepsize):
+        raise ValueError(
+            f"stepsize must be a number or a schedule, got shape {np.shape(stepsize)}. For a "
+            "table of steps, pass lambda count: table[count] with a JAX array."
+        )
+    return stepsize if is_traced(stepsize) else float(stepsize)
+
+
+def stepsize_at(stepsize: Any, k: Any) -> jax.Array:
+    """Step `k` of the paper, which is count `k - 1` of an optax schedule."""
+    value = jnp.asarray(stepsize(k - 1) if callable(stepsize) else stepsize, float)
+    if value.ndim:
+        raise ValueError(f"The stepsize schedule must return a scalar, got shape {value.shape}.")
+    return value
+
+
+def chunks(stepsize: Any, num_steps: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Steps 1 to `num_steps` in float64, in pieces of bounded size: k, step k and step k + 1."""
+    size = 1024 if num_steps <= 1024 else _CHUNK
+    for first in range(1, num_steps + 1, size):
+        count = min(size, num_steps + 1 - first)
+        if callable(stepsize):
+            with jax.ensure_compile_time_eval():
+                values = np.asarray(_tabulate(stepsize, first, size + 1), np.float64)
+        else:
+            values = np.full(count + 1, float(stepsize))
+        yield np.arange(first, first + count), values[:count], values[1 : count + 1]
+
+
+@jax.jit(static_argnums=2)
+def _tabulate(stepsize: Any, first: int, count: int) -> jax.Array:
+    return jax.vmap(lambda k: stepsize_at(stepsize, k))(first + jnp.arange(count))
+
+
+class Scheduled(Rule):
+    """Steps from a number or a schedule, each of which must pass the rule's `conditions`."""
+
+    stepsize: Any
+
+    def conditions(self, k: Any, step: Any, following: Any) -> dict[str, Any]:
+        """What the theorem asks of step `k`, by description. Takes NumPy and JAX arrays alike."""
+        return {"be non-negative and finite": (step >= 0) & (step < np.inf)}
+
+    def allowed(self, k: jax.Array) -> jax.Array:
+        steps = stepsize_at(self.stepsize, k), stepsize_at(self.stepsize, k + 1)
+        return jnp.stack(list(self.conditions(k, *steps).values())).all()
+
+    def check(self, num_steps: int) -> None:
+        if is_traced(self):
+            return
+        try:
+            for k, steps, following in chunks(self.stepsize, self._distinct(num_steps)):
+                with np.errstate(all="ignore"):
+                    conditions = self.conditions(k, steps, following)
+                for description, holds in conditions.items():
+                    if not holds.all():
+                        first = np.argmin(holds)
+                        raise ValueError(
+                            f"stepsize is {steps[first]:g} at step {k[first]}, but must "
+                            f"{description.format(self=self)}."
+                        )
+        except jax.errors.TracerArrayConversionError:
+            return  # The schedule closes over a traced value, so the run's status must tell.
+
+    def _distinct(self, num_steps: int) -> int:
+        return num_steps if callable(self.stepsize) else min(num_steps, 2)
+
+
+class Averaged(Scheduled):
+    """The weights of Thm 2.1 and 2.4: `gamma_k / Gamma_k`.
+
+    `Gamma_k` is the product of `1 - gamma_j decay` for j = 2..k, with `decay = mu / (b Q)`, or 1
+    if `decay` is None. The clock holds `-log2(Gamma_k)` less the powers of two shifted out.
+    """
+
+    decay: Any
+
+    @property
+    def rescaled(self) -> bool:
+        return self.decay is not None
+
+    def conditions(self, k: Any, step: Any, following: Any) -> dict[str, Any]:
+        conditions = super().conditions(k, step, following)
+        if self.decay is not None:
+            description = "be below b Q / mu = 1 / {self.decay:g} from step 2 on (Thm 2.4)"
+            conditions[description] = (k == 1) | (step * self.decay < 1)
+        return conditions
+
+    def factor(self, step: Any, following: Any) -> Any:
+        """The weight of a step, times `Gamma_k`."""
+        return step
+
+    def start(self, key: jax.Array, num_steps: Any) -> Sum | None:
+        return Sum.zeros() if self.rescaled else None
+
+    def tick(self, clock: Sum | None, k: jax.Array) -> tuple[Tick, Sum | None]:
+        step = stepsize_at(self.stepsize, k)
+        weight = self.factor(step, stepsize_at(self.stepsize, k + 1))
+        if clock is None:
+            return Tick(step, weight, None, self.allowed(k)), None
+        clock = clock.add(-jnp.log1p(jnp.where(k > 1, -step * self.decay, 0)) / float(np.log(2)))
+        shift = jax.lax.stop_gradient(jnp.floor(clock.high))
+        clock = Sum(clock.high - shift, clock.low)
+        tick = Tick(step, weight * jnp.exp2(clock.high), shift.astype(jnp.int32), self.allowed(k))
+        return tick, clock
+
+    def sums(self, num_steps: int) -> "Sums":
+        """The sums that the general bounds need, in float64."""
+        first = float(next(chunks(self.stepsize, 1))[1][0])
+        if self.decay is None and not callable(self.stepsize):
+            squares = num_steps * first**2
+            return Sums(first, 1.0, num_steps * first, squares, squares)
+        level, sums = 0.0, np.zeros(3)
+        for k, steps, following in chunks(self.stepsize, num_steps):
+            shrink = np.where(k > 1, steps * float(self.decay or 0), 0)
+            levels = level - np.cumsum(np.log1p(-shrink))
+            growth = np.exp(levels - levels[-1])
+            weights = growth * self.factor(steps, following)
+            sums *= np.exp((level - levels[-1]) * np.array([1, 1, 2]))
+            sums += [weights.sum(), (growth * steps**2).sum(), (weights**2).sum()]
+            level = levels[-1]
+        if sums[0] <= 0:
+            raise ValueError(f"stepsize is zero throughout the first {num_steps} steps.")
+        return Sums(first, float(np.exp(-level)), *sums)
+
+
+class Sums(NamedTuple):
+    """Sums over a schedule, with every `1 / Gamma_k` multiplied by `unit = Gamma_N`."""
+
+    first_step: float
+    unit: float
+    weights: float
+    squared_steps: float  # of gamma_k^2 / Gamma_k
+    squared_weights: float
+
+
+class AveragedResults(Averaged):
+    """The weights of Thm 3.1 and 3.3: `b t_k - (b - 1) t_{k+1}`, with `t = gamma / Gamma`."""
+
+    limit: Any
+    num_blocks: int = static()
+    weighs_result = True
+
+    def conditions(self, k: Any, step: Any, following: Any) -> dict[str, Any]:
+        return {
+            **Scheduled.conditions(self, k, step, following),
+            "be at most 1 / (2 L) = {self.limit:g} (Thm 3.1)": step <= self.limit * (1 + ROUNDING),
+            **self._contracts(step, following),
+            "not be followed by a much larger step, which gives it a negative weight in the "
+            "average. Use steps that do not increase": self.factor(step, following) >= 0,
+        }
+
+    def _contracts(self, step: Any, following: Any) -> dict[str, Any]:
+        if self.decay is None:
+            return {}
+        holds = (step * self.decay < 1) & (following * self.decay < 1)
+        return {"stay below b Q / mu = 1 / {self.decay:g} (Thm 3.3)": holds}
+
+    def factor(self, step: Any, following: Any) -> Any:
+        # Written as a difference of steps, because b t_k - (b - 1) t_{k+1} cancels.
+        drop = step - following
+        if self.decay is not None:
+            drop -= following * (following * self.decay) / (1 - following * self.decay)
+        return step + (self.num_blocks - 1) * drop

@@ -1,0 +1,188 @@
+"""A problem's constants in the form that the rules and the bounds use."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbmd_jax._arrays import PyTree, is_traced
+from sbmd_jax.problem.blocks import Blocks
+from sbmd_jax.problem.problem import Problem
+
+
+class NoBoundError(ValueError):
+    """No theorem gives a number here. The message names the hypothesis that is missing."""
+
+
+class Setting:
+    """The symbols of the theorems, in float64 NumPy unless the problem is being traced.
+
+    `M`, `L`, `sigma`, `D`, `Omega`, `diameter` and `p` describe single blocks: each is a vector, or
+    one number that stands for every block. `total` sums either over the blocks.
+
+    Args:
+        problem: The problem.
+        p: The block probabilities; uniform by default.
+        batch_size: The number of samples in a mini-batch, if any.
+        x0: The start, if it is not the minimiser of the mirror map.
+        missing: The error to raise for a constant that the problem lacks.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        p: Any = None,
+        batch_size: int | None = None,
+        x0: PyTree = None,
+        missing: type[ValueError] = ValueError,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be an instance of Problem, got {problem!r}.")
+        self.problem, self.batch_size, self.x0, self.missing = problem, batch_size, x0, missing
+        self.xp: Any = jnp if is_traced(problem, p, x0) else np
+        self.b = problem.blocks.num_blocks
+        self.p = self.array(1 / self.b if p is None else p)
+
+    def array(self, value: Any) -> Any:
+        return (jnp if is_traced(value) else self.xp).asarray(value, float)
+
+    def total(self, values: Any) -> Any:
+        """The sum over the blocks."""
+        return values.sum() if np.ndim(values) else self.b * values
+
+    def over_p(self, values: Any) -> Any:
+        """`values / p`, counting as zero the fixed blocks, which are never drawn."""
+        drawn = self.p > 0
+        return self.xp.where(drawn, values / self.xp.where(drawn, self.p, 1), 0)
+
+    def has(self, name: str) -> bool:
+        return getattr(self.problem.constants, name) is not None
+
+    def _constant(self, name: str) -> Any:
+        if not self.has(name):
+            remedy = ", or choose stepsize= yourself" if self.missing is ValueError else ""
+            raise self.missing(
+                f"The constant {name} is missing. Pass constants=Constants({name}=...) "
+                f"to Problem{remedy}."
+            )
+        return self.array(getattr(self.problem.constants, name))
+
+    @cached_property
+    def M(self) -> Any:
+        return self._constant("M")
+
+    @cached_property
+    def L(self) -> Any:
+        return self._constant("L")
+
+    @cached_property
+    def mu(self) -> Any:
+        return self._constant("mu")
+
+    @cached_property
+    def sigma(self) -> Any:
+        """The noise of a mini-batch, which averaging reduces only in inner-product norms."""
+        if self.problem.sample is None and not self.has("sigma"):
+            return self.array(0.0)
+        families = self.problem.blocks._families
+        averaged = all(family.geometry.inner_product for family in families)
+        return self._constant("sigma") / ((self.batch_size or 1) if averaged else 1) ** 0.5
+
+    @cached_property
+    def M2(self) -> Any:
+        """The sum of `M_i^2` over the blocks that are drawn."""
+        return self.total(self.xp.where(self.p > 0, self.M**2, 0))
+
+    @cached_property
+    def sigma2(self) -> Any:
+        return self.total(self.sigma**2)
+
+    @cached_property
+    def _geometry(self) -> Any:
+        return jax.tree.map(self.array, self.problem.blocks._constants())
+
+    @property
+    def D(self) -> Any:
+        return self._geometry.D
+
+    @property
+    def Omega(self) -> Any:
+        return self._geometry.Omega
+
+    @property
+    def diameter(self) -> Any:
+        return self._geometry.diameter
+
+    @cached_property
+    def Q(self) -> Any:
+        Q = self._geometry.Q.max()
+        if not is_traced(Q) and np.isinf(Q):
+            families = self.problem.blocks._families
+            names = {type(family.geometry).__name__ for family in families}
+            raise self.missing(
+                "The strongly convex rules need a finite Q for every geometry, which fails for "
+                f"{' or '.join(sorted(names))}. Use Simplex() or Entropy(floor=...), or a method "
+                "that does not rely on strong convexity."
+            )
+        return Q
+
+    @cached_property
+    def Delta(self) -> Any:
+        """A bound on the error of the start."""
+        if self.has("Delta"):
+            return self._constant("Delta")
+        try:
+            with jax.ensure_compile_time_eval():
+                return self.xp.maximum(self.array(_start_error(self.problem, self.x0)), 0)
+        except ValueError as error:
+            raise self.missing(
+                f"The error of the start is unknown. {error} Or pass Constants(Delta=...)."
+            ) from None
+
+    def reach(self, weights: Any = 1.0) -> Any:
+        """The best known bound on `sum_i weights_i V_i(x_1, x*)`; infinite if there is none."""
+        xp, problem = self.xp, self.problem
+        if problem.solution is not None:
+            with jax.ensure_compile_time_eval():
+                divergences = _divergences(problem.blocks, self.x0, problem.solution)
+            return self.total(weights * xp.maximum(self.array(divergences), 0))
+        best = self.total(weights * (self.D if self.x0 is None else self.Omega))
+        if self.has("V1"):
+            best = xp.minimum(best, xp.max(weights) * self._constant("V1"))
+        measurable = problem.objective is not None and problem.optimum is not None
+        if self.has("mu") and (self.has("Delta") or measurable):
+            Q = self._geometry.Q.max()
+            growth = xp.where(xp.isinf(Q), 1, Q) * self.Delta / self.mu * xp.max(weights)
+            best = xp.where(xp.isinf(Q), best, xp.minimum(best, growth))
+        return best
+
+    def divergence(self, weights: Any = 1.0) -> float:
+        """`reach`, where a bound needs it to be finite. With no weights this is V1."""
+        reach = float(self.reach(weights))
+        if np.isinf(reach):
+            raise self.missing(
+                "The divergence from the start to a solution is unknown, and the set does not "
+                "bound it. Pass solution= to Problem, or Constants(V1=...)."
+            )
+        return reach
+
+    def ideal_distance(self, weights: Any = 1.0) -> Any:
+        """The free parameter Dt of the rules: `sqrt(reach)`, or 1 if that is unknown or zero."""
+        reach = self.reach(weights)
+        return self.xp.sqrt(self.xp.where(self.xp.isfinite(reach) & (reach > 0), reach, 1.0))
+
+
+@jax.jit
+def _start_error(problem: Problem, x0: PyTree) -> jax.Array:
+    return problem.error(problem.blocks.start() if x0 is None else x0)
+
+
+@jax.jit
+def _divergences(blocks: Blocks, x0: PyTree, solution: PyTree) -> jax.Array:
+    return blocks._each(
+        lambda geometry, _, center, x: geometry.divergence(center, x.astype(center.dtype)),
+        blocks.start() if x0 is None else x0,
+        solution,
+    )
