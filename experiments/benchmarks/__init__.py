@@ -1,0 +1,1 @@
+"""Our loops and their peers, side by side. Each module has `rows(quick)`."""

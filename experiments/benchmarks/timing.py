@@ -1,0 +1,42 @@
+"""Timing contestants side by side."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    """The best warm time, and how much longer the first call took, in seconds."""
+
+    warm: float
+    compile: float
+
+    def per(self, count: float) -> "Timing":
+        """The warm time of one of `count` units of work."""
+        return Timing(self.warm / count, self.compile)
+
+
+class Row(NamedTuple):
+    """One comparison. `target` is the least wanted `theirs.warm / ours.warm`, if there is one."""
+
+    work: str
+    against: str
+    ours: Timing
+    theirs: Timing
+    target: float | None = None
+
+
+def race(*contestants: Callable[[], Any], repeats: int = 5) -> list[Timing]:
+    """Time the contestants in turns, so that a change in the machine's load hits them alike."""
+    rounds = [[_seconds(contestant) for contestant in contestants] for _ in range(repeats + 1)]
+    return [
+        Timing(min(warm), max(first - min(warm), 0.0)) for first, *warm in zip(*rounds, strict=True)
+    ]
+
+
+def _seconds(function: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began

@@ -1,0 +1,1 @@
+"""Loops, random streams, cores and devices: everything that is specific to XLA."""

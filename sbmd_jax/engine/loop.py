@@ -1,0 +1,126 @@
+"""The compiled loop: draw a chunk of steps' random numbers at once, then take those steps.
+
+A run's key is split in three: for `init`, for the steps and for the samples. Step k, counted from
+0, gets `fold_in(step_key, k)` and the batch `sample(fold_in(sample_key, k))`, so a trajectory does
+not depend on how it is cut into chunks.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sbmd_jax._arrays import PyTree, num_bytes, take
+from sbmd_jax.engine.interface import Driver
+from sbmd_jax.engine.threefry import with_unrolled_keys
+from sbmd_jax.engine.xla import as_one_kernel
+from sbmd_jax.methods.status import DIVERGED, OK
+
+#: Not a power of two, whose strides would collide in the CPU's cache.
+CHUNK = 1040
+_CHUNK_BYTES = 2**19
+#: Batches up to this size are stored with the steps along their last axis, so that the CPU's
+#: vector lanes draw for several steps at once.
+_NARROW = 16
+
+
+def start(driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree) -> PyTree:
+    """The first state of the run with this key."""
+    return driver.init(
+        with_unrolled_keys(lambda key: jax.random.fold_in(key, 0), key), num_steps, x0
+    )
+
+
+def advance(
+    driver: Driver,
+    state: PyTree,
+    key: jax.Array,
+    first: Any,
+    count: Any,
+    batches: PyTree = None,
+    offset: Any = 0,
+    *,
+    longest: int = CHUNK,
+    fuse: bool = False,
+) -> PyTree:
+    """Take steps `first` to `first + count - 1` of the run with this key.
+
+    Args:
+        driver: The method.
+        state: Its state after `first` steps.
+        key: The run's key.
+        first: The number of steps taken so far.
+        count: The number to take. A Python int makes the loop reverse-differentiable; a traced
+            one lets a single program serve every horizon.
+        batches: Stacked batches to use instead of sampling.
+        offset: The step that the first of `batches` belongs to.
+        longest: A limit on the size of a chunk.
+        fuse: Whether to ask for one kernel; see `xla.Hinted`.
+    """
+    one = None if batches is not None else jax.eval_shape(driver.sample, key)
+    size = int(np.clip(_CHUNK_BYTES // max(num_bytes(one), 1), 1, longest))
+    if isinstance(count, int):
+        size = max(1, min(size, count))
+    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= _NARROW else 0, one)
+
+    def steps(state: PyTree, inputs: Any, row: Any, length: Any) -> PyTree:
+        def step(t: jax.Array, state: PyTree) -> PyTree:
+            drawn, sampled, given = inputs
+            if given is None:
+                batch = jax.tree.map(lambda leaf, axis: take(leaf, t, axis), sampled, axes)
+            else:
+                batch = jax.tree.map(lambda leaf: take(leaf, row + t), given)
+            return driver.advance(state, take(drawn, t), batch)
+
+        return lax.fori_loop(0, length, step, state)
+
+    def chunk(state: PyTree, begin: Any, length: Any) -> PyTree:
+        numbers = begin + jnp.arange(size)
+        drawn = _each_step(lambda key, k: driver.draw(key, k, state), key, 1, numbers, 0)
+        sampled = None
+        if one is not None:
+            sampled = _each_step(lambda key, _: driver.sample(key), key, 2, numbers, axes)
+        arguments = (state, (drawn, sampled, batches), begin - offset, length)
+        state = as_one_kernel(steps, *arguments) if fuse else steps(*arguments)
+        return driver.between_chunks(state, length)
+
+    if not isinstance(count, int):
+
+        def partial(index: jax.Array, state: PyTree) -> PyTree:
+            return chunk(state, first + index * size, jnp.minimum(size, count - index * size))
+
+        return lax.fori_loop(0, (count + size - 1) // size, partial, state)
+    whole, rest = divmod(count, size)
+    if whole:
+        state = lax.fori_loop(0, whole, lambda c, s: chunk(s, first + c * size, size), state)
+    return chunk(state, first + whole * size, rest) if rest else state
+
+
+def _each_step(function: Any, key: jax.Array, stream: int, numbers: jax.Array, axes: Any) -> Any:
+    """`function(step's key, step's number)` for a chunk of steps, from one of the run's streams."""
+
+    def draw(key: jax.Array) -> Any:
+        # Counters beyond 32 bits move on to a fresh pair of streams.
+        era = numbers[0] >> 32 if numbers.dtype == jnp.int64 else 0
+        base = jax.random.fold_in(key, stream + 2 * era)
+        return jax.vmap(lambda k: function(jax.random.fold_in(base, k), k), out_axes=axes)(numbers)
+
+    return with_unrolled_keys(draw, key)
+
+
+def outcome(
+    driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree = None, *, fuse: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """The error and the status code at the end of a whole run."""
+    state = start(driver, key, num_steps, x0)
+    return conclude(driver, advance(driver, state, key, 0, num_steps, fuse=fuse))
+
+
+def conclude(driver: Driver, state: PyTree) -> tuple[jax.Array, jax.Array]:
+    """The error and the status code of a state. An error that is not finite is a failure."""
+    state = driver.settle(state)
+    x, code = driver.output(state)
+    error = driver.error(state, x)
+    return error, jnp.where((code == OK) & ~jnp.isfinite(error), DIVERGED, code)

@@ -1,0 +1,17 @@
+"""The progress bar of long work."""
+
+from typing import Any
+
+
+def progress_bar(total: float | None, unit: str, progress: bool | None) -> Any:
+    """A tqdm bar on standard error. With `progress` None it appears once work has taken 2 s."""
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total,
+        unit=unit,
+        unit_scale=True,
+        leave=False,
+        delay=0 if progress else 2,
+        disable=progress is False,
+    )

@@ -1,0 +1,68 @@
+"""JAX's default generator with its rounds unrolled: the same bits, which the CPU can vectorise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+@jax.jit
+def _hash(key: jax.Array, counter: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011) of `(0, counter)`."""
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    left, right = words[0], counter + words[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = left ^ ((right << bits) | (right >> (32 - bits)))
+        left, right = left + words[group % 3], right + words[(group + 1) % 3] + group
+    return left, right
+
+
+def _counters(shape: tuple[int, ...]) -> jax.Array:
+    return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+
+
+def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+    left, right = _hash(key, _counters(shape))
+    if width == 64:
+        return (left.astype(np.uint64) << 32) | right.astype(np.uint64)
+    return (left ^ right).astype(f"uint{width}")
+
+
+_UNROLLED: Any = define_prng_impl(
+    key_shape=(2,),
+    seed=threefry_prng_impl.seed,
+    split=lambda key, shape: jnp.stack(_hash(key, _counters(shape)), axis=-1),
+    random_bits=_random_bits,
+    fold_in=lambda key, data: jnp.stack(_hash(key, jnp.asarray(data, np.uint32))),
+    name="unrolled_threefry",
+    tag="ufry",
+)
+
+
+def with_unrolled_keys(function: Callable[[jax.Array], Any], key: jax.Array) -> Any:
+    """`function(key)`, faster where `key` is of JAX's default kind and `function` allows it."""
+    partitionable = jax.threefry_partitionable.value
+    if str(jax.random.key_impl(key)) != "threefry2x32" or not partitionable:
+        return function(key)
+    unrolled = jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
+
+    def restore(leaf: Any) -> Any:
+        if getattr(leaf, "dtype", None) == unrolled.dtype:
+            return jax.random.wrap_key_data(jax.random.key_data(leaf), impl="threefry2x32")
+        return leaf
+
+    try:
+        return jax.tree.map(restore, function(unrolled))
+    except (NotImplementedError, TypeError, ValueError):
+        # Some samplers, such as jax.random.poisson, insist on the built-in kind. A fault in
+        # `function` itself is raised again by this call.
+        return function(key)

@@ -1,0 +1,95 @@
+"""Asking XLA's CPU backend to compile a loop as one kernel.
+
+Its runtime otherwise spends some hundreds of nanoseconds a step on dispatching operations. The
+request is an internal hint, so it is made only for small, plain loops, and a program that fails to
+compile with it is compiled again without. The results are the same either way.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
+
+#: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
+_LARGEST_OPERATION = 8192
+#: Primitives that only move data or hold other operations, whatever the size of their operands.
+_FREE = {"dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "jit"}
+#: Parts of the names of primitives that need the runtime.
+_UNFUSABLE = (
+    "scatter", "sort", "top_k", "callback", "debug", "ffi", "fft", "conv_general", "linear_solve",
+    "eig", "svd", "cholesky", "qr", "triangular", "tridiagonal", "schur", "householder",
+)  # fmt: skip
+
+
+class _UnfusableError(Exception):
+    """The loop is not one for which the hint is safe and likely to pay."""
+
+
+def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """`loop(state, *rest) -> state` as a single kernel. Only a `Hinted` function may call this."""
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
+    if not all(map(_fusable, _equations(closed.jaxpr))):
+        raise _UnfusableError
+
+    # XLA aborts the process if one of the kernel's inputs turns out to be unused. So all of them,
+    # those that the loop closes over too, are also outputs, behind barriers that keep them there.
+    @jax.jit
+    def kernel(constants: list[Any], leaves: list[Any]) -> Any:
+        results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+        return results, lax.optimization_barrier((constants, leaves[carried:]))
+
+    carried = len(jax.tree.leaves(shapes))
+    outputs = kernel(closed.consts, jax.tree.leaves(arguments))
+    outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(outputs)[0])
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _fusable(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "lu" or any(part in name for part in _UNFUSABLE):
+        return False
+    sizes = (getattr(variable.aval, "size", 0) for variable in equation.invars + equation.outvars)
+    return name in _FREE or max(sizes, default=0) <= _LARGEST_OPERATION
+
+
+class Hinted:
+    """`jax.jit` for a function whose keyword `fuse` tells it to use `as_one_kernel`.
+
+    Call it with the function's other arguments, outside any JAX transformation.
+    """
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        fused, plain = (functools.partial(function, fuse=fuse) for fuse in (True, False))
+        self.fused = jax.jit(fused, **options)
+        self.plain = jax.jit(plain, **options)
+        self._refused: set[Hashable] = set()
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        leaves, treedef = jax.tree.flatten(arguments)
+        signature = treedef, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        if jax.default_backend() == "cpu" and signature not in self._refused:
+            try:
+                return self.fused(*arguments, **static)
+            except (_UnfusableError, jax.errors.JaxRuntimeError):
+                if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
+                    raise  # It compiled and ran, so the hint is not to blame.
+                self._refused.add(signature)
+        return self.plain(*arguments, **static)
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current != get_opaque_trace_state())
