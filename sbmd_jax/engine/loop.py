@@ -17,6 +17,7 @@ from sbmd_jax.engine.interface import Driver
 from sbmd_jax.engine.threefry import with_unrolled_keys
 from sbmd_jax.engine.xla import as_one_kernel
 from sbmd_jax.methods.status import DIVERGED, OK
+from sbmd_jax.problem.oracles import as_scalar
 
 #: Not a power of two, whose strides would collide in the CPU's cache.
 CHUNK = 1040
@@ -111,16 +112,16 @@ def _each_step(function: Any, key: jax.Array, stream: int, numbers: jax.Array, a
 
 
 def outcome(
-    driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree = None, *, fuse: bool = False
+    driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree = None, **options: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The error and the status code at the end of a whole run."""
+    """The error and the status code at the end of a whole run. `options` go to `advance`."""
     state = start(driver, key, num_steps, x0)
-    return conclude(driver, advance(driver, state, key, 0, num_steps, fuse=fuse))
+    return conclude(driver, advance(driver, state, key, 0, num_steps, **options))
 
 
 def conclude(driver: Driver, state: PyTree) -> tuple[jax.Array, jax.Array]:
     """The error and the status code of a state. An error that is not finite is a failure."""
     state = driver.settle(state)
     x, code = driver.output(state)
-    error = driver.error(state, x)
+    error = as_scalar("A method's error", driver.error(state, x))
     return error, jnp.where((code == OK) & ~jnp.isfinite(error), DIVERGED, code)
