@@ -15,6 +15,7 @@ from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.layout import Groups, Slices, Whole
 from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.studies.study import Study, study
 
 __all__ = [
     "Blocks",
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "Slices",
     "Status",
+    "Study",
     "Whole",
     "composite",
     "geometry",
@@ -36,4 +38,5 @@ __all__ = [
     "run",
     "strongly_convex",
     "strongly_convex_composite",
+    "study",
 ]

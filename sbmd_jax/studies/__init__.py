@@ -1,0 +1,1 @@
+"""Many seeds: rates, tails, rare events and their plots."""

@@ -1,0 +1,59 @@
+"""The look of every figure: print-sized, and legible in grey and to the colour-blind."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+#: The palette of Okabe and Ito, without its yellow.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+#: Keywords for the line of a theoretical bound, and for a confidence band.
+BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.1}
+BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+#: The inches of one panel. Two fill the width of a page.
+PANEL = (3.6, 3.0)
+
+_SETTINGS: dict[Any, Any] = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "figure.titlesize": 11,
+    "legend.fontsize": 8.5,
+    "legend.frameon": False,
+    "legend.labelspacing": 0.3,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.7,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "0.92",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4,
+    "figure.dpi": 150,
+    "savefig.dpi": 220,
+    "pdf.fonttype": 42,
+}
+
+
+@contextlib.contextmanager
+def paper() -> Iterator[None]:
+    """Apply the style inside a `with` block. Make, draw and save a figure within it."""
+    import matplotlib
+    from matplotlib.rcsetup import cycler
+
+    with matplotlib.rc_context(_SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)}):
+        yield
+
+
+def panels(columns: int = 1, rows: int = 1, *, pyplot: bool = False) -> tuple[Any, Any]:
+    """A figure and its axes. Only with `pyplot` does a window or a notebook know of it."""
+    import matplotlib.pyplot as plt
+    from matplotlib.figure import Figure
+
+    size = (PANEL[0] * columns, PANEL[1] * rows)
+    figure = (plt.figure if pyplot else Figure)(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns)
