@@ -4,10 +4,10 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import NoReturn
 
 from sbmd_jax.cli import solve
+from sbmd_jax.studies.versions import version_of
 
 #: What the library raises for a request that it refuses. Anything else is a bug, and is shown so.
 _REFUSALS = (ValueError, TypeError, OSError, MemoryError)
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Stochastic block mirror descent: study its convergence, or fit a model.",
         epilog="Set SBMD_TRACEBACK=1 to see where an error came from.",
     )
-    parser.add_argument("--version", action="version", version=f"sbmd {version('sbmd-jax')}")
+    parser.add_argument("--version", action="version", version=f"sbmd {version_of('sbmd-jax')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", prog="sbmd")
     for command in (solve,):
         command.add_parser(subparsers)
