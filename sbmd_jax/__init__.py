@@ -1,5 +1,8 @@
 """Stochastic block mirror descent (Dang and Lan, 2013) as a functional JAX toolkit."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from sbmd_jax import geometry, penalties
 from sbmd_jax.engine.run import Result, run
 from sbmd_jax.methods.composite import composite
@@ -17,6 +20,14 @@ from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.studies.study import Study, study
 
+if TYPE_CHECKING:
+    from sbmd_jax import models
+
+#: Names that need more than the core's dependencies, and the modules that are loaded for them.
+_LAZY = {
+    "models": "sbmd_jax.models",
+}
+
 __all__ = [
     "Blocks",
     "Constants",
@@ -32,6 +43,7 @@ __all__ = [
     "Whole",
     "composite",
     "geometry",
+    "models",
     "nonconvex",
     "nonsmooth",
     "penalties",
@@ -40,3 +52,14 @@ __all__ = [
     "strongly_convex_composite",
     "study",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(_LAZY[name])
+    return module if module.__name__ == f"{__name__}.{name}" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

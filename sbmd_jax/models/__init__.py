@@ -1,0 +1,1 @@
+"""Ready-made problems, with their constants derived from the data."""
