@@ -1,10 +1,11 @@
 """Feasible sets with their mirror maps."""
 
 from sbmd_jax._struct import parameter, static
+from sbmd_jax.geometry.affine import Affine
 from sbmd_jax.geometry.base import Geometry, GeometryConstants
 from sbmd_jax.geometry.entropy import Entropy, UnnormalizedEntropy
 from sbmd_jax.geometry.euclidean import Ball, Box, Euclidean, NonNegative, Projection
-from sbmd_jax.geometry.linear import Affine, BoxSection, HalfSpace
+from sbmd_jax.geometry.linear import BoxSection, HalfSpace
 from sbmd_jax.geometry.matrices import PSD, Spectrahedron
 from sbmd_jax.geometry.metrics import Diagonal, PNorm
 from sbmd_jax.geometry.simplex import L1Ball, Simplex

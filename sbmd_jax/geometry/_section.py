@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from sbmd_jax._numerics import SMALL_BLOCK, clip, nonzero, rounding, soft_threshold, tiny, unit_of
+from sbmd_jax._numerics import SMALL_BLOCK, clip, nonzero, rounding, soft_threshold, unit_of
 
 Array = jax.Array
 
@@ -63,7 +63,7 @@ def _find_piece(
         before = jax.vmap(excess)(ends) >= 0
     else:
         before = ends <= _last_root_bound(excess, jnp.sort(ends))
-    far = 1 / tiny(x)
+    far = float(jnp.finfo(x.dtype).max)
     left, right = jnp.max(jnp.where(before, ends, -far)), jnp.min(jnp.where(before, far, ends))
     use_left = (right == far) | ((left > -far) & (excess(left) <= -excess(right)))
     return jnp.where(use_left, left, right), left / 2 + right / 2

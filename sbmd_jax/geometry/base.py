@@ -24,7 +24,7 @@ def on_block(method: Callable[[Any, jax.Array], jax.Array]) -> Callable[..., jax
     @functools.wraps(method)
     def checked(self: "Geometry", *args: Any, **named: Any) -> jax.Array:
         (block,) = map(as_float, (*args, *named.values()))
-        self._check_shape(block.shape)
+        self._check_block(block.shape)
         return method(self, block)
 
     return checked
@@ -138,11 +138,11 @@ class Geometry(Parametrised):
                 f"{type(self).__name__} has no exact prox with the penalty "
                 f"{type(penalty).__name__}. It takes: {allowed}."
             )
-        self._check_shape(shape)
+        self._check_block(shape)
         if penalty is not None:
             penalty.check(shape)
 
-    def _check_shape(self, shape: Shape) -> None:
+    def _check_block(self, shape: Shape) -> None:
         if 0 in shape:
             raise ValueError(
                 f"{type(self).__name__} needs a block with entries, got shape {shape}."

@@ -110,8 +110,8 @@ class Entropy(_LogWeights):
         if self.floor is not None:
             require_positive("Entropy floor (None for no floor)", self.floor)
 
-    def check(self, shape: Shape, penalty: Penalty | None) -> None:
-        super().check(shape, penalty)
+    def _check_block(self, shape: Shape) -> None:
+        super()._check_block(shape)
         if self.floor is not None and (total := concrete(self.total)) is not None:
             most = np.min(total) / math.prod(shape)
             expected = f"below total / block size = {most:g}"

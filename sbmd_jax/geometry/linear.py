@@ -1,6 +1,5 @@
-"""Sets given by linear constraints, under the Euclidean map."""
+"""Sets cut by one hyperplane, under the Euclidean map."""
 
-import math
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from sbmd_jax._struct import parameter
 from sbmd_jax.geometry._section import prox_section
 from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.euclidean import box_minimum, in_box, validate_bounds
-from sbmd_jax.penalties import Penalty, Ridge
+from sbmd_jax.penalties import Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
 
 
@@ -39,8 +38,8 @@ class HalfSpace(Geometry):
     def validate(self) -> None:
         _require_finite("HalfSpace", normal=self.normal, offset=self.offset)
 
-    def check(self, shape: Shape, penalty: Penalty | None) -> None:
-        super().check(shape, penalty)
+    def _check_block(self, shape: Shape) -> None:
+        super()._check_block(shape)
         if (normal := concrete(self.normal)) is not None and not normal.any():
             raise ValueError("HalfSpace normal is zero. For no constraint, use Euclidean().")
 
@@ -66,93 +65,6 @@ class HalfSpace(Geometry):
         return jnp.where(jnp.sum(normal * free) <= offset, free, on_plane)
 
 
-class Affine(Geometry):
-    """`matrix @ x.ravel() = offset`.
-
-    The equations are orthonormalised once, here, so that a step costs only products.
-
-    Args:
-        matrix: One row for each equation. Rows may be redundant, unless they are traced.
-        offset: The right-hand sides, or one number for all.
-
-    Example:
-        >>> import numpy as np
-        >>> from sbmd_jax.geometry import Affine
-        >>> print(np.array(Affine([[1.0, -1.0]], 0.0).project([3.0, 1.0])).round(3))
-        [2. 2.]
-    """
-
-    basis: ArrayLike = parameter(rank=2)
-    coordinates: ArrayLike = parameter(rank=1)
-    penalties = (Ridge,)
-
-    def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
-        _require_finite("Affine", matrix=matrix, offset=offset)
-        known = concrete(matrix) is not None
-        xp: Any = np if known and concrete(offset) is not None else jnp
-        matrix = (np if known else jnp).atleast_2d((np if known else jnp).asarray(matrix, float))
-        offset = xp.atleast_1d(xp.asarray(offset, float))
-        if offset.shape[-1] not in (1, matrix.shape[-2]):
-            raise ValueError(
-                f"Affine offset must have one entry for each of the {matrix.shape[-2]} rows of "
-                f"matrix, got shape {offset.shape}."
-            )
-        basis, mixing = _orthonormalize(matrix) if known else _orthonormalize_traced(matrix)
-        coordinates = xp.einsum("...ij,...j->...i", mixing, _each_row(xp, offset, matrix))
-        if xp is np:
-            _require_solvable(matrix, np.einsum("...ij,...i->...j", basis, coordinates), offset)
-        self._set(basis=basis, coordinates=coordinates)
-
-    def _check_shape(self, shape: Shape) -> None:
-        super()._check_shape(shape)
-        if (columns := np.shape(self.basis)[-1]) != math.prod(shape):
-            raise ValueError(
-                f"Affine matrix must have one column for each entry of a block of shape {shape}, "
-                f"got {columns} columns."
-            )
-
-    @on_block
-    def project(self, x: jax.Array) -> jax.Array:
-        basis = jnp.asarray(self.basis, x.dtype)
-
-        def error(x: jax.Array) -> jax.Array:
-            residual = jnp.sum(basis * x.reshape(1, -1), 1) - jnp.asarray(self.coordinates, x.dtype)
-            return jnp.sum(basis * residual[:, None], 0).reshape(x.shape)
-
-        x = x - error(x)
-        return x - jax.lax.stop_gradient(error(x))  # the rounding error of a distant point
-
-
-def _each_row(xp: Any, offset: Any, matrix: Any) -> Any:
-    return xp.broadcast_to(offset, (*offset.shape[:-1], matrix.shape[-2]))
-
-
-def _orthonormalize(matrix: Any) -> tuple[Any, Any]:
-    """`basis = mixing @ matrix`, whose rows are orthonormal or, if redundant, zero."""
-    lengths = np.linalg.norm(matrix, axis=-1)
-    lengths = np.where(lengths == 0, 1, lengths)
-    left, values, right = np.linalg.svd(matrix / lengths[..., None], full_matrices=False)
-    kept = values > max(matrix.shape[-2:]) * np.finfo(float).eps * values[..., :1]
-    inverse = kept / np.where(kept, values, 1)
-    return right * kept[..., None], inverse[..., None] * left.mT / lengths[..., None, :]
-
-
-def _orthonormalize_traced(matrix: Any) -> tuple[Any, Any]:
-    """The same for independent rows, by QR, whose derivative is finite at equal singular values."""
-    columns, triangle = jnp.linalg.qr(matrix.mT)
-    return columns.mT, jnp.linalg.inv(triangle.mT)
-
-
-def _require_solvable(matrix: np.ndarray, solution: np.ndarray, offset: np.ndarray) -> None:
-    residual = np.abs(np.einsum("...ij,...j->...i", matrix, solution) - offset)
-    scale = np.linalg.norm(matrix, axis=-1) * np.linalg.norm(solution, axis=-1, keepdims=True)
-    if np.any(residual > 1e-6 * scale):
-        raise ValueError(
-            "Affine matrix and offset have no solution: the equations contradict each other. "
-            "Remove or correct the dependent rows."
-        )
-
-
 class BoxSection(Geometry):
     """`lower <= x <= upper` with `<weights, x> = total`; with unit weights, the capped simplex.
 
@@ -174,8 +86,8 @@ class BoxSection(Geometry):
         validate_bounds("BoxSection", self.lower, self.upper)
         _require_finite("BoxSection", total=self.total, weights=self.weights)
 
-    def check(self, shape: Shape, penalty: Penalty | None) -> None:
-        super().check(shape, penalty)
+    def _check_block(self, shape: Shape) -> None:
+        super()._check_block(shape)
         lower, upper, weights = map(concrete, (self.lower, self.upper, self.weights))
         if lower is None or upper is None or weights is None:
             return

@@ -28,8 +28,8 @@ def _identity(x: jax.Array) -> jax.Array:
 
 
 class _SquareMatrices(Geometry):
-    def _check_shape(self, shape: Shape) -> None:
-        super()._check_shape(shape)
+    def _check_block(self, shape: Shape) -> None:
+        super()._check_block(shape)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(
                 f"{type(self).__name__} needs a square matrix block, got shape {shape}. "
@@ -111,7 +111,7 @@ class Spectrahedron(_SquareMatrices):
         return self._normalize(map_eigenvalues(exponential, z))
 
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
-        self._check_shape(shape)
+        self._check_block(shape)
         return self._normalize(jnp.eye(shape[0], dtype=dtype))
 
     @on_block
