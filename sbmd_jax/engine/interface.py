@@ -27,7 +27,8 @@ class Driver(Struct):
 
     def checked(self, num_steps: Any, x0: PyTree) -> tuple[int, PyTree]:
         """The arguments of `init`, validated before they are traced."""
-        return as_horizon(num_steps), x0
+        check = getattr(self.held, "_checked", None)
+        return (as_horizon(num_steps), x0) if check is None else check(as_horizon(num_steps), x0)
 
     def init(self, key: jax.Array, num_steps: Any, x0: PyTree = None) -> PyTree:
         return self.method.init(key, num_steps, **({} if x0 is None else {"x0": x0}))
@@ -70,9 +71,6 @@ class Driver(Struct):
 
 class _Native(Driver):
     """Draws the block outside the inner loop, and refreshes a cache only between chunks."""
-
-    def checked(self, num_steps: Any, x0: PyTree) -> tuple[int, PyTree]:
-        return self.held._checked(as_horizon(num_steps), x0)
 
     def draw(self, key: jax.Array, steps: jax.Array, state: PyTree) -> Any:
         return self.held._order.draw(key, steps, state.order_seed)
