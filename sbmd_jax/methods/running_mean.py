@@ -1,0 +1,82 @@
+"""The weighted average of whole parameter trees, for steps that cost O(parameters) anyway."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from sbmd_jax._arrays import PyTree, working_dtype
+from sbmd_jax.methods.averaging import Sum
+
+Averaging = bool | str | Callable[[jax.Array], Any] | None
+
+
+def check_averaging(averaging: Averaging) -> None:
+    named = isinstance(averaging, str) and averaging in ("uniform", "linear")
+    if not (named or averaging is None or isinstance(averaging, bool) or callable(averaging)):
+        raise ValueError(
+            "averaging must be True, False, 'uniform', 'linear' or a schedule of weights, got "
+            f"{averaging!r}. With optax.inject_hyperparams, name a schedule in static_args."
+        )
+
+
+def weight_at(averaging: Averaging, count: jax.Array, default: Any) -> jax.Array:
+    """The weight of the step that follows `count` steps. `default` is what True stands for."""
+    if callable(averaging):
+        weight = jnp.asarray(averaging(count), float)
+        if weight.ndim:
+            raise ValueError(f"averaging must return one weight, got shape {weight.shape}.")
+        return weight
+    if averaging == "linear":
+        return count.astype(float) + 1
+    return jnp.asarray(1 if averaging == "uniform" else default, float)
+
+
+class RunningMean(NamedTuple):
+    """Compensated weighted sums, `high + low`, as trees like the parameters; and their weight."""
+
+    high: PyTree
+    low: PyTree
+    total: Sum
+
+    @classmethod
+    def zeros(cls, params: PyTree) -> Self:
+        def zeros(leaf: jax.Array) -> jax.Array:
+            return jnp.zeros_like(leaf, working_dtype(leaf.dtype))
+
+        return cls(jax.tree.map(zeros, params), jax.tree.map(zeros, params), Sum.zeros())
+
+    def add(self, params: PyTree, weight: jax.Array) -> "RunningMean":
+        leaves, treedef = jax.tree.flatten(params)
+        sums = [
+            Sum(high, low).add(weight.astype(high.dtype) * leaf.astype(high.dtype))
+            for leaf, high, low in zip(
+                leaves, jax.tree.leaves(self.high), jax.tree.leaves(self.low), strict=True
+            )
+        ]
+        return RunningMean(
+            treedef.unflatten(one.high for one in sums),
+            treedef.unflatten(one.low for one in sums),
+            self.total.add(weight),
+        )
+
+    def read(self, params: PyTree) -> PyTree:
+        """The average, or `params` where optax masked them and while there is no weight yet."""
+        started = self.total.high != 0
+        total = jnp.where(started, self.total.high, 1)
+
+        def mean(high: Any, leaf: Any) -> Any:
+            if _is_absent(high):
+                return leaf
+            # Under vmap the state has leading axes, which the total shares.
+            shape = (*total.shape, *[1] * (high.ndim - total.ndim))
+            value = (high / total.reshape(shape).astype(high.dtype)).astype(jnp.result_type(leaf))
+            return jnp.where(started.reshape(shape), value, leaf)
+
+        return jax.tree.map(mean, self.high, params, is_leaf=_is_absent)
+
+
+def _is_absent(node: Any) -> bool:
+    return node is None or isinstance(node, optax.MaskedNode)
