@@ -157,11 +157,16 @@ class BoxSection(Geometry):
     def linear_minimum(self, grad: jax.Array) -> jax.Array:
         # A fractional knapsack: fill the cheapest entries first. The price of the last one
         # filled is the multiplier of the hyperplane.
-        lower, upper = self._tight_bounds(grad)
-        weights, total = jnp.full(grad.shape, self.weights, grad.dtype), like(self.total, grad)
-        prices = (grad / nonzero(weights)).ravel()
-        order = jnp.argsort(prices)
-        filled = jnp.cumsum(jnp.abs(weights * (upper - lower)).ravel()[order])
-        last = jnp.sum(filled < jnp.minimum(total - box_minimum(weights, lower, upper), filled[-1]))
-        price = prices[order[last]]
-        return price * total + box_minimum(grad - price * weights, lower, upper)
+        lower, upper, total = (like(value, grad) for value in (self.lower, self.upper, self.total))
+        weights = jnp.full(grad.shape, self.weights, grad.dtype)
+        prices = grad / nonzero(weights)
+        order = jnp.argsort(prices.ravel())
+        ends = [jnp.where(weights == 0, 0, weights * end).ravel()[order] for end in (lower, upper)]
+        filled, empty = (
+            jnp.maximum(*ends).cumsum(),
+            jax.lax.cumsum(jnp.minimum(*ends), reverse=True),
+        )
+        price = prices.ravel()[order[jnp.sum(filled[:-1] + empty[1:] < total)]]
+        # In this form the last entry's cost is exactly zero, as an infinite bound needs.
+        costs = jnp.where(weights == 0, grad, weights * (prices - price))
+        return price * total + box_minimum(costs, lower, upper)

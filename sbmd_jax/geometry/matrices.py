@@ -116,8 +116,11 @@ class Spectrahedron(_SquareMatrices):
 
     @on_block
     def contains(self, x: jax.Array) -> jax.Array:
+        # Rounding hides the sign of a small eigenvalue, and `encode` makes it positive.
+        values = eigenvalues(x)
         is_symmetric = largest(x - x.T) <= rounding(x) * largest(x)
-        return is_symmetric & (eigenvalues(x)[0] > 0) & sums_to(jnp.diag(x), self.total)
+        is_semidefinite = values[0] >= -rounding(x) * values[-1]
+        return is_symmetric & is_semidefinite & sums_to(jnp.diag(x), self.total)
 
     @on_block
     def norm(self, x: jax.Array) -> jax.Array:

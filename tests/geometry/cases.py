@@ -1,9 +1,11 @@
 """The table of geometries and penalties, each beside an independent statement of itself."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -20,6 +22,22 @@ METRIC = np.array([0.5, 1.0, 4.0])
 LOWER, UPPER = np.array([-1.0, 0.2, -0.5]), np.array([[1.0, 0.9, -0.1], [0.3, 0.2, 2.0]])
 EQUATIONS = np.array([[1.0, 2, 0, -1, 0, 1], [0, 1, 1, 1, -3, 0], [1, 3, 1, 0, -3, 1]])  # rank 2
 SIDES = np.array([1.0, -0.5, 0.5])
+
+
+@functools.cache
+def quick_options():
+    """Options that spare XLA's code generator, where these tests spend most of their time."""
+    basic = {"xla_backend_optimization_level": 0}
+    options = {**basic, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:  # newer versions lack the second option
+        return basic
+    return options
+
+
+def quick_jit(function, **options):
+    return jax.jit(function, compiler_options=quick_options(), **options)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 from sbmd_jax import geometry as geo
-from tests.geometry.cases import CASES, dot, each_case
+from sbmd_jax._numerics import SMALL_BLOCK
+from sbmd_jax.penalties import L1
+from tests.geometry.cases import CASES, dot, each_case, quick_jit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 
@@ -22,7 +25,7 @@ def test_stated_values_hold_on_sampled_points(case, x64):
         scales = scales**0.3  # keep the reference's logarithms well conditioned
     grads = np.stack([scale * rng.normal(size=case.shape) for scale in scales])
 
-    @jax.jit
+    @quick_jit
     def measure(geometry, grads):
         start = geometry.start(case.shape)
         points = jax.vmap(lambda grad: geometry.prox(start, grad, 1.0))(grads)
@@ -49,7 +52,7 @@ def test_stated_values_hold_on_sampled_points(case, x64):
     np.testing.assert_allclose(start, reference, atol=2e-4)
     np.testing.assert_allclose(found["projected"], points, atol=1e-13)
     assert found["feasible"].all()
-    assert found["mended"].all() or isinstance(geometry, geo.Spectrahedron)  # it may be singular
+    assert found["mended"].all()
     outside = [case.violation(x) > 0 for x in points + 100 * np.sign(grads)]
     np.testing.assert_array_equal(found["far"], np.logical_not(outside))
 
@@ -96,7 +99,7 @@ EXTREME_POINTS = [
     ("geometry", "points"), EXTREME_POINTS, ids=[type(g).__name__ for g, _ in EXTREME_POINTS]
 )
 def test_constants_are_attained_at_extreme_points(geometry, points, x64):
-    @jax.jit
+    @quick_jit
     def largest(points):
         def over_pairs(function):
             return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(points, points).max()
@@ -125,14 +128,44 @@ def test_constants_are_attained_at_extreme_points(geometry, points, x64):
 
 
 def test_capped_simplex_constants_are_exact_when_the_caps_fill_the_total():
-    constants = jax.jit(lambda: geo.BoxSection(0.0, 0.5).constants((4,)))()
+    constants = quick_jit(lambda: geo.BoxSection(0.0, 0.5).constants((4,)))()
     np.testing.assert_allclose(constants, [(0.5 - 0.25) / 2, 1, 1, 0.5], rtol=1e-6)
 
 
 def test_an_unbounded_box_section_has_infinite_constants():
     plane = geo.BoxSection(-np.inf, [1.0, np.inf, np.inf], weights=[1.0, 0.0, -2.0])
-    constants = jax.jit(lambda plane: plane.constants((3,)))(plane)
+    constants = quick_jit(lambda plane: plane.constants((3,)))(plane)
     np.testing.assert_array_equal(constants, [np.inf, 1, np.inf, np.inf])
+
+
+@pytest.mark.parametrize("size", [1, 5, SMALL_BLOCK + 1])
+def test_degenerate_box_sections(size, x64):
+    """Small integers make ties, zero weights, pinned entries and totals at the edge of reach."""
+    rng = np.random.default_rng(size)
+
+    @quick_jit
+    def solve(section, penalty, x):
+        return section.prox(x, 0 * x, 1.0, penalty), section.linear_minimum(x)
+
+    for trial in range(100):
+        lower, weights, x = rng.integers(-2, 3, (3, size)).astype(float)
+        width, threshold = rng.integers(0, 3, (2, size))
+        upper = lower + width
+        total = weights @ np.where(
+            rng.random(size) < 0.5 if trial % 3 else weights < 0, lower, upper
+        )
+        lower[rng.random(size) < trial % 2 / size] = -np.inf
+        upper[rng.random(size) < trial % 4 / size] = np.inf
+        point, minimum = solve(geo.BoxSection(lower, upper, total, weights), L1(threshold), x)
+
+        low, high = -100.0, 100.0
+        for _ in range(50):  # bisect on the multiplier of the equation
+            moved = x - (middle := (low + high) / 2) * weights
+            expected = np.clip(moved - np.clip(moved, -threshold, threshold), lower, upper)
+            low, high = (middle, high) if weights @ expected > total else (low, middle)
+        np.testing.assert_allclose(point, expected, atol=1e-9)
+        program = linprog(x, A_eq=[weights], b_eq=[total], bounds=np.c_[lower, upper])
+        assert float(minimum) == pytest.approx(program.fun if program.success else -np.inf)
 
 
 def test_a_projection_completes_its_constants():

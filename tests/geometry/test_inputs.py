@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sbmd_jax import geometry as geo
 from sbmd_jax import penalties as pen
-from tests.geometry.cases import SHAPE, each_allowed_pair, penalties
+from tests.geometry.cases import SHAPE, each_allowed_pair, penalties, quick_jit
 
 SWAP = np.array([[0.0, 1.0], [1.0, 0.0]], np.float32)
 
@@ -146,6 +146,20 @@ def test_entropy_recovers_a_weight_that_underflowed():
 
     assert_allclose(there_and_back(jnp.full(2, 0.5)), [[0, 1], [0.5, 0.5]], atol=1e-4)
     assert not jax.jit(entropy.contains)([0.0, 1.0])
+
+
+def test_spectrahedron_restarts_from_a_point_that_rounds_to_singular():
+    geometry, grad = geo.Spectrahedron(), 100 * np.random.default_rng(0).normal(size=(8, 8))
+
+    @quick_jit
+    def there_and_back(grad):
+        there = geometry.prox(geometry.start(grad.shape), grad, 1.0)
+        return geometry.contains(there), jnp.sum(grad * geometry.prox(there, -grad, 1.0))
+
+    inside, value = there_and_back(grad)
+    assert inside
+    assert value == pytest.approx(np.linalg.eigvalsh(grad + grad.T)[-1] / 2, rel=1e-2)
+    assert not quick_jit(geometry.contains)(np.diag([1.001, -0.001]))
 
 
 def test_box_feasibility_is_judged_entry_by_entry():

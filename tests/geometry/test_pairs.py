@@ -11,7 +11,15 @@ import pytest
 
 from sbmd_jax import geometry as geo
 from sbmd_jax import penalties as pen
-from tests.geometry.cases import CASES, SHAPE, dot, each_allowed_pair, is_allowed, penalties
+from tests.geometry.cases import (
+    CASES,
+    SHAPE,
+    dot,
+    each_allowed_pair,
+    is_allowed,
+    penalties,
+    quick_jit,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 MAIN_CASES = {label: case for label, case in CASES.items() if case.only is None}
@@ -26,7 +34,7 @@ def test_step_is_the_minimiser_and_has_the_right_derivative(case, name, x64):
     geometry, (penalty, expression) = case.geometry, penalties(case.shape)[name]
     rng = np.random.default_rng(0)
 
-    @jax.jit
+    @quick_jit
     def differentiate(inputs, direction):
         return jax.jvp(lambda args: args[0].prox(*args[1:]), (inputs,), (direction,))
 
@@ -75,7 +83,8 @@ def test_float32_at_ties_zeros_and_extreme_scales(case, name, x64):
     geometry, (penalty, _) = case.geometry, penalties(case.shape)[name]
     rng = np.random.default_rng(1)
 
-    @jax.jit
+    # Each geometry alone, and each penalty alone, meets these inputs as users compile it.
+    @(jax.jit if name == "None" or isinstance(geometry, geo.Euclidean) else quick_jit)
     def step(geometry, penalty, x, grad, stepsize):
         point, pullback = jax.vjp(type(geometry).prox, geometry, x, grad, stepsize, penalty)
         return point, pullback(jnp.asarray(cotangent))
@@ -87,7 +96,7 @@ def test_float32_at_ties_zeros_and_extreme_scales(case, name, x64):
         return np.array(point, float), jax.tree.leaves(slopes)
 
     cotangent = rng.normal(size=case.shape).astype(np.float32)
-    start = np.array(jax.jit(geometry.start, static_argnums=0)(case.shape))
+    start = np.array(quick_jit(geometry.start, static_argnums=0)(case.shape))
     ones = np.ones(case.shape)
     patterns = [ones, -ones, rng.integers(-1, 2, case.shape), *rng.normal(size=(3, *case.shape))]
     patterns += [-np.eye(*case.shape)] if len(case.shape) == 2 else []
