@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from sbmd_jax import geometry, penalties
 from sbmd_jax.engine.run import Result, run
+from sbmd_jax.methods.adapter import from_optax
 from sbmd_jax.methods.composite import composite
 from sbmd_jax.methods.method import Method
 from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
+from sbmd_jax.methods.planning import Plan
 from sbmd_jax.methods.setting import NoBoundError
 from sbmd_jax.methods.status import Status
 from sbmd_jax.methods.strongly_convex import strongly_convex
@@ -35,6 +37,7 @@ __all__ = [
     "Method",
     "NoBoundError",
     "Oracle",
+    "Plan",
     "Problem",
     "Result",
     "Slices",
@@ -42,6 +45,7 @@ __all__ = [
     "Study",
     "Whole",
     "composite",
+    "from_optax",
     "geometry",
     "models",
     "nonconvex",

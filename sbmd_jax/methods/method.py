@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._arrays import PyTree, all_finite, is_traced
-from sbmd_jax._checks import as_count, as_key, require
+from sbmd_jax._checks import as_count, as_key, require, require_positive
 from sbmd_jax._struct import Struct, static
-from sbmd_jax.methods import kernel
+from sbmd_jax.methods import kernel, tails
 from sbmd_jax.methods.kernel import State
 from sbmd_jax.methods.orders import Order
+from sbmd_jax.methods.planning import Plan, make_plan
 from sbmd_jax.methods.rule import Rule
 from sbmd_jax.methods.setting import NoBoundError, Setting
 from sbmd_jax.methods.status import DIVERGED, INVALID_STEP, OK, Status
@@ -109,6 +110,87 @@ class Method(Struct):
         setting, num_steps = self._setting(x0), as_count("num_steps", num_steps)
         self._rule.check(num_steps)
         return float(self._rule.bound(setting, num_steps))
+
+    def tail_bound(
+        self, num_steps: int, probability: float, x0: PyTree = None, *, theorem: str | None = None
+    ) -> float:
+        """The error that a run of `num_steps` from `x0` exceeds with at most this probability.
+
+        The theorems cover `nonsmooth` and `strongly_convex`, on a bounded set, with
+        `Constants(light_tails=True)`.
+
+        Args:
+            num_steps: The horizon.
+            probability: The chance of a larger error, such as 0.01.
+            x0: The start; by default the minimiser of the mirror map.
+            theorem: `"thm2.6a"`, `"cor2.7a"`, `"thm2.6b"`, `"cor2.7b"` or `"sharp"` (the `1 / N`
+                bound of `strongly_convex`); by default the least of those that apply. `"markov"`
+                is `bound / probability`, which holds for every variant and for heavy tails.
+
+        Raises:
+            NoBoundError: If a hypothesis of the theorem fails or a constant is missing.
+
+        Examples:
+            >>> import sbmd_jax as sbmd
+            >>> problem = sbmd.Problem(
+            ...     sbmd.Blocks(sbmd.geometry.Box(-1.0, 1.0), num_blocks=4, block_size=1),
+            ...     loss=lambda x, batch: (x**2).sum() / 2,
+            ...     constants=sbmd.Constants(M=1.0, mu=1.0, light_tails=True),
+            ... )
+            >>> round(sbmd.strongly_convex(problem).tail_bound(10**6, 1e-9), 4)
+            0.0179
+        """
+        probability = tails.as_probability(probability)
+        if theorem is not None and theorem not in tails.THEOREMS:
+            names = ", ".join(map(repr, tails.THEOREMS))
+            raise ValueError(f"theorem must be one of {names}; got {theorem!r}.")
+        if theorem == "markov":
+            return self.bound(num_steps, x0) / probability
+        setting, num_steps = self._setting(x0), as_count("num_steps", num_steps)
+        self._rule.check(num_steps)
+        return float(tails.choose(self._rule.tail_bounds(setting, num_steps, probability), theorem))
+
+    def plan(
+        self,
+        accuracy: float,
+        probability: float | None = None,
+        x0: PyTree = None,
+        *,
+        theorem: str | None = None,
+    ) -> Plan:
+        """The fewest steps for which `bound`, or `tail_bound` at `probability`, is `<= accuracy`.
+
+        The plan keeps the method's batch size. A `nonconvex` method without one gets the size
+        that leaves half of the accuracy to the noise. With a schedule the steps are found to 0.1%.
+
+        Raises:
+            NoBoundError: If there is no bound, or it never falls to `accuracy`.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
+            >>> problem = sbmd.Problem(
+            ...     sbmd.Blocks(sbmd.geometry.Euclidean(), num_blocks=2, block_size=1),
+            ...     block_grad=lambda x, i, batch: jnp.cos(x[i]) + batch,
+            ...     sample=jax.random.normal,
+            ...     constants=sbmd.Constants(L=1.0, sigma=1.0, Delta=2.0),
+            ... )
+            >>> sbmd.nonconvex(problem).plan(accuracy=0.125)
+            Plan(num_steps=128, batch_size=32)
+        """
+        require_positive("accuracy", accuracy)
+        if np.ndim(accuracy):
+            raise ValueError(f"accuracy must be one number, got shape {np.shape(accuracy)}.")
+        if probability is None and theorem is not None:
+            raise ValueError("theorem names a tail bound, so it needs a probability too.")
+
+        def bound(num_steps: int, batch_size: int | None) -> float:
+            method = self._replace(_batch_size=batch_size)
+            if probability is None:
+                return method.bound(num_steps, x0)
+            return method.tail_bound(num_steps, probability, x0, theorem=theorem)
+
+        has_floor = self.name == "nonconvex"
+        return make_plan(bound, self._rule, float(accuracy), self._batch_size, has_floor)
 
     def _read(self, state: State) -> tuple[PyTree, jax.Array]:
         """The output and the status code of a committed state."""

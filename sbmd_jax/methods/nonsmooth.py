@@ -16,6 +16,7 @@ from sbmd_jax.methods.orders import checked_probabilities, make_order
 from sbmd_jax.methods.rule import Rule, Tick
 from sbmd_jax.methods.scheduled import Averaged, Stepsize, as_stepsize
 from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.tails import Tail
 from sbmd_jax.problem.problem import Problem
 
 _RULES = ("anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block")
@@ -130,6 +131,11 @@ class General(Averaged):
         sums = self.sums(num_steps)
         return (_reach(setting) + setting.M2 / 2 * sums.squared_steps) / sums.weights
 
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        tail, sums = Tail(setting, probability), self.sums(num_steps)
+        terms = _reach(setting), sums.squared_steps, sums.squared_weights**0.5
+        return {"thm2.6a": tail.bound(*(term / sums.weights for term in terms))}
+
 
 class Constant(Rule):
     """The step `scale / sqrt(N)` with equal weights (Cor 2.2)."""
@@ -148,15 +154,28 @@ class Constant(Rule):
             return 0.0
         return (_reach(setting) / scale + setting.M2 * scale / 2) / num_steps**0.5
 
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        tail = Tail(setting, probability)
+        start = _reach(setting) / self.scale if self.scale else 0.0
+        bound = tail.bound(start, self.scale, 1.0) / num_steps**0.5
+        return {"thm2.6a": bound, "cor2.7a": bound}
+
 
 class PerBlock(Constant):
     """The steps `sqrt(2 D_i / (N p_i)) / M_i`: Cor 2.2 once each mirror map is rescaled."""
 
     def bound(self, setting: Setting, num_steps: int) -> float:
+        start, steps = self._terms(setting)
+        return (start + setting.total(steps * setting.M**2) / 2) / num_steps**0.5
+
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        tail = Tail(setting, probability)
+        return {"thm2.6a": tail.bound(*self._terms(setting), 1.0) / num_steps**0.5}
+
+    def _terms(self, setting: Setting) -> tuple[float, Any]:
+        """The bound's term for the start, and the blocks' steps, for N = 1."""
         steps = np.sqrt(2 * setting.over_p(setting.D)) / setting.M
-        weights = setting.over_p(1 / np.where(steps > 0, steps, 1))
-        noise = setting.total(steps * setting.M**2) / 2
-        return (setting.divergence(weights) + noise) / num_steps**0.5
+        return setting.divergence(setting.over_p(1 / np.where(steps > 0, steps, 1))), steps
 
 
 class Anytime(Rule):
@@ -174,6 +193,11 @@ class Anytime(Rule):
         noise = self.scale * setting.M2 * (5 + np.log(num_steps)) / 8
         return (_reach(setting) / self.scale + noise) / num_steps**0.5
 
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        tail, squares = Tail(setting, probability), (5 + np.log(num_steps)) / 4
+        start = _reach(setting) / self.scale if self.scale else 0.0
+        return {"thm2.6a": tail.bound(start, self.scale * squares, squares**0.5) / num_steps**0.5}
+
 
 class RootDecay(Rule):
     """The steps `scale / sqrt(k)`, with the weights 1 or k."""
@@ -188,6 +212,12 @@ class RootDecay(Rule):
     def bound(self, setting: Setting, num_steps: int) -> float:
         # With scale^2 = sum(Omega_i / p_i) / M^2 both terms are multiples of scale M^2.
         return (2 + 2 / 3 if self.linear else 2) * self.scale * setting.M2 / num_steps**0.5
+
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        tail = Tail(setting, probability)
+        start, step, spread = (2, 4 / 3, 2 / 3**0.5) if self.linear else (1, 2, 1)
+        bound = tail.bound(start * self.scale * setting.M2, step * self.scale, spread)
+        return {"thm2.6a": bound / num_steps**0.5}
 
 
 class AdaGrad(Rule):

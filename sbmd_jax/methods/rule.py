@@ -7,7 +7,7 @@ import jax
 from sbmd_jax._arrays import PyTree
 from sbmd_jax._struct import Struct
 from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.setting import NoBoundError, Setting
 
 
 class Tick(NamedTuple):
@@ -61,3 +61,11 @@ class Rule(Struct):
     def bound(self, setting: Setting, num_steps: int) -> float:
         """The guaranteed mean error."""
         raise NotImplementedError
+
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        """Errors that are exceeded with at most this probability, by the theorem's name."""
+        raise NoBoundError(
+            "No tail theorem covers this variant or rule: they are for nonsmooth (except "
+            "'adagrad') and strongly_convex. Pass theorem='markov' for the mean bound divided "
+            "by the probability."
+        )

@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from sbmd_jax.methods.method import Method
 from sbmd_jax.methods.options import refuse_penalty, uniform_order
 from sbmd_jax.methods.rule import Rule, Tick
-from sbmd_jax.methods.scheduled import Averaged, Stepsize, as_stepsize
+from sbmd_jax.methods.scheduled import Averaged, Stepsize, Sums, as_stepsize
 from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.tails import Tail
 from sbmd_jax.problem.problem import Problem
 
 
@@ -71,13 +73,32 @@ class Harmonic(Rule):
     def bound(self, setting: Setting, num_steps: int) -> float:
         return self.scale * setting.M2 / (num_steps + 1)
 
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        from scipy.special import digamma
+
+        tail, count = Tail(setting, probability), float(num_steps)
+        weights, squares = count * (count + 1) / 2, count * (count + 1) * (2 * count + 1) / 6
+        steps = self.scale * (count + 1 - digamma(count + 2) - np.euler_gamma)  # sum k / (k + 1)
+        return {
+            "thm2.6b": tail.bound(0.0, steps / weights, squares**0.5 / weights),
+            "cor2.7b": tail.bound(0.0, 2 * self.scale / (count + 1), 2 / (3 * count) ** 0.5),
+            "sharp": tail.sharp(num_steps),
+        }
+
 
 class General(Averaged):
     """Any steps below `b Q / mu` (Thm 2.4)."""
 
     def bound(self, setting: Setting, num_steps: int) -> float:
         sums = self.sums(num_steps)
+        return (self._start(setting, sums) + setting.M2 / 2 * sums.squared_steps) / sums.weights
+
+    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+        tail, sums = Tail(setting, probability), self.sums(num_steps)
+        terms = self._start(setting, sums), sums.squared_steps, sums.squared_weights**0.5
+        return {"thm2.6b": tail.bound(*(term / sums.weights for term in terms))}
+
+    def _start(self, setting: Setting, sums: Sums) -> float:
         # V1 is known only from above, so a negative coefficient counts as zero.
         coefficient = setting.b * (1 - sums.first_step * (self.decay or 0))
-        start = coefficient * setting.divergence() if coefficient > 0 else 0.0
-        return (start * sums.unit + setting.M2 / 2 * sums.squared_steps) / sums.weights
+        return coefficient * setting.divergence() * sums.unit if coefficient > 0 else 0.0
