@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sbmd_jax import geometry, penalties
+from sbmd_jax import extensions, geometry, penalties
 from sbmd_jax.engine.run import Result, run
 from sbmd_jax.methods.adapter import from_optax
 from sbmd_jax.methods.composite import composite
@@ -12,11 +12,13 @@ from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
 from sbmd_jax.methods.planning import Plan
 from sbmd_jax.methods.setting import NoBoundError
+from sbmd_jax.methods.stationarity import stationarity_bound
 from sbmd_jax.methods.status import Status
 from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
+from sbmd_jax.problem.estimate import estimate_constants, with_estimated_constants
 from sbmd_jax.problem.layout import Groups, Slices, Whole
 from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
@@ -24,10 +26,13 @@ from sbmd_jax.studies.study import Study, study
 
 if TYPE_CHECKING:
     from sbmd_jax import models
+    from sbmd_jax.models.solver import Solution, solve
 
 #: Names that need more than the core's dependencies, and the modules that are loaded for them.
 _LAZY = {
     "models": "sbmd_jax.models",
+    "Solution": "sbmd_jax.models.solver",
+    "solve": "sbmd_jax.models.solver",
 }
 
 __all__ = [
@@ -41,10 +46,13 @@ __all__ = [
     "Problem",
     "Result",
     "Slices",
+    "Solution",
     "Status",
     "Study",
     "Whole",
     "composite",
+    "estimate_constants",
+    "extensions",
     "from_optax",
     "geometry",
     "models",
@@ -52,9 +60,12 @@ __all__ = [
     "nonsmooth",
     "penalties",
     "run",
+    "solve",
+    "stationarity_bound",
     "strongly_convex",
     "strongly_convex_composite",
     "study",
+    "with_estimated_constants",
 ]
 
 

@@ -1,0 +1,138 @@
+"""Losses of a vector of predictions, each a mean over the rows, and their duals.
+
+A *pull* is minus the gradient with respect to the predictions, which is also the dual variable:
+`value(z) >= dual(pull) - pull @ z` for every `z` and every pull in the dual's domain.
+"""
+
+import numpy as np
+from scipy.special import entr, expit, xlog1py
+
+
+class Loss:
+    """A convex loss for the targets `y`."""
+
+    #: Whether the quadratic approximation is the loss itself.
+    is_quadratic = False
+
+    def __init__(self, y: np.ndarray) -> None:
+        self.y, self.rows = y, len(y)
+
+    def value(self, z: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def pull(self, z: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def curvature(self, z: np.ndarray) -> np.ndarray:
+        """The second derivative in each prediction."""
+        raise NotImplementedError
+
+    def dual(self, pull: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def balanced(self, pull: np.ndarray) -> np.ndarray:
+        """A pull nearby that sums to zero, as the dual of a model with an intercept demands."""
+        positive = self.y > 0
+        up, down = pull[positive].sum(), -pull[~positive].sum()
+        if up == down:
+            return pull
+        return pull * (
+            np.where(positive, down / up, 1) if up > down else np.where(positive, 1, up / down)
+        )
+
+    def constant(self) -> float:
+        """The best prediction that is the same for all rows."""
+        raise NotImplementedError
+
+    def refine(self, z: np.ndarray, gap: float) -> bool:
+        """Let a smoothed loss move closer to the true one, and say whether it did."""
+        return False
+
+
+class Squared(Loss):
+    """`mean((z - y)^2) / 2`."""
+
+    is_quadratic = True
+
+    def value(self, z: np.ndarray) -> float:
+        residual = self.y - z
+        return float(residual @ residual) / (2 * self.rows)
+
+    def pull(self, z: np.ndarray) -> np.ndarray:
+        return (self.y - z) / self.rows
+
+    def curvature(self, z: np.ndarray) -> np.ndarray:
+        return np.full(self.rows, 1 / self.rows)
+
+    def dual(self, pull: np.ndarray) -> float:
+        return float(pull @ (self.y - self.rows / 2 * pull))
+
+    def balanced(self, pull: np.ndarray) -> np.ndarray:
+        return pull - pull.mean()
+
+    def constant(self) -> float:
+        return float(self.y.mean())
+
+
+class Logistic(Loss):
+    """`mean(log(1 + exp(-y * z)))`."""
+
+    def value(self, z: np.ndarray) -> float:
+        return float(np.logaddexp(0, -self.y * z).mean())
+
+    def pull(self, z: np.ndarray) -> np.ndarray:
+        return self.y * expit(-self.y * z) / self.rows
+
+    def curvature(self, z: np.ndarray) -> np.ndarray:
+        unlikely = expit(-np.abs(z))
+        return unlikely * (1 - unlikely) / self.rows
+
+    def dual(self, pull: np.ndarray) -> float:
+        chance = np.clip(self.rows * self.y * pull, 0, 1)
+        return float(np.mean(entr(chance) - xlog1py(1 - chance, -chance)))
+
+    def constant(self) -> float:
+        # With one class the best is infinite, and odds of 1e16 are as good in float64.
+        positive = np.count_nonzero(self.y > 0)
+        counts = np.maximum([positive, self.rows - positive], 1e-16 * self.rows)
+        return float(np.log(counts[0] / counts[1]))
+
+
+class Hinge(Loss):
+    """`mean(max(0, 1 - y * z))`, by proximal point steps on its box-constrained dual.
+
+    The value and the dual are the hinge's own. The pull and the curvature are those of the smooth
+    `max over 0 <= a <= 1 of a * (1 - y * z) - (a - centre)^2 / (2 * sharpness)`, and `refine` moves
+    the centre to the maximiser.
+    """
+
+    def __init__(self, y: np.ndarray) -> None:
+        super().__init__(y)
+        self.centre, self.sharpness = np.zeros(self.rows), 0.5
+
+    def value(self, z: np.ndarray) -> float:
+        return float(np.maximum(1 - self.y * z, 0).mean())
+
+    def pull(self, z: np.ndarray) -> np.ndarray:
+        return self.y * np.clip(self._unclipped(z), 0, 1) / self.rows
+
+    def curvature(self, z: np.ndarray) -> np.ndarray:
+        share = self._unclipped(z)
+        return np.where((share > 0) & (share < 1), self.sharpness / self.rows, 0.0)
+
+    def dual(self, pull: np.ndarray) -> float:
+        return float(self.y @ pull)
+
+    def constant(self) -> float:
+        return float(np.sign(self.y.sum()))
+
+    def refine(self, z: np.ndarray, gap: float) -> bool:
+        share = np.clip(self._unclipped(z), 0, 1)
+        smoothing = self.value(z) - np.mean(share * (1 - self.y * z))
+        if smoothing < gap / 2:  # most of the gap is still the smooth problem's own
+            return False
+        self.centre, self.sharpness = share, min(2 * self.sharpness, 1e4)
+        return True
+
+    def _unclipped(self, z: np.ndarray) -> np.ndarray:
+        return self.centre + self.sharpness * (1 - self.y * z)

@@ -1,0 +1,146 @@
+"""The outer loop: check the duality gap, choose a working set, and improve its blocks."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sbmd_jax.models.solver.columns import Columns
+from sbmd_jax.models.solver.newton import polish
+from sbmd_jax.models.solver.quadratic import Quadratic
+from sbmd_jax.models.solver.steps import Stepper
+
+ROUNDING = float(np.finfo(float).eps)
+#: The fewest zero blocks that join a working set.
+_NEWCOMERS = 64
+#: Passes of block steps between Newton steps, and the most such spells in a round.
+_PASSES, _SPELLS = 24, 3
+#: Rounds without progress after which the solver gives up.
+_PATIENCE = 50
+
+
+class Assessment(NamedTuple):
+    """A point's objective, a lower bound on the minimum, and each block's urge to leave zero.
+
+    The urge is positive for a zero block that should move, and infinite for one that is in use.
+    """
+
+    objective: float
+    lower: float
+    urges: np.ndarray
+
+
+class Fit(Protocol):
+    """A model with its current point."""
+
+    columns: Columns
+    #: A gap that float64 cannot tell from zero on this problem.
+    negligible: float
+    #: Whether `approximate` is exact.
+    is_quadratic: bool
+
+    def assess(self) -> Assessment: ...
+
+    def approximate(self, blocks: np.ndarray) -> Quadratic:
+        """The second-order model at the current point, on these blocks."""
+        ...
+
+    def move(self, quadratic: Quadratic, weights: np.ndarray) -> None:
+        """Go as far towards these weights of the working set as lowers the objective."""
+        ...
+
+    def answer(self) -> tuple[np.ndarray, float]:
+        """The weights and the intercept in the units of the data."""
+        ...
+
+
+def iterate(
+    fit: Fit,
+    tolerance: float,
+    max_steps: int,
+    random: np.random.Generator,
+    report: Callable[[int, float], None],
+) -> tuple[str, np.ndarray]:
+    """Improve `fit` in place, and call `report(steps, relative gap)` after each round.
+
+    Returns:
+        The status, and the steps, objective and gap at the start and after each round.
+    """
+    stepper = Stepper(fit.columns.matrix, fit.columns.size, random)
+    history: list[tuple[int, float, float]] = []
+    steps, lower, idle = 0, -np.inf, 0
+    best_objective = best_gap = np.inf
+    while True:
+        objective, bound, urges = fit.assess()
+        lower = max(lower, bound)
+        gap = max(objective - lower, 0) + 8 * ROUNDING * abs(objective)
+        history.append((steps, objective, gap))
+        report(steps, gap / abs(objective) if objective else 0.0)
+        wanted = max(
+            tolerance * (abs(objective) - gap), fit.negligible * (abs(objective) < 2 * gap)
+        )
+        idle += 1
+        if gap < 0.99 * best_gap or objective < best_objective - 1e-4 * gap:
+            idle, best_objective, best_gap = 0, min(objective, best_objective), min(gap, best_gap)
+        if gap <= wanted or steps >= max_steps or idle > _PATIENCE:
+            status = (
+                "converged" if gap <= wanted else "stalled" if steps < max_steps else "max_steps"
+            )
+            return status, np.array(history)
+        blocks, complete = _working_set(urges)
+        quadratic = fit.approximate(blocks)
+        # Accuracy is wasted while blocks are missing, or on a model that is only approximate.
+        reduction = 1e-2 if not complete else 1e-5 if fit.is_quadratic else 1e-3
+        weights, taken = _minimise(quadratic, stepper, reduction, max_steps - steps)
+        fit.move(quadratic, weights)
+        steps += taken
+
+
+def _working_set(urges: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The blocks in use and the most eager others, and whether that is all that want to move."""
+    used = np.count_nonzero(urges == np.inf)
+    count = used + max(used, _NEWCOMERS)
+    if count >= len(urges):
+        return np.arange(len(urges)), True
+    order = np.argpartition(-urges, count)
+    return np.sort(order[:count]), bool(urges[order[count]] <= 0)
+
+
+def _minimise(
+    quadratic: Quadratic, stepper: Stepper, reduction: float, budget: int
+) -> tuple[np.ndarray, int]:
+    """Weights at which the squared moves have shrunk by `reduction`, and the steps taken."""
+    terms, steps = quadratic.terms, 0
+    weights, cache = terms.start, np.zeros_like(terms.curvature)
+    goal = reduction * quadratic.violation()
+    for _ in range(_SPELLS):
+        limit = min(_PASSES * len(weights), budget - steps)
+        weights, taken, moved = stepper.advance(
+            terms, weights, cache, quadratic.stepsizes, limit, goal
+        )
+        steps += taken
+        if moved <= goal or steps == budget:
+            break
+        weights = polish(quadratic, weights)
+        cache = quadratic.product(weights - terms.start)
+    return weights, steps
+
+
+def line_search(slope: Callable[[float], float]) -> float:
+    """A step in [0, 1] that lowers a convex function with this derivative: 1 if that is safe.
+
+    Slopes stay accurate near the minimum, where differences of values are lost to rounding.
+    """
+    end = slope(1.0)
+    if end <= 0 or end + slope(0.5) <= 0:
+        return 1.0
+    if slope(0.0) >= 0:
+        return 0.0
+    high = 1.0
+    while slope(high / 16) > 0:
+        high /= 16
+    low = high / 16
+    for _ in range(14):
+        middle = (low + high) / 2
+        low, high = (low, middle) if slope(middle) > 0 else (middle, high)
+    return low

@@ -1,0 +1,215 @@
+"""The compiled loop: proximal block steps of length 1/L_i on a quadratic, with a cached product.
+
+Every shape here is set by the matrix alone. The working set, the penalties and the number of steps
+are values, so one program serves all rounds of a solve, and all later solves of that size.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import sparse
+
+from sbmd_jax._arrays import put, take
+from sbmd_jax._numerics import nonzero
+from sbmd_jax.engine.xla import Hinted, as_one_kernel
+from sbmd_jax.geometry import Box, Euclidean
+from sbmd_jax.models.matrices import Matrix
+from sbmd_jax.penalties import L1, GroupL2
+
+#: Dense columns are read in runs of this many rows, which the CPU's vector lanes share.
+_TILE = 16
+#: Each call shuffles the working set this many times, and its passes take these orders in turn.
+_SHUFFLES = 4
+
+
+class Store(NamedTuple):
+    """Columns on the device. Column `j` is `values[starts[j]:starts[j + 1]]`."""
+
+    values: jax.Array  # a tile of a dense column, or one entry of a sparse one, in each row
+    rows: jax.Array | None  # the row of each sparse entry
+    starts: jax.Array
+
+
+class Terms(NamedTuple):
+    """The problem in the change `d` of the working set's blocks, whose columns are `A`.
+
+    Minimise `gradient'd + (|sqrt(curvature) * A d|^2 + coupling * (direction'd)^2) / 2` plus
+    `l1 * |w_i| + l2 * |w_i|^2 / 2` for each block of `w = start + d`, subject to `w >= lower`.
+    """
+
+    blocks: np.ndarray  # (k,) their numbers in the matrix
+    start: np.ndarray  # (k, size)
+    gradient: np.ndarray  # (k, size)
+    curvature: np.ndarray  # (rows,)
+    direction: np.ndarray  # (k, size)
+    coupling: float
+    l1: np.ndarray  # (k,)
+    l2: np.ndarray  # (k,)
+    lower: float  # -inf or 0
+
+
+class _State(NamedTuple):
+    weights: jax.Array
+    cache: jax.Array  # A d
+    shared: jax.Array  # direction'd
+    steps: jax.Array
+    moved: jax.Array  # the sum of L_i |move|^2 over the latest pass
+
+
+def _room(count: int, least: int) -> int:
+    """A length that holds `count` with at most a quarter to spare, so that few shapes occur."""
+    grain = 1 << max(count.bit_length() - 3, 0)
+    return max(least, -(-count // grain) * grain)
+
+
+def _padded(array: np.ndarray, length: int) -> np.ndarray:
+    buffer = np.zeros((length, *array.shape[1:]), array.dtype)
+    buffer[: len(array)] = array
+    return buffer
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros at an address from which JAX reads on the CPU without making a copy."""
+    count = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(count + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + count].view(dtype).reshape(shape)
+
+
+class Stepper:
+    """Holds a matrix on the device, and takes block steps on quadratics made of its columns."""
+
+    def __init__(self, columns: Matrix, size: int, random: np.random.Generator) -> None:
+        """`columns` is the transposed matrix, dense or CSR, and each `size` rows are a block."""
+        width, height = columns.shape
+        blocks = _room(width // size, 256)
+        if sparse.issparse(columns):
+            room = _room(columns.nnz, 4096)
+            values, rows = _padded(columns.data[:, None], room), _padded(columns.indices, room)
+            starts = columns.indptr
+        else:
+            tiles = -(-height // _TILE)
+            values, rows = _aligned((_room(width * tiles, 2048), _TILE), float), None
+            values[: width * tiles].reshape(width, tiles * _TILE)[:, :height] = columns
+            starts = np.arange(width + 1) * tiles
+        starts = _padded(starts.astype(np.int32), blocks * size + 1)
+        self._store = jax.device_put(Store(values, rows, starts))
+        self._random = random
+        self._weights = _aligned((blocks, size), float)
+        self._table = _aligned((blocks, 4 + 2 * size), float)
+        self._order = _aligned((_SHUFFLES * blocks,), np.int32)
+        self._vectors = _aligned((2, _room(height, 512)), float)
+
+    def advance(
+        self, terms: Terms, weights: np.ndarray, cache: np.ndarray, stepsizes: np.ndarray,
+        limit: int, goal: float,
+    ) -> tuple[np.ndarray, int, float]:  # fmt: skip
+        """Take passes from `weights` until one moves by `goal` or less, or `limit` steps are taken.
+
+        Returns:
+            The new weights, the number of steps, and the last pass's sum of `L_i |move|^2`.
+        """
+        count = len(weights)
+        self._weights[:count] = weights
+        self._table[:count] = np.column_stack(
+            [terms.blocks, stepsizes, terms.l1, terms.l2, terms.gradient, terms.direction]
+        )
+        self._vectors[:, : len(cache)] = cache, terms.curvature
+        orders = self._order[: _SHUFFLES * count].reshape(_SHUFFLES, count)
+        orders[:] = np.arange(count)
+        self._random.permuted(orders, axis=1, out=orders)
+        shared = np.vdot(terms.direction, weights - terms.start)
+        numbers = np.array([count, limit, goal, shared, terms.coupling, terms.lower], float)
+        arguments = self._store, self._weights, self._table, self._order, self._vectors, numbers
+        moved_weights, (steps, moved) = map(np.asarray, _advance(*arguments))
+        return moved_weights[:count].copy(), int(steps), float(moved)
+
+
+def _read(store: Store, column: jax.Array, cache: jax.Array, curvature: jax.Array) -> jax.Array:
+    """The column's inner product with `curvature * cache`."""
+    first, tile = take(store.starts, column), store.values.shape[1]
+
+    def add(entry: jax.Array, total: jax.Array) -> jax.Array:
+        row = _row(store, entry, first)
+        return total + take(store.values, entry) * _run(curvature, row, tile) * _run(
+            cache, row, tile
+        )
+
+    return lax.fori_loop(first, take(store.starts, column + 1), add, jnp.zeros(tile)).sum()
+
+
+def _write(store: Store, column: jax.Array, cache: jax.Array, change: jax.Array) -> jax.Array:
+    """`cache + change * column`, at no cost if `change` is zero."""
+    first, tile = take(store.starts, column), store.values.shape[1]
+
+    def add(entry: jax.Array, cache: jax.Array) -> jax.Array:
+        row = _row(store, entry, first)
+        run = _run(cache, row, tile) + change * take(store.values, entry)
+        return lax.dynamic_update_slice(cache, run, [row], allow_negative_indices=False)
+
+    last = jnp.where(change == 0, first, take(store.starts, column + 1))
+    return lax.fori_loop(first, last, add, cache)
+
+
+def _row(store: Store, entry: jax.Array, first: jax.Array) -> jax.Array:
+    return (entry - first) * _TILE if store.rows is None else take(store.rows, entry)
+
+
+def _run(vector: jax.Array, row: jax.Array, length: int) -> jax.Array:
+    return lax.dynamic_slice(vector, [row], [length], allow_negative_indices=False)
+
+
+def _passes(
+    state: _State, store: Store, table: jax.Array, order: jax.Array, curvature: jax.Array,
+    numbers: jax.Array,
+) -> _State:  # fmt: skip
+    count, limit = numbers[0].astype(int), numbers[1].astype(int)
+    goal, coupling, lower = numbers[2], numbers[4], numbers[5]
+    size = state.weights.shape[1]
+
+    def step(position: jax.Array, state: _State) -> _State:
+        i = take(order, position)
+        record, block = take(table, i), take(state.weights, i)
+        first, stepsize, l1, l2 = record[0].astype(jnp.int32) * size, *record[1:4]
+        gradient, direction = record[4 : 4 + size], record[4 + size :]
+        offsets = jnp.arange(size, dtype=jnp.int32)
+        gradient += lax.map(lambda j: _read(store, first + j, state.cache, curvature), offsets)
+        gradient += coupling * state.shared * direction + l2 * block
+        geometry, penalty = (
+            (Box(lower, np.inf), L1(l1)) if size == 1 else (Euclidean(), GroupL2(l1))
+        )
+        change = geometry.advance(block, gradient, stepsize, penalty) - block
+        cache = lax.fori_loop(
+            jnp.int32(0), jnp.int32(size),
+            lambda j, cache: _write(store, first + j, cache, take(change, j)), state.cache,
+        )  # fmt: skip
+        return state._replace(
+            weights=put(state.weights, i, block + change),
+            cache=cache,
+            shared=state.shared + jnp.sum(direction * change),
+            moved=state.moved + jnp.sum(change**2) / nonzero(stepsize),
+        )
+
+    def one_pass(state: _State) -> _State:
+        length = jnp.minimum(count, limit - state.steps)
+        begin = lax.rem(state.steps, _SHUFFLES * count)
+        state = state._replace(steps=state.steps + length, moved=jnp.zeros(()))
+        return lax.fori_loop(begin, begin + length, step, state)
+
+    return lax.while_loop(lambda s: (s.steps < limit) & (s.moved > goal), one_pass, state)
+
+
+def _program(
+    store: Store, weights: jax.Array, table: jax.Array, order: jax.Array, vectors: jax.Array,
+    numbers: jax.Array, *, fuse: bool,
+) -> tuple[jax.Array, jax.Array]:  # fmt: skip
+    state = _State(weights, vectors[0], numbers[3], jnp.zeros((), int), jnp.full((), np.inf, float))
+    arguments = state, store, table, order, vectors[1], numbers
+    state = as_one_kernel(_passes, *arguments) if fuse else _passes(*arguments)
+    return state.weights, jnp.stack([state.steps.astype(float), state.moved])
+
+
+_advance = Hinted(_program)
