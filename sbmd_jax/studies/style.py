@@ -51,9 +51,10 @@ def paper() -> Iterator[None]:
 
 def panels(columns: int = 1, rows: int = 1, *, pyplot: bool = False) -> tuple[Any, Any]:
     """A figure and its axes. Only with `pyplot` does a window or a notebook know of it."""
-    import matplotlib.pyplot as plt
     from matplotlib.figure import Figure
 
-    size = (PANEL[0] * columns, PANEL[1] * rows)
-    figure = (plt.figure if pyplot else Figure)(figsize=size, layout="constrained")
+    make: Any = Figure
+    if pyplot:
+        from matplotlib.pyplot import figure as make
+    figure = make(figsize=(PANEL[0] * columns, PANEL[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)

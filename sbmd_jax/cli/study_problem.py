@@ -1,0 +1,88 @@
+"""The PROBLEM of `sbmd study`: an example from the catalogue, or a name in a user's file."""
+
+import contextlib
+import difflib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sbmd_jax.problem.problem import Problem
+
+_DEFAULT_STEPS = (100, 1_000, 10_000)
+
+
+class Subject(NamedTuple):
+    """A method to study, with a short name, a title, and the horizons that suit it."""
+
+    method: Any
+    name: str
+    title: str
+    num_steps: Sequence[int]
+
+
+def examples() -> dict[str, str]:
+    """The description of each example, by name."""
+    from sbmd_jax.models.catalogue import EXAMPLES
+
+    return {name: example.description for name, example in EXAMPLES.items()}
+
+
+def load(problem: str) -> Subject:
+    if ":" in problem or problem.endswith(".py"):
+        return _from_file(problem)
+    from sbmd_jax.models.catalogue import EXAMPLES
+
+    if problem not in EXAMPLES:
+        guesses = difflib.get_close_matches(problem, EXAMPLES, n=1)
+        raise ValueError(
+            f"PROBLEM must be FILE.py:NAME or one of {', '.join(EXAMPLES)}; got {problem!r}."
+            + "".join(f" Did you mean {guess}?" for guess in guesses)
+        )
+    example = EXAMPLES[problem]
+    return Subject(example.build(), problem, example.description, example.num_steps)
+
+
+def _from_file(problem: str) -> Subject:
+    file, _, name = (f"{problem}:method" if problem.endswith(".py") else problem).rpartition(":")
+    path = Path(file).expanduser().absolute()
+    # A name of its own, so that a file called random.py does not replace that module.
+    spec = importlib.util.spec_from_file_location(f"_sbmd_{path.stem.replace('.', '_')}", path)
+    if spec is None or spec.loader is None or not path.is_file():
+        raise ValueError(f"There is no Python file {file!r}. Give PROBLEM as FILE.py:NAME.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:  # The file may import its neighbours, as a script can.
+        sys.path.append(str(path.parent))
+    with _blamed_on(path):
+        spec.loader.exec_module(module)
+    if not hasattr(module, name):
+        found = [key for key, value in vars(module).items() if _is_method(value)]
+        remedy = f"Its methods are {', '.join(found)}" if found else "Name a method in it"
+        raise ValueError(f"{file} defines no {name!r}. {remedy}, as in {file}:NAME.")
+    method = getattr(module, name)
+    if callable(method) and not _is_method(method):
+        with _blamed_on(path):
+            method = method()
+    if isinstance(method, Problem):
+        raise TypeError(
+            f"{name} in {file} is a problem, but a study needs a method, "
+            f"such as method = sbmd.nonsmooth({name})."
+        )
+    return Subject(method, name, f"{path.name}:{name}", _DEFAULT_STEPS)
+
+
+def _is_method(value: Any) -> bool:
+    return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "step")
+
+
+@contextlib.contextmanager
+def _blamed_on(path: Path) -> Iterator[None]:
+    """Report a fault in a user's code in one line, with its place."""
+    try:
+        yield
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        place = f"{path.name}, line {frames[-1].lineno}" if frames else path.name
+        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error

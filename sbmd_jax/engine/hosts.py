@@ -1,0 +1,115 @@
+"""The processes of a `jax.distributed` job, and the messages between them.
+
+Seeds never talk to each other, so only finished results travel. They go through the coordinator's
+key-value store rather than a collective, which would time out on a slow host, could not be
+interrupted, and needs the same devices everywhere.
+"""
+
+import contextlib
+import io
+import ipaddress
+import itertools
+from types import TracebackType
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+#: Every host opens its sessions in the same order, so equal numbers mean the same session.
+_sessions = itertools.count()
+#: How long to wait for a message before looking for Ctrl-C.
+_WAIT_MILLISECONDS = 1000
+
+
+def connect(coordinator: str, num_hosts: int, index: int) -> None:
+    """Join a job, for a program that owns its process. Nothing is detected or probed."""
+    name = coordinator.rpartition(":")[0].strip("[]")
+    try:
+        local = ipaddress.ip_address(name).is_loopback
+    except ValueError:
+        local = name == "localhost"
+    # Collectives would open a port that is never used, and the service would swallow SIGTERM.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(
+        coordinator,
+        num_hosts,
+        index,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator if local else None,
+    )
+
+
+class Hosts:
+    """A `with` block that all hosts enter and leave together. An error on one stops the others.
+
+    Args:
+        together: Whether to involve the other processes, if there are any.
+
+    Attributes:
+        index: This host's number.
+        count: The number of hosts.
+    """
+
+    def __init__(self, together: bool = True) -> None:
+        together = together and jax.distributed.is_initialized()
+        self.index, self.count = (jax.process_index(), jax.process_count()) if together else (0, 1)
+        if self.count > 1:
+            from jax._src.distributed import global_state  # JAX has no public name for it.
+
+            self._store: Any = global_state.client
+            self._session, self._sent = next(_sessions), 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if error is None:
+            self.share()
+        elif self.count > 1:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # The coordinator may be gone.
+                self._send({"failure": str(error) or type(error).__name__})
+
+    def part(self, start: int, stop: int) -> np.ndarray:
+        """This host's share of a range. The shares follow each other in the hosts' order."""
+        low, high = ((stop - start) * i // self.count for i in (self.index, self.index + 1))
+        return np.arange(start + low, start + high)
+
+    def share(self, **values: Any) -> list[dict[str, Any]]:
+        """Hand arrays, numbers or strings to all hosts, and return what each of them handed in."""
+        if self.count == 1:
+            return [values]
+        self._send(values)
+        messages = [values if i == self.index else self._receive(i) for i in range(self.count)]
+        if self._sent > 1:  # Whoever has sent this message has read the one before.
+            self._store.key_value_delete(self._address(self._sent - 1, self.index))
+        return messages
+
+    def _address(self, number: int, host: int) -> str:
+        return f"sbmd_jax/{self._session}/{number}/{host}"
+
+    def _send(self, values: dict[str, Any]) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **values)
+        self._store.key_value_set_bytes(
+            self._address(self._sent + 1, self.index), buffer.getvalue()
+        )
+        self._sent += 1
+
+    def _receive(self, host: int) -> dict[str, Any]:
+        address, data = self._address(self._sent, host), None
+        while data is None:
+            try:
+                data = self._store.blocking_key_value_get_bytes(address, _WAIT_MILLISECONDS)
+            except jax.errors.JaxRuntimeError as error:
+                if "DEADLINE_EXCEEDED" not in str(error):
+                    raise ConnectionError(f"The coordinator cannot be reached: {error}") from error
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            message = {
+                name: array if array.ndim else array.item() for name, array in archive.items()
+            }
+        if "failure" in message:
+            raise ConnectionAbortedError(f"Host {host} stopped: {message['failure']}")
+        return message
