@@ -1,12 +1,14 @@
 """Small array helpers shared by the whole package."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 PyTree = Any
 
@@ -30,12 +32,33 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_transformed() -> bool:
+    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current != get_opaque_trace_state())
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """A scope in which known values give known results, even under `jit`.
+
+    JAX's own also takes apart the jitted functions called in it, so it is entered only at need.
+    """
+    return jax.ensure_compile_time_eval() if is_transformed() else nullcontext()
+
+
 def all_finite(tree: PyTree) -> jax.Array:
     finite = jnp.array(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             finite &= jnp.isfinite(leaf).all()
     return finite
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """NumPy leaves as JAX arrays, which a traced index can read and no call has to copy."""
+    with eagerly():
+        return jax.tree.map(lambda x: jnp.array(x) if isinstance(x, np.ndarray) else x, tree)
 
 
 def num_bytes(tree: PyTree) -> int:

@@ -90,7 +90,7 @@ class Parametrised(Struct):
     def _ranks(self, block_rank: int) -> dict[str, int]:
         return {
             field.name: block_rank if field.metadata["rank"] is None else field.metadata["rank"]
-            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+            for field in dataclasses.fields(self)
             if "rank" in field.metadata
         }
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, as_partial, num_bytes, put
+from sbmd_jax._arrays import PyTree, as_partial, is_transformed, num_bytes, put
 from sbmd_jax._checks import as_count, as_key
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.batches import Stream, is_stream, stacked
 from sbmd_jax.engine.interface import Driver, driver_of
 from sbmd_jax.engine.progress import progress_bar
-from sbmd_jax.engine.xla import Hinted, is_transformed
+from sbmd_jax.engine.xla import Hinted
 from sbmd_jax.methods.status import EXHAUSTED, OK, Status
 
 #: Control returns to Python about this often, for the progress bar and for Ctrl-C.

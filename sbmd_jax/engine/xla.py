@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 #: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
 _LARGEST_OPERATION = 8192
@@ -21,7 +21,8 @@ _FREE = {"dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "co
 #: Parts of the names of primitives that need the runtime.
 _UNFUSABLE = (
     "scatter", "sort", "top_k", "callback", "debug", "ffi", "fft", "conv_general", "linear_solve",
-    "eig", "svd", "cholesky", "qr", "triangular", "tridiagonal", "schur", "householder",
+    "eig", "svd", "cholesky", "geqr", "ormqr", "triangular", "tridiagonal", "schur",
+    "householder",
 )  # fmt: skip
 
 
@@ -57,7 +58,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 def _fusable(equation: Any) -> bool:
     name = equation.primitive.name
-    if name == "lu" or any(part in name for part in _UNFUSABLE):
+    if name in ("lu", "qr") or any(part in name for part in _UNFUSABLE):
         return False
     sizes = (getattr(variable.aval, "size", 0) for variable in equation.invars + equation.outvars)
     return name in _FREE or max(sizes, default=0) <= _LARGEST_OPERATION
@@ -86,10 +87,3 @@ class Hinted:
                     raise  # It compiled and ran, so the hint is not to blame.
                 self._refused.add(signature)
         return self.plain(*arguments, **static)
-
-
-def is_transformed() -> bool:
-    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(current != get_opaque_trace_state())

@@ -63,7 +63,7 @@ class Share(NamedTuple):
     def catch_up(self, block: jax.Array, total: Total) -> "Share":
         """Count `block` with all the weight given out since the last visit."""
         weighted, seen = self.sum, self.seen.weight
-        if total.exponent is not None:
+        if total.exponent is not None and self.seen.exponent is not None:
             factor = _half_to_the(total.exponent - self.seen.exponent)
             weighted, seen = weighted.times(factor), seen.times(factor)
         return Share(weighted.add(total.weight.minus(seen).astype(block.dtype) * block), total)

@@ -134,7 +134,7 @@ def commit(problem: Problem, state: State) -> State:
         def write(
             own: Any, rows: Record, cache: PyTree, number: int = number, move: Move = move
         ) -> Any:
-            if cache is not None:
+            if move.change is not None:
                 block = describe(blocks, number, state.last_block, move.value)
                 cache = problem.oracle.update(cache, block, move.change)
             own = blocks._families[number].write(own, move.j, move.value)

@@ -1,5 +1,6 @@
 """A method: the kernel, with a rule for the steps and an order for the blocks."""
 
+import functools
 from typing import Any
 
 import jax
@@ -71,8 +72,7 @@ class Method(Struct):
 
     def step(self, state: State, key: jax.Array, batch: PyTree = None) -> State:
         """One step, on a block drawn with `key`."""
-        i = self._order.draw(as_key(key), state.steps, state.order_seed)
-        return self._propose(self._refreshed(state, since=1), i, batch)
+        return _step(self, state, as_key(key), batch)
 
     def update(self, state: State, i: Any, batch: PyTree = None) -> State:
         """One step, on block `i`. A traced `i` that is out of range fails the run's status."""
@@ -80,26 +80,23 @@ class Method(Struct):
         if jnp.shape(i) != () or not jnp.issubdtype(jnp.result_type(i), jnp.integer):
             raise TypeError(f"i must be one integer, the number of a block, got {i!r}.")
         require("i", i, lambda i: (i >= 0) & (i < count), f"a block number from 0 to {count - 1}")
-        i = jnp.asarray(i)
-        stray = (state.code == OK) & ((i < 0) | (i >= count))
-        state = state._replace(code=jnp.where(stray, INVALID_STEP, state.code))
-        return self._propose(self._refreshed(state, since=1), i.astype(jnp.int32), batch)
+        return _update(self, state, i, batch)
 
     def iterate(self, state: State) -> PyTree:
         """The current search point."""
-        return kernel.commit(self.problem, state).stale
+        return _iterate(self, state)
 
     def output(self, state: State) -> PyTree:
         """The point that the theorem is about, for the steps taken so far."""
-        return self._read(kernel.commit(self.problem, state))[0]
+        return _read(self, state)[0]
 
     def status(self, state: State) -> Status:
         """Whether the run is sound so far."""
-        return Status(self._read(kernel.commit(self.problem, state))[1])
+        return Status(_read(self, state)[1])
 
     def error(self, state: State) -> jax.Array:
         """What `bound` bounds: the output's excess objective, or its squared projected gradient."""
-        return self._error(state, self.output(state))
+        return _error(self, state)
 
     def bound(self, num_steps: int, x0: PyTree = None) -> float:
         """The theorem's bound on the mean of `error` after a run of `num_steps` from `x0`.
@@ -233,9 +230,9 @@ class Method(Struct):
         """`update` with no checks and no refresh, for loops that do those between chunks."""
         return self._propose(kernel.commit(self.problem, state), i, batch)
 
-    def _propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
-        problem, size = self.problem, self._batch_size
-        if batch is None and problem.sample is not None:
+    def _check_batch(self, batch: PyTree) -> None:
+        size = self._batch_size
+        if batch is None and self.problem.sample is not None:
             raise ValueError(
                 "batch is None, but the problem is stochastic. Pass method.sample(key)."
             )
@@ -245,12 +242,16 @@ class Method(Struct):
                 f"With batch_size={size}, batch needs a first axis of that length, got {shapes}."
             )
 
+    def _propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
+        self._check_batch(batch)
+        problem, single = self.problem, self._batch_size is None or not jax.tree.leaves(batch)
+
         def gradient(number: int, j: jax.Array, block: Block) -> jax.Array:
             def one(sample: PyTree) -> jax.Array:
                 where = (problem.blocks, number, j, state.stale, block)
                 return problem.oracle._gradient(*where, sample, state.cache)
 
-            return one(batch) if size is None or not shapes else jax.vmap(one)(batch).mean(axis=0)
+            return one(batch) if single else jax.vmap(one)(batch).mean(axis=0)
 
         return kernel.propose(problem, self._rule, state, i, gradient, self._multiplier)
 
@@ -267,7 +268,39 @@ def as_horizon(num_steps: Any) -> int:
     return num_steps
 
 
-@jax.jit
+# Compiled, so that stepping by hand is quick, and inlined, so that a loop sees no calls.
+_compiled = functools.partial(jax.jit, inline=True)
+
+
+@_compiled
+def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
+    i = method._order.draw(key, state.steps, state.order_seed)
+    return method._propose(method._refreshed(state, since=1), i, batch)
+
+
+@_compiled
+def _update(method: Method, state: State, i: jax.Array, batch: PyTree) -> State:
+    stray = (state.code == OK) & ((i < 0) | (i >= method.problem.blocks.num_blocks))
+    state = state._replace(code=jnp.where(stray, INVALID_STEP, state.code))
+    return method._propose(method._refreshed(state, since=1), jnp.asarray(i, jnp.int32), batch)
+
+
+@_compiled
+def _iterate(method: Method, state: State) -> PyTree:
+    return kernel.commit(method.problem, state).stale
+
+
+@_compiled
+def _read(method: Method, state: State) -> tuple[PyTree, jax.Array]:
+    return method._read(kernel.commit(method.problem, state))
+
+
+@_compiled
+def _error(method: Method, state: State) -> jax.Array:
+    return method._error(state, method.output(state))
+
+
+@_compiled
 def _init(method: Method, key: jax.Array, num_steps: Any, x0: PyTree) -> State:
     problem, rule = method.problem, method._rule
     x = problem.blocks.start() if x0 is None else x0

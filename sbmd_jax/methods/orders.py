@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import is_traced, take
+from sbmd_jax._arrays import eagerly, is_traced, take
 from sbmd_jax._checks import concrete, require_positive
 from sbmd_jax._struct import Struct, static
 
@@ -102,7 +102,7 @@ def make_order(order: str, num_blocks: int, probabilities: Any = None) -> Order:
     elif np.ptp(probabilities) == 0:
         return Order(num_blocks)
     else:
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             table = tuple(map(jnp.asarray, alias_table(probabilities)))
     return Weighted(num_blocks, probabilities, *table)
 

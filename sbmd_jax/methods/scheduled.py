@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import as_partial, is_traced
+from sbmd_jax._arrays import as_partial, eagerly, is_traced
 from sbmd_jax._checks import require_positive
 from sbmd_jax._struct import static
 from sbmd_jax.methods.averaging import Sum
@@ -47,7 +47,7 @@ def chunks(stepsize: Any, num_steps: int) -> Iterator[tuple[np.ndarray, np.ndarr
     for first in range(1, num_steps + 1, size):
         count = min(size, num_steps + 1 - first)
         if callable(stepsize):
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 values = np.asarray(_tabulate(stepsize, first, size + 1), np.float64)
         else:
             values = np.full(count + 1, float(stepsize))

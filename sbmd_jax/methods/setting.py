@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, is_traced
+from sbmd_jax._arrays import PyTree, eagerly, is_traced
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem
 
@@ -134,7 +134,7 @@ class Setting:
         if self.has("Delta"):
             return self._constant("Delta")
         try:
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 return self.xp.maximum(self.array(_start_error(self.problem, self.x0)), 0)
         except ValueError as error:
             raise self.missing(
@@ -145,7 +145,7 @@ class Setting:
         """The best known bound on `sum_i weights_i V_i(x_1, x*)`; infinite if there is none."""
         xp, problem = self.xp, self.problem
         if problem.solution is not None:
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 divergences = _divergences(problem.blocks, self.x0, problem.solution)
             return self.total(weights * xp.maximum(self.array(divergences), 0))
         best = self.total(weights * (self.D if self.x0 is None else self.Omega))

@@ -10,8 +10,10 @@ from sbmd_jax.methods.options import refuse_penalty, uniform_order
 from sbmd_jax.methods.rule import Rule, Tick
 from sbmd_jax.methods.scheduled import Averaged, Stepsize, Sums, as_stepsize
 from sbmd_jax.methods.setting import Setting
-from sbmd_jax.methods.tails import Tail
+from sbmd_jax.methods.tails import Tail, require_bounded
 from sbmd_jax.problem.problem import Problem
+
+_CLAIM = "Strong convexity makes gradients grow with the distance, so a bound from M"
 
 
 def strongly_convex(
@@ -71,6 +73,7 @@ class Harmonic(Rule):
         return Tick(self.scale / (count + 1), count), None
 
     def bound(self, setting: Setting, num_steps: int) -> float:
+        require_bounded(setting, _CLAIM)
         return self.scale * setting.M2 / (num_steps + 1)
 
     def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
@@ -90,6 +93,8 @@ class General(Averaged):
     """Any steps below `b Q / mu` (Thm 2.4)."""
 
     def bound(self, setting: Setting, num_steps: int) -> float:
+        if self.decay is not None:
+            require_bounded(setting, _CLAIM)
         sums = self.sums(num_steps)
         return (self._start(setting, sums) + setting.M2 / 2 * sums.squared_steps) / sums.weights
 

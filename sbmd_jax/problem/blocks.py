@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, is_traced, take
+from sbmd_jax._arrays import PyTree, eagerly, is_traced, take
 from sbmd_jax._checks import as_count
 from sbmd_jax._struct import Struct, static
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
@@ -96,7 +96,7 @@ class Blocks(Struct):
             for part in parts:
                 numbers += [first + (np.arange(f.count) if i is None else i) for f, i in part]
                 first += sum(family.count for family, _ in part)
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 places = jnp.asarray(np.argsort(np.concatenate(numbers)), jnp.int32)
         leaves = tuple((tuple(np.shape(leaf)), jnp.result_type(leaf).name) for _, leaf in paths)
         self._set(_families=families, _places=places, _treedef=treedef, _leaves=leaves)
@@ -142,7 +142,7 @@ class Blocks(Struct):
 
     def _feasible(self, x: PyTree, name: str) -> PyTree:
         """`_conform`, and an error if `x` is known to lie outside the set."""
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             x = self._conform(x, name)
             if is_traced(self, x):
                 return x
@@ -206,7 +206,7 @@ class Blocks(Struct):
 
     def _constants(self) -> GeometryConstants:
         """Each constant as one value if all blocks share a geometry, else one for each block."""
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             return _constants(self)
 
     def _with_penalty(self, penalty: Penalty) -> Self:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, is_traced
+from sbmd_jax._arrays import PyTree, eagerly, is_traced
 from sbmd_jax._checks import as_count
 from sbmd_jax._struct import Parametrised
 from sbmd_jax.geometry.base import Geometry, Shape
@@ -78,6 +78,7 @@ class Groups:
 def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
     """The families of each part of a layout. A part is a leaf, or the leaves of one `Whole`."""
     shapes = [tuple(np.shape(leaf)) for leaf in jax.tree.leaves(params)]
+    treedef: Any
     specs, treedef = jax.tree.flatten(layout, lambda node: isinstance(node, Geometry))
     try:
         subtrees = treedef.flatten_up_to(params)
@@ -153,7 +154,7 @@ def _cut(spec: Any, leaves: tuple[int, ...], shapes: list[Shape], part: int) -> 
         geometry, penalty = (select(owner, ids, len(groups), one) for owner in owners)
         consecutive = bool(np.all(np.diff(indices) == 1))
         common = (geometry, penalty, leaves, len(ids), one, part)
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             placed.append((Indexed(*common, jnp.asarray(indices), axis, consecutive), ids))
     return placed
 

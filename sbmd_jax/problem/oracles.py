@@ -22,7 +22,7 @@ class Block(NamedTuple):
         value: Its current entries, whose shape is known when tracing.
     """
 
-    index: Any  # type: ignore[assignment]
+    index: Any
     part: int
     position: Any
     value: jax.Array

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, as_partial
+from sbmd_jax._arrays import PyTree, as_partial, eagerly, on_device
 from sbmd_jax._checks import require
 from sbmd_jax._struct import Struct
 from sbmd_jax.penalties import Penalty
@@ -97,13 +97,14 @@ class Problem(Struct):
         if optimum is not None:
             require("optimum", optimum, lambda v: (v.ndim == 0) & (abs(v) < float("inf")), "finite")
         if solution is not None:
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 solution = blocks._conform(solution, "solution")
+        oracle = _oracle(blocks, block_grad=block_grad, grad=grad, loss=loss, oracle=oracle)
         self._set(
             blocks=blocks if penalty is None else blocks._with_penalty(penalty),
-            oracle=_oracle(blocks, block_grad=block_grad, grad=grad, loss=loss, oracle=oracle),
-            sample=as_partial("sample", sample),
-            objective=as_partial("objective", objective),
+            oracle=on_device(oracle),
+            sample=on_device(as_partial("sample", sample)),
+            objective=on_device(as_partial("objective", objective)),
             optimum=optimum,
             solution=solution,
             constants=constants,
