@@ -5,24 +5,32 @@ from typing import TYPE_CHECKING, Any
 
 from sbmd_jax import extensions, geometry, penalties
 from sbmd_jax.engine.run import Result, run
+from sbmd_jax.methods import schedules
 from sbmd_jax.methods.adapter import from_optax
 from sbmd_jax.methods.composite import composite
 from sbmd_jax.methods.method import Method
 from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
+from sbmd_jax.methods.optimizer import averaged_params, next_block
 from sbmd_jax.methods.planning import Plan
 from sbmd_jax.methods.setting import NoBoundError
 from sbmd_jax.methods.stationarity import stationarity_bound
 from sbmd_jax.methods.status import Status
 from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
+from sbmd_jax.methods.transformation import block_mirror_descent
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.estimate import estimate_constants, with_estimated_constants
 from sbmd_jax.problem.layout import Groups, Slices, Whole
 from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
-from sbmd_jax.studies.study import Study, study
+from sbmd_jax.studies.comparison import Comparison, compare
+from sbmd_jax.studies.estimates import Estimate
+from sbmd_jax.studies.rare_event import rare_event
+from sbmd_jax.studies.rare_event_result import RareEvent
+from sbmd_jax.studies.results import Study
+from sbmd_jax.studies.study import load_study, study
 
 if TYPE_CHECKING:
     from sbmd_jax import models
@@ -37,29 +45,39 @@ _LAZY = {
 
 __all__ = [
     "Blocks",
+    "Comparison",
     "Constants",
+    "Estimate",
     "Groups",
     "Method",
     "NoBoundError",
     "Oracle",
     "Plan",
     "Problem",
+    "RareEvent",
     "Result",
     "Slices",
     "Solution",
     "Status",
     "Study",
     "Whole",
+    "averaged_params",
+    "block_mirror_descent",
+    "compare",
     "composite",
     "estimate_constants",
     "extensions",
     "from_optax",
     "geometry",
+    "load_study",
     "models",
+    "next_block",
     "nonconvex",
     "nonsmooth",
     "penalties",
+    "rare_event",
     "run",
+    "schedules",
     "solve",
     "stationarity_bound",
     "strongly_convex",

@@ -1,0 +1,108 @@
+"""Runs that are given by one seed a step, so that a part of their randomness can be redrawn.
+
+A *splice* is a row of `num_steps + 1` seeds: the first for `init`, and one for each step's block
+and batch. A step's keys depend only on its number and its seed. So a row of random seeds is a
+random run, and changing one seed redraws one step and leaves the others as they were.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sbmd_jax._arrays import PyTree, num_bytes, put, take
+from sbmd_jax.engine import loop
+from sbmd_jax.engine.interface import Driver
+from sbmd_jax.engine.seeds import SeedRunner
+from sbmd_jax.engine.threefry import with_unrolled_keys
+from sbmd_jax.engine.xla import Hinted, as_one_kernel
+
+#: The most steps, and the most rows, that one call of the compiled program is given.
+_CALL_STEPS = 2**20
+_CALL_ROWS = 512
+
+
+class Replayer(SeedRunner):
+    """A `SeedRunner` whose `run` takes a matrix of splices, one a row, in place of seeds."""
+
+    def _compute(self, inputs: Any, seeds: np.ndarray, num_steps: int) -> list[np.ndarray]:
+        width = seeds.shape[1]
+        size = self._lanes if self._vectorize else int(np.clip(_CALL_STEPS // width, 1, _CALL_ROWS))
+        pieces = []
+        for first in range(0, max(len(seeds), 1), size):
+            rows, slots = seeds[first : first + size], np.zeros((size, width), np.uint32)
+            slots[: len(rows)] = rows
+            if self._vectorize:
+                results = _side_by_side(*inputs, slots)
+            else:
+                results = (_in_turn if self._on_cpu else _in_turn.plain)(*inputs, slots, len(rows))
+            pieces.append([np.asarray(result)[: len(rows)] for result in results])
+        return [np.concatenate(column) for column in zip(*pieces, strict=True)]
+
+
+def _outcome(
+    driver: Driver, key: jax.Array, x0: PyTree, splice: jax.Array, longest: int, fuse: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The error and the status code of one splice, with chunks of at most `longest` steps."""
+    num_steps, one = len(splice) - 1, jax.eval_shape(driver.sample, key)
+    longest = int(np.clip(loop._CHUNK_BYTES // (num_bytes(one) or 1), 1, longest))
+    num_chunks = -(-num_steps // longest)
+    size = -(-num_steps // num_chunks)
+    seeds = jnp.pad(splice[1:], (0, num_chunks * size - num_steps)).reshape(num_chunks, size)
+    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= loop._NARROW else 0, one)
+
+    def steps(state: PyTree, drawn: Any, sampled: PyTree, length: jax.Array) -> PyTree:
+        def step(t: jax.Array, state: PyTree) -> PyTree:
+            batch = jax.tree.map(lambda leaf, axis: take(leaf, t, axis), sampled, axes)
+            return driver.advance(state, take(drawn, t), batch)
+
+        return lax.fori_loop(0, length, step, state)
+
+    def chunk(index: jax.Array, state: PyTree) -> PyTree:
+        def each_step(function: Any, stream: int, axes: Any) -> Any:
+            def draw(key: jax.Array, seed: jax.Array, k: jax.Array) -> Any:
+                # The seed comes last, so that the rest is computed once for all rows.
+                base = jax.random.fold_in(jax.random.fold_in(key, stream), k)
+                return function(jax.random.fold_in(base, seed), k)
+
+            where = take(seeds, index), index * size + jnp.arange(size)
+            return with_unrolled_keys(
+                lambda key: jax.vmap(draw, (None, 0, 0), axes)(key, *where), key
+            )
+
+        drawn = each_step(lambda key, k: driver.draw(key, k, state), 1, 0)
+        sampled = None if one is None else each_step(lambda key, _: driver.sample(key), 2, axes)
+        length = jnp.minimum(size, num_steps - index * size)
+        arguments = state, drawn, sampled, length
+        state = as_one_kernel(steps, *arguments) if fuse else steps(*arguments)
+        return driver.between_chunks(state, length)
+
+    fold = jax.random.fold_in
+    first_key = with_unrolled_keys(lambda key: fold(fold(key, 0), splice[0]), key)
+    state = driver.init(first_key, num_steps, x0)
+    return loop.conclude(driver, lax.fori_loop(0, num_chunks, chunk, state))
+
+
+@jax.jit
+def _side_by_side(
+    driver: Driver, key: jax.Array, x0: PyTree, splices: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The errors and codes of all `splices`, under `vmap`."""
+    return jax.vmap(lambda splice: _outcome(driver, key, x0, splice, 32, False))(splices)
+
+
+@Hinted
+def _in_turn(
+    driver: Driver, key: jax.Array, x0: PyTree, splices: jax.Array, count: Any, fuse: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The errors and codes of the first `count` of `splices`, one after another."""
+
+    def one(row: jax.Array, results: Any) -> Any:
+        error, code = _outcome(driver, key, x0, take(splices, row), loop.CHUNK, fuse)
+        return put(results[0], row, error.astype(float)), put(results[1], row, code)
+
+    return lax.fori_loop(
+        0, count, one, (jnp.zeros(len(splices)), jnp.zeros(len(splices), jnp.int32))
+    )

@@ -1,0 +1,63 @@
+"""Telling whether a method's samples are heavy-tailed.
+
+Splitting builds a rare run out of many mildly unlikely steps. Under heavy tails the likeliest way
+to a large error is one enormous draw, which splitting finds no sooner than plain Monte Carlo. Its
+replicates then miss the same runs and agree on too small a number, so the samples must be asked.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sbmd_jax.engine.interface import Driver
+from sbmd_jax.engine.threefry import with_unrolled_keys
+
+#: How much the tail's scale may grow with depth. An exponential tail gives 1, a Gaussian less.
+_MOST_GROWTH = 1.3
+#: The numbers to draw in all, and at once.
+_NUMBERS, _AT_ONCE = 2**24, 2**16
+
+
+def is_heavy_tailed(driver: Driver, key: jax.Array) -> bool:
+    """Whether some array of the batch has a tail that is clearly heavier than exponential."""
+    size = sum(leaf.size for leaf in _floats(jax.eval_shape(driver.sample, key)))
+    if not size:
+        return False
+    count = int(np.clip(_NUMBERS // size, 2**12, 2**20))
+    lanes = int(np.clip(_AT_ONCE // size, 1, 1024))
+    peaks = _peaks(driver, key, count // lanes, lanes)
+    return any(_scale_grows(np.asarray(values, np.float64).ravel()) for values in peaks)
+
+
+def _floats(batch: object) -> list[jax.Array]:
+    leaves = jax.tree.leaves(batch)
+    return [leaf for leaf in leaves if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+
+@jax.jit(static_argnums=(2, 3))
+def _peaks(driver: Driver, key: jax.Array, rounds: int, lanes: int) -> list[jax.Array]:
+    """The largest magnitude in each array of `rounds * lanes` batches."""
+
+    def one(key: jax.Array) -> list[jax.Array]:
+        return [jnp.abs(leaf).max() for leaf in _floats(driver.sample(key))]
+
+    def some(key: jax.Array) -> list[jax.Array]:
+        return with_unrolled_keys(lambda key: jax.vmap(one)(jax.random.split(key, lanes)), key)
+
+    return lax.map(some, jax.random.split(key, rounds))
+
+
+def _scale_grows(values: np.ndarray) -> bool:
+    """Compare the far tail's scale with the near tail's.
+
+    Under an exponential tail the gaps between the largest values, each times its rank, are
+    independent with the same mean (Renyi's representation). A heavier tail widens the first ones.
+    """
+    largest = np.sort(values[np.isfinite(values)])[::-1][: len(values) // 8]
+    far = min(256, len(values) // 64)
+    # Counts, and rows of a data set, repeat their extremes: there is nothing rarer to miss.
+    if len(np.unique(largest[:far])) < far / 2 or len(largest) < len(values) // 8:
+        return False
+    gaps = -np.diff(largest) * np.arange(1, len(largest))
+    return bool(gaps[:far].mean() > _MOST_GROWTH * gaps[len(values) // 64 :].mean())
