@@ -74,7 +74,7 @@ class LeafwisePenalty(Penalty):
 
     def value(self, x: Any) -> jax.Array:
         """The penalty at `x`, summed over its leaves. A list of numbers is one leaf."""
-        values = jax.tree.leaves(self._each(self._value, x))
+        values: list[jax.Array] = jax.tree.leaves(self._each(self._value, x))
         return sum(values[1:], values[0]) if values else jnp.zeros(())
 
     def prox(self, x: Any, stepsize: ArrayLike = 1.0) -> Any:
