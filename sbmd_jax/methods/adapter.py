@@ -12,6 +12,7 @@ from sbmd_jax._checks import as_count, as_key
 from sbmd_jax._struct import Struct, static
 from sbmd_jax.methods.method import as_horizon
 from sbmd_jax.methods.nearest import check_nearest, nearest
+from sbmd_jax.methods.optimizer import find
 from sbmd_jax.methods.running_mean import Averaging, RunningMean, check_averaging, weight_at
 from sbmd_jax.methods.scheduled import Stepsize, as_stepsize, stepsize_at
 from sbmd_jax.methods.setting import NoBoundError
@@ -134,6 +135,8 @@ class OptaxMethod(Struct):
             grad = jax.tree.map(jnp.add, grad, jax.grad(self._penalty)(x))
         grad = optax.tree.cast_like(grad, x)
         optimizer, extras = self._tuned(state.horizon), self._extras(x, grad, batch)
+        if find(state.opt_state):  # Even the first block must come from the run's key.
+            extras["block_key"] = key
         if isinstance(optimizer, optax.MultiSteps):  # It passes on extras, but is not of the type.
             optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
         updates, opt_state = optax.with_extra_args_support(optimizer).update(

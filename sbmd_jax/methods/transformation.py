@@ -1,0 +1,183 @@
+"""Stochastic block mirror descent as an optax transformation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from sbmd_jax._arrays import PyTree, is_traced
+from sbmd_jax._checks import as_key, require_nonnegative
+from sbmd_jax.methods.cut import Cut, check_start
+from sbmd_jax.methods.optimizer import BlockMirrorDescent, BlockMirrorDescentState
+from sbmd_jax.methods.orders import Order, checked_probabilities, make_order
+from sbmd_jax.methods.rule import Tick
+from sbmd_jax.methods.running_mean import Averaging, RunningMean, check_averaging, weight_at
+from sbmd_jax.methods.schedules import RuleSchedule
+from sbmd_jax.methods.updates import block_updates, first_duals, sharded_like
+from sbmd_jax.penalties import Penalty
+from sbmd_jax.problem.blocks import Blocks
+
+_ORDERS = ("random", "cyclic", "shuffled", "all")
+
+
+def block_mirror_descent(
+    learning_rate: optax.ScalarOrSchedule,
+    geometry: Any,
+    *,
+    key: jax.Array | int,
+    penalty: Penalty | None = None,
+    blocks: Any = None,
+    probabilities: Any = None,
+    averaging: Averaging = True,
+    order: str = "random",
+) -> BlockMirrorDescent:
+    """Stochastic block mirror descent, for optax. It goes **last** in a chain.
+
+    Each update draws a block i and moves it to the minimiser over its set of
+    `<grad_i, u> + V(x_i, u) / learning_rate + penalty(u)`. Other blocks get zero updates.
+    `update` needs `params`. Its optional extra argument `block_key` draws the block as a native
+    method's `step` does, in place of the state's `next_block`.
+
+    Args:
+        learning_rate: A number or a schedule (the paper's gamma); see also `schedules`.
+        geometry: The geometry of every leaf, each of which is a block. Or a layout, as in `blocks`.
+        key: The key, or integer seed, that draws the blocks.
+        penalty: A penalty on every block that has none of its own.
+        blocks: Other blocks than the leaves: `Slices`, `Groups`, `Whole`, or a prefix of the
+            parameters' tree that holds these, geometries, and None for `geometry`. Or a function
+            from the parameters to such a layout, or a `Blocks`.
+        probabilities: The chance of drawing each block; uniform by default.
+        averaging: The weights for `averaged_params`. True takes those of a rule from `schedules`,
+            and otherwise the step sizes. Or `"uniform"`, `"linear"`, a schedule of weights, or
+            False to keep no average.
+        order: `"random"`, `"cyclic"` or `"shuffled"`; or `"all"` to move every block at each
+            step, which is plain mirror descent or proximal SGD.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, sbmd_jax as sbmd
+        >>> optimizer = sbmd.block_mirror_descent(1.0, sbmd.geometry.Entropy(), key=0)
+        >>> params = jnp.array([0.5, 0.5])
+        >>> state = optimizer.init(params)
+        >>> updates, state = optimizer.update(jnp.log(jnp.array([1.0, 3.0])), state, params)
+        >>> print(optax.apply_updates(params, updates).round(3))
+        [0.75 0.25]
+    """
+    cut, key = Cut(geometry, blocks, penalty), as_key(key)
+    check_averaging(averaging)
+    if not callable(learning_rate):
+        require_nonnegative("learning_rate", learning_rate)
+        _rate_at(learning_rate, 0)
+    if order not in _ORDERS:
+        raise ValueError(f"order must be one of {', '.join(map(repr, _ORDERS))}; got {order!r}.")
+    rule = learning_rate.rule if isinstance(learning_rate, RuleSchedule) else None
+    orders: dict[int, Order] = {}
+
+    def order_of(blocks: Blocks) -> Order | None:
+        count = blocks.num_blocks
+        if count not in orders:  # An alias table costs O(blocks), so build it once.
+            checked = checked_probabilities(probabilities, count, order)
+            if order == "all":
+                return None
+            made = make_order(order, count, checked)
+            if is_traced(made):
+                return made
+            orders[count] = made
+        return orders[count]
+
+    def init(params: PyTree) -> BlockMirrorDescentState:
+        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(params)):
+            return jax.eval_shape(init, params)
+        rng_key, block_key, clock_key, order_key = jax.random.split(key, 4)
+        count = jnp.zeros((), jnp.int32)
+        # A tree with no leaves gets the same fields, because optax.tree.map_params compares them.
+        draws: Order | None = None if order == "all" else make_order(order, 1)
+        duals = params if cut.may_store_duals else None
+        if jax.tree.leaves(params):
+            blocks = cut.blocks(params)
+            params, draws = jax.tree.map(jnp.asarray, params), order_of(blocks)
+            check_start(blocks, params)
+            duals = first_duals(blocks, params) if cut.may_store_duals else None
+        seed = None if draws is None else draws.seed(order_key)
+        return BlockMirrorDescentState(
+            count=count,
+            rng_key=rng_key,
+            next_block=None if draws is None else draws.draw(block_key, count, seed),
+            duals=duals,
+            mean=RunningMean.zeros(params) if averaging else None,
+            clock=learning_rate.start(clock_key)
+            if isinstance(learning_rate, RuleSchedule)
+            else None,
+            order_seed=seed,
+        )
+
+    def update(
+        updates: PyTree,
+        state: BlockMirrorDescentState,
+        params: PyTree = None,
+        *,
+        block_key: jax.Array | None = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, BlockMirrorDescentState]:
+        if params is None:
+            raise ValueError(
+                "block_mirror_descent needs the parameters. Call update(grads, state, params)."
+            )
+        if not jax.tree.leaves((updates, params)):
+            return updates, state._replace(count=optax.safe_increment(state.count))
+        blocks = cut.blocks(params)
+        params = jax.tree.map(jnp.asarray, params)
+        updates = blocks._conform(updates, "grads")
+        if rule is None:
+            stepsize = _rate_at(learning_rate, state.count)
+            tick, clock = Tick(stepsize, stepsize), None
+            weighs_result = any(family.penalty is not None for family in blocks._families)
+        else:
+            tick, clock = rule.tick(state.clock, optax.safe_increment(state.count))
+            weighs_result = rule.weighs_result
+        tick = Tick(tick.stepsize, weight_at(averaging, state.count, tick.weight))
+        draws = order_of(blocks)
+        if draws is not None and block_key is not None:
+            block = draws.draw(as_key(block_key), state.count, state.order_seed)
+            state = state._replace(next_block=block)
+        return _update(
+            blocks, draws, tick, updates, state._replace(clock=clock), params, weighs_result
+        )
+
+    optimizer = BlockMirrorDescent(init, update)
+    optimizer._cut = cut
+    return optimizer
+
+
+def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
+    rate = jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, float)
+    if rate.ndim:
+        raise ValueError(
+            f"learning_rate must be one number, or a schedule that returns one, got shape "
+            f"{rate.shape}. For a step for each entry, use geometry.Diagonal."
+        )
+    return rate
+
+
+@jax.jit(static_argnums=6)
+def _update(
+    blocks: Blocks,
+    order: Order | None,
+    tick: Tick,
+    grads: PyTree,
+    state: BlockMirrorDescentState,
+    params: PyTree,
+    weighs_result: bool,
+) -> tuple[PyTree, BlockMirrorDescentState]:
+    step = (blocks, state.next_block, tick.stepsize, params, grads, state.duals)
+    updates, duals = sharded_like((params, state.duals), block_updates, *step)
+    mean = state.mean
+    if mean is not None:
+        mean = mean.add(
+            optax.apply_updates(params, updates) if weighs_result else params, tick.weight
+        )
+    count, (rng_key, block_key) = optax.safe_increment(state.count), jax.random.split(state.rng_key)
+    block = None if order is None else order.draw(block_key, count, state.order_seed)
+    return updates, state._replace(
+        count=count, rng_key=rng_key, next_block=block, duals=duals, mean=mean
+    )
