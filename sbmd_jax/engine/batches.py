@@ -15,9 +15,8 @@ _BUFFER_BYTES = 2**24
 
 def is_stream(batches: Any) -> bool:
     """Whether `batches` is to be iterated. Arrays, and tuples, lists and dicts of them, are not."""
-    leaves = jax.tree.leaves(batches)
-    lone = len(leaves) == 1 and leaves[0] is batches and not hasattr(batches, "shape")
-    return lone and (hasattr(batches, "__iter__") or hasattr(batches, "__getitem__"))
+    stackable = jax.tree_util.is_tree_node(type(batches)) or hasattr(batches, "shape")
+    return not stackable and (hasattr(batches, "__iter__") or hasattr(batches, "__getitem__"))
 
 
 def stacked(batches: PyTree, num_steps: int) -> PyTree:
