@@ -33,7 +33,9 @@ class LinearFit:
             self.exponent = int(np.frexp(np.abs(y).max())[1])
             y = np.ldexp(y, -self.exponent)
             self._offset = float(np.clip(y.mean(), y.min(), y.max())) if intercept else 0.0
-        self.loss = loss(y - self._offset)
+        self._l2 = np.ldexp(l2, -2 * self._exponents)
+        softness = np.sum(self._lengths**2 / np.maximum(self._l2, 1e-100)) / len(y) ** 2
+        self.loss = loss(y - self._offset, softness if l2 else 0.0)
         self.negligible = 1e-13 * self.loss.value(np.zeros(len(y)))
         self._damping = 1e-6
 
@@ -45,7 +47,6 @@ class LinearFit:
                 l1 = float(np.ldexp(_DEFAULT_SHARE * pulls, self._exponents + self.exponent).max())
             # A scaled l1 above 2 already holds its block at zero.
             self._l1 = np.minimum(np.ldexp(l1, -self._exponents - self.exponent), 1e100)
-        self._l2 = np.ldexp(l2, -2 * self._exponents)
         self.l1 = l1
 
     def start_at(self, weights: np.ndarray, intercept: float | None) -> None:
@@ -138,7 +139,7 @@ class LinearFit:
                 lambda t: level + t * rise - loss.pull(self._z + t * path) @ path
             )
             factor = 0.1 if fraction > 0.7 else 10 if fraction < 0.1 else 1
-            self._damping = float(np.clip(self._damping * factor, 1e-20, 1))
+            self._damping = float(np.clip(self._damping * factor, loss.least_damping, 1))
         weights = weights if fraction == 1 else terms.start + fraction * change
         self._weights[terms.blocks] = weights
         self._intercept += fraction * shift

@@ -13,8 +13,11 @@ class Loss:
 
     #: Whether the quadratic approximation is the loss itself.
     is_quadratic = False
+    #: The least share of the largest curvature that each row is given.
+    least_damping = 1e-20
 
-    def __init__(self, y: np.ndarray) -> None:
+    def __init__(self, y: np.ndarray, softness: float) -> None:
+        """`softness` is about how far a row's prediction moves if `rows * pull` changes by 1."""
         self.y, self.rows = y, len(y)
 
     def value(self, z: np.ndarray) -> float:
@@ -106,9 +109,12 @@ class Hinge(Loss):
     the centre to the maximiser.
     """
 
-    def __init__(self, y: np.ndarray) -> None:
-        super().__init__(y)
-        self.centre, self.sharpness = np.zeros(self.rows), 0.5
+    least_damping = 1e-9
+
+    def __init__(self, y: np.ndarray, softness: float) -> None:
+        super().__init__(y, softness)
+        self.centre, self._rounds = np.zeros(self.rows), 0
+        self.sharpness = float(np.clip(10 / max(softness, 1), 1e-10, 0.5))
 
     def value(self, z: np.ndarray) -> float:
         return float(np.maximum(1 - self.y * z, 0).mean())
@@ -129,9 +135,12 @@ class Hinge(Loss):
     def refine(self, z: np.ndarray, gap: float) -> bool:
         share = np.clip(self._unclipped(z), 0, 1)
         smoothing = self.value(z) - np.mean(share * (1 - self.y * z))
-        if smoothing < gap / 2:  # most of the gap is still the smooth problem's own
+        stride = np.mean((share - self.centre) ** 2) / self.sharpness
+        self._rounds += 1
+        if gap - smoothing > min(smoothing, stride):  # the smooth problem is not yet solved
             return False
-        self.centre, self.sharpness = share, min(2 * self.sharpness, 1e4)
+        growth = 3 if self._rounds <= 3 else 1.2  # a sharper problem is harder
+        self.centre, self.sharpness, self._rounds = share, min(growth * self.sharpness, 1e6), 0
         return True
 
     def _unclipped(self, z: np.ndarray) -> np.ndarray:

@@ -52,7 +52,9 @@ class Terms(NamedTuple):
 
 
 class _State(NamedTuple):
-    weights: jax.Array
+    weights: jax.Array  # short of the last move
+    last: jax.Array  # the block that moved last
+    value: jax.Array  # and its new value
     cache: jax.Array  # A d
     shared: jax.Array  # direction'd
     steps: jax.Array
@@ -171,8 +173,9 @@ def _passes(
     size = state.weights.shape[1]
 
     def step(position: jax.Array, state: _State) -> _State:
-        i = take(order, position)
-        record, block = take(table, i), take(state.weights, i)
+        # As in the kernel: a step that read the weights before writing them would copy them all.
+        weights, i = put(state.weights, state.last, state.value), take(order, position)
+        record, block = take(table, i), take(weights, i)
         first, stepsize, l1, l2 = record[0].astype(jnp.int32) * size, *record[1:4]
         gradient, direction = record[4 : 4 + size], record[4 + size :]
         offsets = jnp.arange(size, dtype=jnp.int32)
@@ -181,13 +184,16 @@ def _passes(
         geometry, penalty = (
             (Box(lower, np.inf), L1(l1)) if size == 1 else (Euclidean(), GroupL2(l1))
         )
-        change = geometry.advance(block, gradient, stepsize, penalty) - block
+        value = geometry.advance(block, gradient, stepsize, penalty)
+        change = value - block
         cache = lax.fori_loop(
             jnp.int32(0), jnp.int32(size),
             lambda j, cache: _write(store, first + j, cache, take(change, j)), state.cache,
         )  # fmt: skip
         return state._replace(
-            weights=put(state.weights, i, block + change),
+            weights=weights,
+            last=i,
+            value=value,
             cache=cache,
             shared=state.shared + jnp.sum(direction * change),
             moved=state.moved + jnp.sum(change**2) / nonzero(stepsize),
@@ -206,10 +212,12 @@ def _program(
     store: Store, weights: jax.Array, table: jax.Array, order: jax.Array, vectors: jax.Array,
     numbers: jax.Array, *, fuse: bool,
 ) -> tuple[jax.Array, jax.Array]:  # fmt: skip
-    state = _State(weights, vectors[0], numbers[3], jnp.zeros((), int), jnp.full((), np.inf, float))
+    steps, moved = jnp.zeros((), int), jnp.full((), np.inf, float)
+    state = _State(weights, jnp.int32(0), weights[0], vectors[0], numbers[3], steps, moved)
     arguments = state, store, table, order, vectors[1], numbers
     state = as_one_kernel(_passes, *arguments) if fuse else _passes(*arguments)
-    return state.weights, jnp.stack([state.steps.astype(float), state.moved])
+    weights = put(state.weights, state.last, state.value)
+    return weights, jnp.stack([state.steps.astype(float), state.moved])
 
 
 _advance = Hinted(_program)
