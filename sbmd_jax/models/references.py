@@ -1,0 +1,103 @@
+"""The optima of the examples, from solvers that share no code with the methods."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+
+def svm_optimum(X: np.ndarray, signs: np.ndarray, l2: float) -> tuple[float, np.ndarray]:
+    """The optimum and the weights of an SVM without intercept, by liblinear."""
+    from sklearn.svm import LinearSVC
+
+    options = {"fit_intercept": False, "tol": 1e-10, "max_iter": 10**6, "random_state": 0}
+    weights = LinearSVC(loss="hinge", C=1 / (l2 * len(X)), **options).fit(X, signs).coef_[0]
+    rows = -signs[:, None] * X
+    return hinge_optimum(rows, np.ones(len(X)), l2, weights=weights), weights
+
+
+def hinge_optimum(
+    rows: np.ndarray,
+    offsets: np.ndarray,
+    l2: float,
+    *,
+    project: Callable[[np.ndarray], np.ndarray] = lambda w: w,
+    weights: np.ndarray | None = None,
+) -> float:
+    """The least `mean(max(0, offsets + rows @ w)) + l2 |w|^2 / 2` on a cone, from the dual.
+
+    The gap to the value at `weights`, by default those of the dual solution, certifies it.
+    """
+
+    def primal_point(factors: np.ndarray) -> np.ndarray:
+        return project(-factors @ rows / (l2 * len(rows)))
+
+    def negated_dual(factors: np.ndarray) -> tuple[float, np.ndarray]:
+        w = primal_point(factors)
+        return len(rows) * l2 * (w @ w) / 2 - factors @ offsets, -rows @ w - offsets
+
+    options = {"ftol": 0, "gtol": 1e-10, "maxiter": 5000}
+    box, start = optimize.Bounds(0, 1), np.zeros(len(rows))
+    found = optimize.minimize(negated_dual, start, jac=True, bounds=box, options=options)
+    w = primal_point(found.x) if weights is None else weights
+    value, lower = (
+        np.maximum(offsets + rows @ w, 0).mean() + l2 * (w @ w) / 2,
+        -found.fun / len(rows),
+    )
+    return _certified(lower, value - lower)
+
+
+def group_lasso_optimum(X: np.ndarray, y: np.ndarray, l1: float, group_size: int) -> float:
+    """For centred data and whole groups, by proximal gradient steps."""
+    gram, pull, w = X.T @ X / len(X), X.T @ y / len(X), np.zeros(X.shape[1])
+    step = 1 / np.linalg.eigvalsh(gram)[-1]
+
+    def norms(vector: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(vector.reshape(-1, group_size), axis=1)
+
+    for _ in range(3000):
+        w = w - step * (gram @ w - pull)
+        w *= np.repeat(1 - step * l1 / np.maximum(norms(w), step * l1), group_size)
+    residual = y - X @ w
+    value = np.mean(residual**2) / 2 + l1 * norms(w).sum()
+    dual = residual * min(1, l1 / norms(gram @ w - pull).max())
+    return _certified(value, value - np.mean(dual * (y - dual / 2)))
+
+
+def portfolio_optimum(relatives: np.ndarray) -> float:
+    """By sequential quadratic programming."""
+
+    def value_and_grad(w: np.ndarray) -> tuple[float, np.ndarray]:
+        return -np.log(relatives @ w).mean(), -(1 / (relatives @ w)) @ relatives / len(relatives)
+
+    ones = np.ones(relatives.shape[1])
+    simplex: Any = {
+        "bounds": optimize.Bounds(0, 1),
+        "constraints": optimize.LinearConstraint(ones, 1, 1),
+    }
+    found = optimize.minimize(
+        value_and_grad, ones / len(ones), jac=True, method="SLSQP", tol=1e-15, **simplex
+    )
+    value, grad = value_and_grad(found.x)
+    return _certified(value, grad @ found.x - grad.min())
+
+
+def simplex_codes(signals: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+    """Exactly, by non-negative least squares.
+
+    For `u = t w` with w on the simplex, the least `|(atoms - s)' u|^2 + (sum(u) - 1)^2` over t
+    grows with the residual of w.
+    """
+    target, ones = np.append(np.zeros(atoms.shape[1]), 1), np.ones(len(atoms))
+    codes = np.array([optimize.nnls(np.vstack([(atoms - s).T, ones]), target)[0] for s in signals])
+    return codes / codes.sum(axis=1, keepdims=True)
+
+
+def _certified(value: float, gap: float) -> float:
+    if not abs(gap) <= 1e-7:
+        raise RuntimeError(
+            f"The reference solver stopped at a duality gap of {gap:.3g}, so the example's optimum "
+            "is not known. Please report this, with your versions of SciPy and scikit-learn."
+        )
+    return float(value)

@@ -1,0 +1,168 @@
+"""Problems with exact optima, on which each theorem's rate is attained."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from scipy import optimize
+
+from sbmd_jax._arrays import take
+from sbmd_jax._checks import as_count
+from sbmd_jax._struct import Struct, static
+from sbmd_jax.geometry import Box, Euclidean
+from sbmd_jax.models.linear import as_strength
+from sbmd_jax.penalties import L1
+from sbmd_jax.problem.blocks import Blocks
+from sbmd_jax.problem.constants import Constants
+from sbmd_jax.problem.problem import Problem
+
+#: The heavy noise has moments of every order below this one.
+_TAIL_INDEX = 2.5
+
+
+def noisy_l1(
+    *, num_blocks: int = 100, block_size: int = 4, noise: str = "gaussian", noise_scale: float = 1.0
+) -> Problem:
+    """`sum |x - 0.3|` on `[-1, 1]`, with noise added to its subgradient: `synthetic("nonsmooth")`.
+
+    Examples:
+        >>> import sbmd_jax as sbmd
+        >>> problem = sbmd.models.noisy_l1(num_blocks=5, block_size=2)
+        >>> round(float(problem.error(problem.blocks.start())), 5)
+        3.0
+    """
+    return synthetic(
+        "nonsmooth",
+        num_blocks=num_blocks,
+        block_size=block_size,
+        noise=noise,
+        noise_scale=noise_scale,
+    )
+
+
+def synthetic(
+    variant: str,
+    *,
+    num_blocks: int = 10,
+    block_size: int = 4,
+    noise: str = "gaussian",
+    noise_scale: float = 1.0,
+) -> Problem:
+    """A problem with a known solution on which a variant's default rule attains its rate.
+
+    f is a sum over the entries of x, which lie in `[-1, 1]` for the convex variants.
+
+    | `variant` | Each entry's term | Solution | Mean error |
+    |---|---|---|---|
+    | `"nonsmooth"` | `abs(x - 0.3)` | 0.3 | `N^-1/2` |
+    | `"strongly_convex"` | `(x - 0.3)^2 / 2 + abs(x) / 10` | 0.2 | `1 / N` |
+    | `"composite"` | `(x - 2)^2 / 2`, penalty `abs(x) / 4` | 1 | `N^-1/2` |
+    | `"strongly_convex_composite"` | `(x - 0.5)^2 / 2`, penalty `abs(x) / 4` | 0.25 | `1 / N` |
+    | `"nonconvex"` | `1 - cos(x - 3)` | 3 | `1 / N`, plus `sigma^2 / batch_size` |
+
+    Args:
+        variant: The name of the method's function.
+        num_blocks: The number of blocks.
+        block_size: The length of a block.
+        noise: What is added to each entry of the gradient: `"gaussian"`, or `"heavy"`, a
+            symmetric Pareto law with a finite variance and no third moment.
+        noise_scale: Its standard deviation, which may be zero.
+
+    Examples:
+        >>> import sbmd_jax as sbmd
+        >>> problem = sbmd.models.synthetic("strongly_convex", noise="heavy")
+        >>> problem.constants.light_tails, round(sbmd.strongly_convex(problem).bound(9999), 4)
+        (False, 0.2368)
+    """
+    if variant not in _TERMS:
+        raise ValueError(f"variant must be one of {', '.join(map(repr, _TERMS))}; got {variant!r}.")
+    if noise not in ("gaussian", "heavy"):
+        raise ValueError(f"noise must be 'gaussian' or 'heavy', got {noise!r}.")
+    shape = as_count("num_blocks", num_blocks), as_count("block_size", block_size)
+    term, scale = _TERMS[variant], as_strength("noise_scale", noise_scale)
+    size, light = shape[1], noise == "gaussian" or scale == 0
+    square = _light_square(term.slope, scale, size) if light else size * (term.slope**2 + scale**2)
+    return Problem(
+        Blocks(Euclidean() if variant == "nonconvex" else Box(-1.0, 1.0), *shape),
+        block_grad=Partial(_Term.block_grad, term),
+        sample=Partial(_Noise.draw, _Noise(scale, size, noise == "heavy")),
+        objective=Partial(_Term.total, term),
+        optimum=term.minimum * shape[0] * size,
+        solution=jnp.full(shape, term.solution, float),
+        penalty=L1(0.25) if variant.endswith("composite") else None,
+        constants=Constants(
+            M=square**0.5, L=term.L, sigma=scale * size**0.5, mu=term.mu, light_tails=light
+        ),
+    )
+
+
+class _Term(Struct):
+    """One entry's share of f. `slope` bounds its derivative, and `minimum` counts the penalty."""
+
+    value: Callable[[jax.Array], jax.Array] = static()
+    derivative: Callable[[jax.Array], jax.Array] = static()
+    solution: float = static()
+    slope: float = static()
+    minimum: float = static(default=0.0)
+    L: float | None = static(default=None)
+    mu: float | None = static(default=None)
+
+    def block_grad(self, x: jax.Array, i: Any, batch: jax.Array) -> jax.Array:
+        return self.derivative(take(x, i)) + batch
+
+    def total(self, x: jax.Array) -> jax.Array:
+        return self.value(x).sum()
+
+
+_TERMS = {
+    "nonsmooth": _Term(lambda x: jnp.abs(x - 0.3), lambda x: jnp.sign(x - 0.3), 0.3, 1.0),
+    "strongly_convex": _Term(
+        lambda x: (x - 0.3) ** 2 / 2 + jnp.abs(x) / 10,
+        lambda x: x - 0.3 + jnp.sign(x) / 10,
+        solution=0.2,
+        slope=1.4,
+        minimum=0.025,
+        mu=1.0,
+    ),
+    "composite": _Term(
+        lambda x: (x - 2) ** 2 / 2, lambda x: x - 2, 1.0, 3.0, minimum=0.75, L=1.0, mu=1.0
+    ),
+    "strongly_convex_composite": _Term(
+        lambda x: (x - 0.5) ** 2 / 2, lambda x: x - 0.5, 0.25, 1.5, minimum=3 / 32, L=1.0, mu=1.0
+    ),
+    "nonconvex": _Term(lambda x: 1 - jnp.cos(x - 3), lambda x: jnp.sin(x - 3), 3.0, 1.0, L=1.0),
+}
+
+
+class _Noise(Struct):
+    scale: float
+    size: int = static()
+    heavy: bool = static()
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        if not self.heavy:
+            return self.scale * jax.random.normal(key, (self.size,))
+        # Shifting by half the spacing makes the draw symmetric, and keeps it away from zero.
+        uniform = (
+            2 * jax.random.uniform(key, (self.size,)) - 1 + jnp.finfo(jnp.result_type(float)).eps
+        )
+        pareto = jnp.sign(uniform) * jnp.abs(uniform) ** (-1 / _TAIL_INDEX)
+        return self.scale * (1 - 2 / _TAIL_INDEX) ** 0.5 * pareto
+
+
+def _light_square(slope: float, scale: float, size: int) -> float:
+    """The least `M^2` with `E exp(|g + scale * normal|^2 / M^2) <= e` for entries `|g| <= slope`."""
+    mean = size * (slope**2 + scale**2)
+    if scale == 0:
+        return mean
+
+    def excess(square: float) -> float:  # from the moments of a non-central chi-squared law
+        return (
+            size * (slope**2 / (square - 2 * scale**2) - np.log1p(-2 * scale**2 / square) / 2) - 1
+        )
+
+    low, high = max(mean, 2 * scale**2 * (1 + 1e-9)), 2 * (mean + scale**2)
+    return optimize.brentq(excess, low * (1 - 1e-12), high) * (1 + 1e-9)
