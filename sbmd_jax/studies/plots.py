@@ -25,7 +25,9 @@ def axes(ax: Any) -> Iterator[Any]:
         yield ax
         return
     with style.paper():
-        yield style.panels(pyplot=True)[1]
+        ax = style.panels(pyplot=True)[1]
+        yield ax
+        style.legend_above(ax)
 
 
 def side_by_side(
@@ -34,8 +36,8 @@ def side_by_side(
     """A figure of two panels. One that goes to a file stays unknown to pyplot."""
     with style.paper():
         figure, (first, second) = style.panels(2, pyplot=path is None)
-        left(first)
-        right(second)
+        style.legend_above(left(first))
+        style.legend_above(right(second))
         if title is not None:
             figure.suptitle(title)
         if path is not None:
@@ -56,8 +58,9 @@ def rate(ax: Any, study: "Study") -> None:
     with contextlib.suppress(ValueError):  # The table gives the reason.
         slope = study.rate()
         line = np.exp(np.log(study.mean).mean() + slope.value * np.log(steps / _center(steps)))
-        label = rf"fit: $N^{{\,{slope.value:.3f}\,\pm\,{slope.high - slope.value:.3f}}}$"
-        label = label if np.isfinite(slope.high) else rf"fit: $N^{{\,{slope.value:.3f}}}$"
+        label = f"fit: slope ${slope.value:.3f}$"
+        if np.isfinite(slope.high):
+            label += rf" $\pm$ {slope.high - slope.value:.3f}"
         ax.plot(steps, line, color=style.COLORS[0], linestyle=":", linewidth=1.1, label=label)
     _finish(ax, "steps $N$", "error", _caveats(study.errors, study.mean))
 
@@ -66,7 +69,7 @@ def rates(ax: Any, studies: Mapping[str, "Study"]) -> None:
     """Several studies: the mean of each, and its bound in the same colour."""
     for number, (name, study) in enumerate(studies.items()):
         with contextlib.suppress(ValueError):
-            name += f", $N^{{{study.rate().value:.2f}}}$"
+            name += f", slope ${study.rate().value:.2f}$"
         color = _mean(ax, study, number, name + _failed(study.errors))
         if study.bound is not None:
             _bound(ax, study, color, None)

@@ -11,7 +11,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.1}
 BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 #: The inches of one panel. Two fill the width of a page.
-PANEL = (3.6, 3.0)
+PANEL = (3.6, 3.3)
 
 _SETTINGS: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -58,3 +58,17 @@ def panels(columns: int = 1, rows: int = 1, *, pyplot: bool = False) -> tuple[An
         from matplotlib.pyplot import figure as make
     figure = make(figsize=(PANEL[0] * columns, PANEL[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)
+
+
+def legend_above(ax: Any) -> None:
+    """Move the legend above the axes, where it cannot hide a curve."""
+    title, labels = ax.get_legend().get_title().get_text(), ax.get_legend_handles_labels()[1]
+    ax.legend(
+        title=title or None,
+        title_fontsize="small",
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        borderaxespad=0.1,
+        columnspacing=1.2,
+        ncols=2 if max(map(len, labels)) <= 36 else 1,
+    )

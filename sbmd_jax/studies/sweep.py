@@ -97,6 +97,8 @@ def sweep(
         for row, n in enumerate(horizons):  # Only the first host has saved runs to hand in.
             gather(row, *(saved[:num_seeds] for saved in record.runs[n]))
         work = sum(n * (num_seeds - count) for n, count in zip(horizons, done, strict=True))
+        if work and not runner._vectorize:  # Compile now, or the bar would forecast hours.
+            runner.run(np.arange(0), horizons[0])
         least = _full_load(runner) * hosts.count
         size = _MOST_SEEDS if out is None and hosts.count == 1 else least
         with progress_bar(work, "step", progress if hosts.index == 0 else False) as bar:
