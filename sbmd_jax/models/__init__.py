@@ -1,12 +1,17 @@
 """Ready-made problems, with their constants derived from the data."""
 
+from sbmd_jax.models.catalogue import EXAMPLES
+from sbmd_jax.models.factorization import nmf
 from sbmd_jax.models.hinge import basis_svm, svm
 from sbmd_jax.models.linear import coefficients, with_optimum
+from sbmd_jax.models.metric import metric_factor, metric_learning
 from sbmd_jax.models.oracles import CachedProduct
 from sbmd_jax.models.regression import elastic_net, group_lasso, lasso, logistic, robust_regression
+from sbmd_jax.models.simplices import portfolio, simplex_coding
 from sbmd_jax.models.testbed import noisy_l1, synthetic
 
 __all__ = [
+    "EXAMPLES",
     "CachedProduct",
     "basis_svm",
     "coefficients",
@@ -14,8 +19,13 @@ __all__ = [
     "group_lasso",
     "lasso",
     "logistic",
+    "metric_factor",
+    "metric_learning",
+    "nmf",
     "noisy_l1",
+    "portfolio",
     "robust_regression",
+    "simplex_coding",
     "svm",
     "synthetic",
     "with_optimum",

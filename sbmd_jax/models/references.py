@@ -17,6 +17,18 @@ def svm_optimum(X: np.ndarray, signs: np.ndarray, l2: float) -> tuple[float, np.
     return hinge_optimum(rows, np.ones(len(X)), l2, weights=weights), weights
 
 
+def metric_optimum(differences: np.ndarray, alike: np.ndarray, l2: float) -> float:
+    """The optimum of `metric_learning`: an SVM whose rows are outer products."""
+    size, signs = differences.shape[1], np.where(alike, 1.0, -1.0)
+    rows = np.einsum("p,pi,pj->pij", signs, differences, differences).reshape(len(signs), -1)
+
+    def project(w: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(w.reshape(size, size))
+        return ((vectors * np.maximum(values, 0)) @ vectors.T).ravel()
+
+    return hinge_optimum(rows, 1 - 2 * signs, l2, project=project)
+
+
 def hinge_optimum(
     rows: np.ndarray,
     offsets: np.ndarray,
@@ -46,6 +58,24 @@ def hinge_optimum(
         -found.fun / len(rows),
     )
     return _certified(lower, value - lower)
+
+
+def elastic_net_fit(X: np.ndarray, y: np.ndarray, l1: float, l2: float) -> tuple[np.ndarray, float]:
+    """The weights and the intercept, by scikit-learn's coordinate descent."""
+    from sklearn.linear_model import ElasticNet
+
+    fit = ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), tol=1e-12, max_iter=10**5).fit(X, y)
+    _certified(0.0, fit.dual_gap_)
+    return fit.coef_, fit.intercept_
+
+
+def logistic_fit(X: np.ndarray, signs: np.ndarray, l1: float, l2: float) -> np.ndarray:
+    """The weights for one of the two penalties and no intercept, by liblinear."""
+    from sklearn.linear_model import LogisticRegression
+
+    options = {"fit_intercept": False, "tol": 1e-9, "max_iter": 10**4, "random_state": 0}
+    strength = {"C": 1 / ((l1 + l2) * len(X)), "l1_ratio": l1 / (l1 + l2)}
+    return LogisticRegression(solver="liblinear", **strength, **options).fit(X, signs).coef_[0]
 
 
 def group_lasso_optimum(X: np.ndarray, y: np.ndarray, l1: float, group_size: int) -> float:

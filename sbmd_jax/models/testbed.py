@@ -26,7 +26,9 @@ _TAIL_INDEX = 2.5
 def noisy_l1(
     *, num_blocks: int = 100, block_size: int = 4, noise: str = "gaussian", noise_scale: float = 1.0
 ) -> Problem:
-    """`sum |x - 0.3|` on `[-1, 1]`, with noise added to its subgradient: `synthetic("nonsmooth")`.
+    """`sum |x - 0.3|` on `[-1, 1]`, with noise added to its subgradient.
+
+    It is the problem of the benchmarks, and suits `nonsmooth`. The arguments are `synthetic`'s.
 
     Examples:
         >>> import sbmd_jax as sbmd
@@ -34,13 +36,7 @@ def noisy_l1(
         >>> round(float(problem.error(problem.blocks.start())), 5)
         3.0
     """
-    return synthetic(
-        "nonsmooth",
-        num_blocks=num_blocks,
-        block_size=block_size,
-        noise=noise,
-        noise_scale=noise_scale,
-    )
+    return _problem(_NOISY_L1, num_blocks, block_size, noise, noise_scale)
 
 
 def synthetic(
@@ -57,7 +53,7 @@ def synthetic(
 
     | `variant` | Each entry's term | Solution | Mean error |
     |---|---|---|---|
-    | `"nonsmooth"` | `abs(x - 0.3)` | 0.3 | `N^-1/2` |
+    | `"nonsmooth"` | `abs(x - 0.8)` | 0.8 | `N^-1/2` |
     | `"strongly_convex"` | `(x - 0.3)^2 / 2 + abs(x) / 10` | 0.2 | `1 / N` |
     | `"composite"` | `(x - 2)^2 / 2`, penalty `abs(x) / 4` | 1 | `N^-1/2` |
     | `"strongly_convex_composite"` | `(x - 0.5)^2 / 2`, penalty `abs(x) / 4` | 0.25 | `1 / N` |
@@ -79,20 +75,26 @@ def synthetic(
     """
     if variant not in _TERMS:
         raise ValueError(f"variant must be one of {', '.join(map(repr, _TERMS))}; got {variant!r}.")
+    return _problem(_TERMS[variant], num_blocks, block_size, noise, noise_scale)
+
+
+def _problem(
+    term: "_Term", num_blocks: int, block_size: int, noise: str, noise_scale: float
+) -> Problem:
     if noise not in ("gaussian", "heavy"):
         raise ValueError(f"noise must be 'gaussian' or 'heavy', got {noise!r}.")
     shape = as_count("num_blocks", num_blocks), as_count("block_size", block_size)
-    term, scale = _TERMS[variant], as_strength("noise_scale", noise_scale)
+    scale = as_strength("noise_scale", noise_scale)
     size, light = shape[1], noise == "gaussian" or scale == 0
     square = _light_square(term.slope, scale, size) if light else size * (term.slope**2 + scale**2)
     return Problem(
-        Blocks(Euclidean() if variant == "nonconvex" else Box(-1.0, 1.0), *shape),
+        Blocks(Box(-1.0, 1.0) if term.boxed else Euclidean(), *shape),
         block_grad=Partial(_Term.block_grad, term),
         sample=Partial(_Noise.draw, _Noise(scale, size, noise == "heavy")),
         objective=Partial(_Term.total, term),
         optimum=term.minimum * shape[0] * size,
         solution=jnp.full(shape, term.solution, float),
-        penalty=L1(0.25) if variant.endswith("composite") else None,
+        penalty=L1(term.l1) if term.l1 else None,
         constants=Constants(
             M=square**0.5, L=term.L, sigma=scale * size**0.5, mu=term.mu, light_tails=light
         ),
@@ -107,6 +109,8 @@ class _Term(Struct):
     solution: float = static()
     slope: float = static()
     minimum: float = static(default=0.0)
+    l1: float = static(default=0.0)
+    boxed: bool = static(default=True)
     L: float | None = static(default=None)
     mu: float | None = static(default=None)
 
@@ -117,8 +121,20 @@ class _Term(Struct):
         return self.value(x).sum()
 
 
+def _kink(center: float) -> _Term:
+    return _Term(lambda x: jnp.abs(x - center), lambda x: jnp.sign(x - center), center, slope=1.0)
+
+
+def _bowl(center: float) -> _Term:
+    solution = min(center - 0.25, 1.0)
+    minimum = (solution - center) ** 2 / 2 + solution / 4
+    value, derivative = (lambda x: (x - center) ** 2 / 2), (lambda x: x - center)
+    return _Term(value, derivative, solution, 1 + center, minimum, l1=0.25, L=1.0, mu=1.0)
+
+
+_NOISY_L1 = _kink(0.3)
 _TERMS = {
-    "nonsmooth": _Term(lambda x: jnp.abs(x - 0.3), lambda x: jnp.sign(x - 0.3), 0.3, 1.0),
+    "nonsmooth": _kink(0.8),
     "strongly_convex": _Term(
         lambda x: (x - 0.3) ** 2 / 2 + jnp.abs(x) / 10,
         lambda x: x - 0.3 + jnp.sign(x) / 10,
@@ -127,13 +143,11 @@ _TERMS = {
         minimum=0.025,
         mu=1.0,
     ),
-    "composite": _Term(
-        lambda x: (x - 2) ** 2 / 2, lambda x: x - 2, 1.0, 3.0, minimum=0.75, L=1.0, mu=1.0
+    "composite": _bowl(2.0),
+    "strongly_convex_composite": _bowl(0.5),
+    "nonconvex": _Term(
+        lambda x: 1 - jnp.cos(x - 3), lambda x: jnp.sin(x - 3), 3.0, slope=1.0, boxed=False, L=1.0
     ),
-    "strongly_convex_composite": _Term(
-        lambda x: (x - 0.5) ** 2 / 2, lambda x: x - 0.5, 0.25, 1.5, minimum=3 / 32, L=1.0, mu=1.0
-    ),
-    "nonconvex": _Term(lambda x: 1 - jnp.cos(x - 3), lambda x: jnp.sin(x - 3), 3.0, 1.0, L=1.0),
 }
 
 

@@ -1,0 +1,177 @@
+"""Non-negative matrix factorisation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike, DTypeLike
+from scipy import sparse, special
+
+from sbmd_jax._arrays import take
+from sbmd_jax._checks import as_count, as_key
+from sbmd_jax._numerics import at_least, cap_norm, like
+from sbmd_jax._struct import Struct, parameter
+from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.models.linear import as_strength
+from sbmd_jax.models.matrices import Matrix, as_matrix, entries, first_place, squared_norms
+from sbmd_jax.models.norms import positive, squared_spectral_norms
+from sbmd_jax.models.storage import Entries, as_entries, on_device
+from sbmd_jax.problem.blocks import Blocks
+from sbmd_jax.problem.constants import Constants
+from sbmd_jax.problem.layout import Slices
+from sbmd_jax.problem.problem import Problem
+
+
+def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> Problem:
+    """`|X - W H|_F^2 / 2` over non-negative factors `x = {"W": W, "H": H}`, for `nonconvex`.
+
+    A block is a row of H or a column of W, within a ball that holds a global minimiser. The start
+    is random, because zero is a saddle point. The problem's `optimum` is the lower bound 0.
+
+    Args:
+        X: A non-negative matrix: dense, pandas or SciPy sparse.
+        rank: The number of components.
+        background: If given, the loss is the generalised Kullback-Leibler divergence of X from
+            `W H + background`. It must be positive: `L` grows as its inverse square.
+        key: A PRNG key or a seed for the start.
+
+    Examples:
+        >>> import jax, sbmd_jax as sbmd
+        >>> problem = sbmd.models.nmf([[1, 0, 2], [0, 0, 0], [2, 0, 4]], rank=1)
+        >>> x = sbmd.run(sbmd.nonconvex(problem), jax.random.key(0), 10_000).x
+        >>> print((x["W"] @ x["H"]).round(2))
+        [[1. 0. 2.] [0. 0. 0.] [2. 0. 4.]]
+    """
+    X, rank = as_matrix("X", X), as_count("rank", rank)
+    if (negative := entries(X) < 0).any():
+        row, column = first_place(X, negative)
+        raise ValueError(
+            f"X must be non-negative, but has {X[row, column]:g} at row {row}, column {column}, "
+            "counting from 0. Shift or clip it."
+        )
+    # `product` bounds |w| |h| for each component of a minimiser, which may be scaled to |w| = |h|.
+    loss: _Loss
+    if background is None:
+        product = curvature = squared_spectral_norms(X, X.shape[1])[0] ** 0.5
+        energy = float(squared_norms(X, 0).sum())
+        loss = _SparseSquares(_listed(X), energy) if sparse.issparse(X) else _Squares(on_device(X))
+    else:
+        background, values = as_strength("background", background, positive=True), entries(X)
+        product = min(np.linalg.norm(X.sum(axis=axis)) for axis in (0, 1))
+        curvature = product * values.max(initial=0) / background**2
+        entropy = np.sum(special.xlogy(values, values) - values)
+        loss = _Divergence(_listed(X), background, float(entropy + background * np.prod(X.shape)))
+
+    radius, keys = float(positive(product)) ** 0.5, jax.random.split(as_key(key))
+    layout, shapes = {}, {"W": (X.shape[0], rank), "H": (rank, X.shape[1])}
+    for axis, name in enumerate("HW"):
+        draws = jax.random.uniform(keys[axis], (rank, X.shape[1 - axis]))
+        layout[name] = Slices(_Sector(radius, 2 * draws * (X.mean() / rank) ** 0.5), axis=axis)
+    return Problem(
+        Blocks.from_tree({name: jnp.zeros(shape) for name, shape in shapes.items()}, layout),
+        block_grad={"H": Partial(_row_gradient, loss), "W": Partial(_column_gradient, loss)},
+        objective=Partial(_value, loss),
+        optimum=0.0,
+        constants=Constants(L=positive(curvature)),
+    )
+
+
+class _Sector(Geometry):
+    """The non-negative part of a ball, under the Euclidean map round a point near `center`."""
+
+    radius: ArrayLike = parameter()
+    center: ArrayLike = parameter(rank=None)
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        return cap_norm(at_least(x, 0), like(self.radius, x))
+
+    def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
+        return self.project(jnp.asarray(self.center, dtype))
+
+    def constants(self, shape: Shape) -> GeometryConstants:
+        square = jnp.asarray(self.radius, float) ** 2
+        return GeometryConstants(square, 1.0, jnp.sqrt(2 * square), square)
+
+
+class _Loss(Struct):
+    """A loss between the data and `W @ H`."""
+
+    def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
+        """The gradient for the column of W that multiplies the row `h` of H."""
+        raise NotImplementedError
+
+    def transposed(self) -> "_Loss":
+        raise NotImplementedError
+
+
+class _Squares(_Loss):
+    data: jax.Array
+
+    def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
+        return jnp.sum((W @ H - self.data) ** 2) / 2
+
+    def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
+        return W @ (H @ h) - self.data @ h
+
+    def transposed(self) -> _Loss:
+        return self._replace(data=self.data.T)
+
+
+class _Listed(_Loss):
+    """A loss that reads only the non-zeros."""
+
+    data: Entries
+
+    def fitted(self, W: jax.Array, H: jax.Array) -> jax.Array:
+        return jnp.sum(W[self.data.rows] * H.T[self.data.columns], axis=1)
+
+    def transposed(self) -> _Loss:
+        return self._replace(
+            data=self.data._replace(rows=self.data.columns, columns=self.data.rows)
+        )
+
+
+class _SparseSquares(_Listed):
+    energy: float
+
+    def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
+        return (self.energy + jnp.vdot(W.T @ W, H @ H.T)) / 2 - self.data.values @ self.fitted(W, H)
+
+    def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
+        return W @ (H @ h) - self.data.times(h, len(W))
+
+
+class _Divergence(_Listed):
+    background: float
+    constant: float  # the terms that hold neither factor
+
+    def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
+        logs = jnp.log(self.fitted(W, H) + self.background)
+        return self.constant + W.sum(axis=0) @ H.sum(axis=1) - self.data.values @ logs
+
+    def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
+        ratios = self.data.values / (self.fitted(W, H) + self.background)
+        return h.sum() - self.data._replace(values=ratios).times(h, len(W))
+
+
+def _listed(X: Matrix) -> Entries:
+    columns = sparse.csc_array(X)
+    return as_entries(columns, columns.indptr)
+
+
+def _value(loss: _Loss, x: dict[str, jax.Array]) -> jax.Array:
+    return loss.value(x["W"], x["H"])
+
+
+def _column_gradient(loss: _Loss, x: dict[str, jax.Array], k: Any, batch: None) -> jax.Array:
+    return loss.gradient(x["W"], x["H"], take(x["H"], k))
+
+
+def _row_gradient(loss: _Loss, x: dict[str, jax.Array], k: Any, batch: None) -> jax.Array:
+    return loss.transposed().gradient(x["H"].T, x["W"].T, take(x["W"], k, axis=1))
