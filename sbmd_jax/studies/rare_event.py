@@ -87,8 +87,8 @@ def rare_event(
     Examples:
         >>> import jax, sbmd_jax as sbmd
         >>> method = sbmd.nonsmooth(sbmd.models.noisy_l1(num_blocks=1, block_size=1))
-        >>> tail = sbmd.rare_event(method, jax.random.key(0), 100, 0.4, num_particles=512)
-        >>> tail.status, 1e-5 < tail.probability < 1e-3
+        >>> tail = sbmd.rare_event(method, jax.random.key(0), 100, 0.06, num_particles=1024)
+        >>> tail.status, 1e-4 < tail.probability < 1e-2
         ('ok', True)
     """
     if is_transformed():
@@ -101,7 +101,7 @@ def rare_event(
     size = -(-as_count("num_particles", num_particles, 256) // splitting.REPLICATES)
     driver, key = driver_of(method), as_key(key)
     replayer = Replayer(driver, key, x0, vectorize, devices)
-    num_steps = replayer.check(num_steps)
+    num_steps = replayer.check(as_count("num_steps", num_steps))
     _check_memory(size * splitting.REPLICATES, num_steps)
 
     population, failure, num_runs = None, OK, 0

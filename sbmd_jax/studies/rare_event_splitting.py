@@ -8,6 +8,7 @@ of the estimate, whatever the correlation within each.
 """
 
 from collections.abc import Callable
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -149,8 +150,9 @@ def split(
             ending, points[goal] = "ok", population.tail(goal)
         elif lowest == errors[0]:
             ending = "tied"
-        elif weights.std(ddof=1) > _MOST_SPREAD * weights.mean():
+        elif _disagree(weights):
             ending = "stalled"
+            points = dict(takewhile(lambda point: not _disagree(point[1]), points.items()))
         elif weights.mean() < min_probability:
             ending, points[lowest] = "too_rare", weights
         else:
@@ -159,6 +161,10 @@ def split(
         thresholds = np.array(sorted(points))
         estimates = np.array([points[error] for error in thresholds])
         return Curve(thresholds, *pool(estimates, population.errors.size)), ending
+
+
+def _disagree(estimates: np.ndarray) -> bool:
+    return bool(estimates.std(ddof=1) > _MOST_SPREAD * estimates.mean())
 
 
 def pool(estimates: np.ndarray, num_particles: int) -> Estimate:
