@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._arrays import PyTree, num_bytes, take
+from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.engine.interface import Driver
-from sbmd_jax.engine.threefry import with_unrolled_keys
 from sbmd_jax.engine.xla import as_one_kernel
 from sbmd_jax.methods.status import DIVERGED, OK
 from sbmd_jax.problem.oracles import as_scalar

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._arrays import PyTree, num_bytes, put, take
+from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.engine.seeds import SeedRunner
-from sbmd_jax.engine.threefry import with_unrolled_keys
 from sbmd_jax.engine.xla import Hinted, as_one_kernel
 
 #: The most steps, and the most rows, that one call of the compiled program is given.

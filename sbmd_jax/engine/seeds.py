@@ -13,10 +13,10 @@ from jax import lax
 
 from sbmd_jax._arrays import PyTree, num_bytes, put, take
 from sbmd_jax._checks import as_key
+from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.cores import available_memory, in_threads, num_cores
 from sbmd_jax.engine.interface import Driver, driver_of
-from sbmd_jax.engine.threefry import with_unrolled_keys
 from sbmd_jax.engine.xla import Hinted
 
 #: The most seeds in one call of the compiled program.

@@ -11,6 +11,7 @@ from jax import lax
 from sbmd_jax._arrays import PyTree, all_finite, is_traced
 from sbmd_jax._checks import as_count, as_key, require, require_positive
 from sbmd_jax._struct import Struct, static
+from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.methods import kernel, tails
 from sbmd_jax.methods.kernel import State
 from sbmd_jax.methods.orders import Order
@@ -63,12 +64,14 @@ class Method(Struct):
 
     def sample(self, key: jax.Array) -> PyTree:
         """One batch for `step`. A mini-batch has a first axis of length `batch_size`."""
-        sample = self.problem.sample
+        sample, size = self.problem.sample, self._batch_size
         if sample is None:
             return None
-        if self._batch_size is None:
-            return sample(key)
-        return jax.vmap(sample)(jax.random.split(key, self._batch_size))
+
+        def draw(key: jax.Array) -> PyTree:
+            return sample(key) if size is None else jax.vmap(sample)(jax.random.split(key, size))
+
+        return with_unrolled_keys(draw, as_key(key))
 
     def step(self, state: State, key: jax.Array, batch: PyTree = None) -> State:
         """One step, on a block drawn with `key`."""
@@ -274,7 +277,7 @@ _compiled = functools.partial(jax.jit, inline=True)
 
 @_compiled
 def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
-    i = method._order.draw(key, state.steps, state.order_seed)
+    i = with_unrolled_keys(lambda key: method._order.draw(key, state.steps, state.order_seed), key)
     return method._propose(method._refreshed(state, since=1), i, batch)
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.engine.interface import Driver
-from sbmd_jax.engine.threefry import with_unrolled_keys
 
 #: How much the tail's scale may grow with depth. An exponential tail gives 1, a Gaussian less.
 _MOST_GROWTH = 1.3
