@@ -49,8 +49,14 @@ def main() -> None:
         print(f"\n## {name}\n")
         print("| Work | Against | Ours | Theirs | Speed-up | Target | Compile s, ours / theirs |")
         print("|---|---|--:|--:|--:|---|--:|")
+        remarks = []
         for row in importlib.import_module(f"{benchmarks.__name__}.bench_{name}").rows(args.quick):
-            print(line(row), flush=True)
+            if isinstance(row, str):
+                remarks.append(row)
+            else:
+                print(line(row), flush=True)
+        for remark in remarks:
+            print(f"\n{remark}")
 
 
 if __name__ == "__main__":

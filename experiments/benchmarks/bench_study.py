@@ -1,0 +1,95 @@
+"""`study` against the loops that a researcher would write, in time for one step of one seed."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from sklearn.datasets import load_breast_cancer
+
+import sbmd_jax as sbmd
+from experiments.benchmarks.baselines import noisy_l1, numba_loop, plain_jax, stepsize
+from experiments.benchmarks.timing import Row, race
+from sbmd_jax.models.catalogue import EXAMPLES
+
+KEY = jax.random.key(0)
+
+
+def rows(quick: bool) -> Iterator[Row | str]:
+    seeds, steps = (64, 256) if quick else (512, 16_384)
+    total, keys = seeds * steps, jax.random.split(KEY, seeds)
+
+    def study(method: sbmd.Method) -> Callable[[], Any]:
+        return lambda: sbmd.study(method, KEY, seeds, steps, progress=False).errors
+
+    def vmapped(error: Callable[[jax.Array], jax.Array]) -> Callable[[], Any]:
+        program = jax.jit(jax.vmap(error))
+        return lambda: program(keys)
+
+    rivals = {"plain JAX with `vmap`": (vmapped(plain_jax(100, steps)), 5)}
+    if importlib.util.find_spec("numba"):
+        loop = numba_loop()
+        rivals["Numba, one thread"] = (threaded(loop, 1, seeds, steps), 1)
+        rivals["Numba, two threads"] = (threaded(loop, 2, seeds, steps), None)
+    else:
+        yield "Numba is not installed, so its rows are left out."
+    yield from compared("noisy l1, b = 100", study(noisy_l1(100)), rivals, total)
+    if quick:
+        return
+    rivals = {"plain JAX with `vmap`": (vmapped(plain_jax(10_000, steps)), 5)}
+    yield from compared("noisy l1, b = 10,000", study(noisy_l1(10_000)), rivals, total)
+    svm = EXAMPLES["svm"].build()
+    rivals = {"plain JAX with `vmap`": (vmapped(plain_svm(svm, steps)), 2)}
+    yield from compared("the default SVM", study(svm), rivals, total)
+
+
+def compared(work: str, ours: Callable[[], Any], rivals: dict, total: int) -> Iterator[Row]:
+    """Rows for rivals that are first seen to compute the same mean error as we do."""
+    timings = race(ours, *(rival for rival, _ in rivals.values()), repeats=3)
+    errors = np.ravel(ours())
+    for (name, (rival, target)), timing in zip(rivals.items(), timings[1:], strict=True):
+        if abs(np.mean(rival()) - errors.mean()) > 6 * errors.std() / errors.size**0.5:
+            raise RuntimeError(f"{name} does not compute what study does on {work}.")
+        yield Row(f"`study`: {work}", name, timings[0].per(total), timing.per(total), target)
+
+
+def threaded(loop: Any, threads: int, seeds: int, steps: int) -> Callable[[], np.ndarray]:
+    def work(number: int) -> np.ndarray:
+        generator = np.random.default_rng(number)
+        return loop(generator, seeds // threads, 100, steps, stepsize(100, steps))
+
+    def errors() -> np.ndarray:
+        with ThreadPoolExecutor(threads) as pool:
+            return np.concatenate(list(pool.map(work, range(threads))))
+
+    return errors
+
+
+def plain_svm(method: sbmd.Method, num_steps: int) -> Callable[[jax.Array], jax.Array]:
+    """Cor 2.5 on the default SVM, written like `plain_jax`."""
+    problem = method.problem
+    zeros, l2 = problem.blocks.start(), problem.constants.mu
+    radii, b = jnp.sqrt(2 * problem.blocks._constants().D), len(zeros)
+    X, y = load_breast_cancer(return_X_y=True)
+    data = jnp.asarray((X - X.mean(0)) / X.std(0) * (2 * y[:, None] - 1)).reshape(-1, *zeros.shape)
+
+    def step(carry: Any, k: jax.Array) -> Any:
+        key, x, total, visited = carry
+        key, for_block, for_row = jax.random.split(key, 3)
+        i = jax.random.randint(for_block, (), 0, b)
+        row = data[jax.random.randint(for_row, (), 0, len(data))]
+        moved = x[i] - 2 * b / (l2 * (k + 1)) * (l2 * x[i] - (jnp.vdot(row, x) < 1) * row[i])
+        total = total.at[i].add((k - visited[i]) * (k + visited[i] + 1) / 2 * x[i])
+        x = x.at[i].set(moved / jnp.maximum(jnp.linalg.norm(moved) / radii[i], 1))
+        return (key, x, total, visited.at[i].set(k)), None
+
+    def error(key: jax.Array) -> jax.Array:
+        steps = jnp.arange(1.0, num_steps + 1)
+        _, x, total, visited = jax.lax.scan(step, (key, zeros, zeros, jnp.zeros(b)), steps)[0]
+        rest = (num_steps - visited) * (num_steps + visited + 1) / 2
+        return problem.error((total + rest[:, None] * x) / steps.sum())
+
+    return error
