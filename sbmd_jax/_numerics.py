@@ -78,7 +78,8 @@ def unit_of(x: jax.Array) -> jax.Array:
 def norm(x: jax.Array, order: ArrayLike | None = None) -> jax.Array:
     """The l2 or l-`order` norm of all entries, with the subgradient 0 at 0."""
     x = as_float(x)
-    unit = unit_of(x)
+    # XLA merges this division with the caller's, and a tiny unit times a divisor can round to zero.
+    unit = jnp.where(largest(x) == 0, 1, unit_of(x))
     if order is None:
         total = jnp.sum(jnp.square(x / unit))
         return unit * jnp.where(total == 0, 0, jnp.sqrt(nonzero(total)))
