@@ -19,8 +19,6 @@ from sbmd_jax.studies import folder, sweep
 from tests.studies import problems
 
 PROBLEM = f"{problems.__file__}:method"
-#: Enough work to be stopped in the middle of.
-SEEDS, STEPS = 2000, [10, 2000]
 
 
 def fork(program, *arguments):
@@ -49,15 +47,12 @@ def saved_runs(out):
 
 def stop_after_progress(pid, out, delay, number):
     """Send a signal soon after the process has saved more runs. Returns its exit code."""
-    before = saved_runs(out)
-    while saved_runs(out) < before + 10 and not os.waitid(os.P_PID, pid, _PEEK):
+    before, peek = saved_runs(out), os.WEXITED | os.WNOHANG | os.WNOWAIT
+    while saved_runs(out) < before + 10 and not os.waitid(os.P_PID, pid, peek):
         time.sleep(0.01)
     time.sleep(delay)
     os.kill(pid, number)
     return exit_code(pid)
-
-
-_PEEK = os.WEXITED | os.WNOHANG | os.WNOWAIT
 
 
 def command(out):
@@ -66,7 +61,7 @@ def command(out):
         sweep._SHORTEST, sweep._MOST_SEEDS = 0.0, 8
         compute = SeedRunner.run
         SeedRunner.run = lambda *arguments: (time.sleep(0.02), compute(*arguments))[1]
-        flags = ["--seeds", SEEDS, "--steps", *STEPS, "--out", out]
+        flags = ["--seeds", problems.SEEDS, "--steps", *problems.STEPS, "--out", out]
         return main(["study", PROBLEM, *map(str, flags)])
 
     results = []
@@ -96,6 +91,8 @@ def writer(out):
 
 def hosts(out, port):
     def run(index):
+        jax.config.update("jax_num_cpu_devices", 1 + index)
+        sbmd.Study.plot = lambda *arguments, **options: None  # Drawing is tested elsewhere.
         made, compute = [], SeedRunner.run
         SeedRunner.run = lambda self, seeds, *rest: (
             made.extend(seeds),

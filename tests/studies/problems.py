@@ -7,6 +7,9 @@ from jax.tree_util import Partial
 
 import sbmd_jax as sbmd
 
+#: Enough work to be stopped in the middle of.
+SEEDS, STEPS = 2000, [10, 2000]
+
 
 def _gradient(center, cliff, x, i, batch):
     return jnp.where(batch > cliff, jnp.nan, x[i] - center + batch)

@@ -14,8 +14,7 @@ import numpy as np
 import pytest
 
 import sbmd_jax as sbmd
-from tests.studies.children import SEEDS, STEPS
-from tests.studies.problems import assert_same, method
+from tests.studies.problems import SEEDS, STEPS, assert_same, method
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the children need a safe fork")
 HERE = Path(__file__).parent
