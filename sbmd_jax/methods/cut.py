@@ -94,7 +94,7 @@ def check_start(blocks: Blocks, params: PyTree) -> None:
     """Raise ValueError if `params` are known to lie outside the set."""
     if is_traced(blocks, params):
         return
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         inside = np.asarray(_checked(blocks, params))
     if not inside.all():
         block = int(np.argmin(inside))

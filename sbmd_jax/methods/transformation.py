@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from sbmd_jax._arrays import PyTree, is_traced
+from sbmd_jax._arrays import PyTree
 from sbmd_jax._checks import as_key, require_nonnegative
 from sbmd_jax.methods.cut import Cut, check_start
 from sbmd_jax.methods.optimizer import BlockMirrorDescent, BlockMirrorDescentState
@@ -19,6 +19,9 @@ from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 
 _ORDERS = ("random", "cyclic", "shuffled", "all")
+#: The state holds its key as plain integers. A typed key would defeat `np.asarray` and so most
+#: checkpoint formats, and it makes each call of a jitted step slower.
+_KEYS = "threefry2x32"
 
 
 def block_mirror_descent(
@@ -60,8 +63,8 @@ def block_mirror_descent(
         >>> params = jnp.array([0.5, 0.5])
         >>> state = optimizer.init(params)
         >>> updates, state = optimizer.update(jnp.log(jnp.array([1.0, 3.0])), state, params)
-        >>> print(optax.apply_updates(params, updates).round(3))
-        [0.75 0.25]
+        >>> print(*(f"{weight:.2f}" for weight in optax.apply_updates(params, updates)))
+        0.75 0.25
     """
     cut, key = Cut(geometry, blocks, penalty), as_key(key)
     check_averaging(averaging)
@@ -70,46 +73,24 @@ def block_mirror_descent(
         _rate_at(learning_rate, 0)
     if order not in _ORDERS:
         raise ValueError(f"order must be one of {', '.join(map(repr, _ORDERS))}; got {order!r}.")
-    rule = learning_rate.rule if isinstance(learning_rate, RuleSchedule) else None
-    orders: dict[int, Order] = {}
+    schedule = learning_rate if isinstance(learning_rate, RuleSchedule) else None
 
     def order_of(blocks: Blocks) -> Order | None:
-        count = blocks.num_blocks
-        if count not in orders:  # An alias table costs O(blocks), so build it once.
-            checked = checked_probabilities(probabilities, count, order)
-            if order == "all":
-                return None
-            made = make_order(order, count, checked)
-            if is_traced(made):
-                return made
-            orders[count] = made
-        return orders[count]
+        checked = checked_probabilities(probabilities, blocks.num_blocks, order)
+        return None if order == "all" else make_order(order, blocks.num_blocks, checked)
 
     def init(params: PyTree) -> BlockMirrorDescentState:
         if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(params)):
             return jax.eval_shape(init, params)
-        rng_key, block_key, clock_key, order_key = jax.random.split(key, 4)
-        count = jnp.zeros((), jnp.int32)
-        # A tree with no leaves gets the same fields, because optax.tree.map_params compares them.
-        draws: Order | None = None if order == "all" else make_order(order, 1)
-        duals = params if cut.may_store_duals else None
         if jax.tree.leaves(params):
             blocks = cut.blocks(params)
             params, draws = jax.tree.map(jnp.asarray, params), order_of(blocks)
             check_start(blocks, params)
             duals = first_duals(blocks, params) if cut.may_store_duals else None
-        seed = None if draws is None else draws.seed(order_key)
-        return BlockMirrorDescentState(
-            count=count,
-            rng_key=rng_key,
-            next_block=None if draws is None else draws.draw(block_key, count, seed),
-            duals=duals,
-            mean=RunningMean.zeros(params) if averaging else None,
-            clock=learning_rate.start(clock_key)
-            if isinstance(learning_rate, RuleSchedule)
-            else None,
-            order_seed=seed,
-        )
+        else:  # The same fields, because optax.tree.map_params compares the two states.
+            draws = None if order == "all" else make_order(order, 1)
+            duals = params if cut.may_store_duals else None
+        return _first_state(key, draws, schedule, params, bool(averaging))._replace(duals=duals)
 
     def update(
         updates: PyTree,
@@ -128,21 +109,20 @@ def block_mirror_descent(
         blocks = cut.blocks(params)
         params = jax.tree.map(jnp.asarray, params)
         updates = blocks._conform(updates, "grads")
-        if rule is None:
+        if schedule is None:
             stepsize = _rate_at(learning_rate, state.count)
             tick, clock = Tick(stepsize, stepsize), None
             weighs_result = any(family.penalty is not None for family in blocks._families)
         else:
-            tick, clock = rule.tick(state.clock, optax.safe_increment(state.count))
-            weighs_result = rule.weighs_result
+            tick, clock = schedule.rule.tick(state.clock, optax.safe_increment(state.count))
+            weighs_result = schedule.rule.weighs_result
         tick = Tick(tick.stepsize, weight_at(averaging, state.count, tick.weight))
         draws = order_of(blocks)
         if draws is not None and block_key is not None:
             block = draws.draw(as_key(block_key), state.count, state.order_seed)
             state = state._replace(next_block=block)
-        return _update(
-            blocks, draws, tick, updates, state._replace(clock=clock), params, weighs_result
-        )
+        state = state._replace(clock=clock)
+        return _update(blocks, draws, tick, updates, state, params, weighs_result)
 
     optimizer = BlockMirrorDescent(init, update)
     optimizer._cut = cut
@@ -159,6 +139,28 @@ def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
     return rate
 
 
+@jax.jit(static_argnums=4)
+def _first_state(
+    key: jax.Array,
+    order: Order | None,
+    schedule: RuleSchedule | None,
+    params: PyTree,
+    averaging: bool,
+) -> BlockMirrorDescentState:
+    """The first state, short of its dual points."""
+    rng_key, block_key, clock_key, order_key = jax.random.split(key, 4)
+    count, seed = jnp.zeros((), jnp.int32), None if order is None else order.seed(order_key)
+    return BlockMirrorDescentState(
+        count=count,
+        rng_key=jax.random.bits(rng_key, (2,), jnp.uint32),
+        next_block=None if order is None else order.draw(block_key, count, seed),
+        duals=None,
+        mean=RunningMean.zeros(params) if averaging else None,
+        clock=None if schedule is None else schedule.start(clock_key),
+        order_seed=seed,
+    )
+
+
 @jax.jit(static_argnums=6)
 def _update(
     blocks: Blocks,
@@ -173,11 +175,12 @@ def _update(
     updates, duals = sharded_like((params, state.duals), block_updates, *step)
     mean = state.mean
     if mean is not None:
-        mean = mean.add(
-            optax.apply_updates(params, updates) if weighs_result else params, tick.weight
-        )
-    count, (rng_key, block_key) = optax.safe_increment(state.count), jax.random.split(state.rng_key)
-    block = None if order is None else order.draw(block_key, count, state.order_seed)
-    return updates, state._replace(
-        count=count, rng_key=rng_key, next_block=block, duals=duals, mean=mean
-    )
+        point = optax.apply_updates(params, updates) if weighs_result else params
+        mean = mean.add(point, tick.weight)
+    count = optax.safe_increment(state.count)
+    state = state._replace(count=count, duals=duals, mean=mean)
+    if order is None:
+        return updates, state
+    rng_key, block_key = jax.random.split(jax.random.wrap_key_data(state.rng_key, impl=_KEYS))
+    block = order.draw(block_key, count, state.order_seed)
+    return updates, state._replace(rng_key=jax.random.key_data(rng_key), next_block=block)

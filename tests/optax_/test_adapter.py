@@ -1,5 +1,7 @@
 """`from_optax`, against NumPy loops, closed forms and cvxpy."""
 
+import math
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -121,3 +123,19 @@ def test_bad_input_is_refused():
         sbmd.run(method, KEY, 10, x0=TARGET)
     with pytest.raises(sbmd.NoBoundError):
         method.bound(10)
+
+
+def test_study_and_rare_event_accept_it():
+    """SGD at rate 1 lands on each noise, so the mean of 0 and 19 of them is normal."""
+    problem = sbmd.Problem(
+        sbmd.Blocks(geometry.Euclidean(), 1, 1),
+        grad=jnp.subtract,
+        sample=lambda key: jax.random.normal(key, (1, 1)),
+        objective=lambda x: (x**2).sum() / 2,
+        optimum=0.0,
+    )
+    method = sbmd.from_optax(optax.sgd(1.0), problem, averaging=True)
+    variance, errors = 19 / 400, sbmd.study(method, KEY, 4000, 20).errors
+    assert np.mean(errors) == pytest.approx(variance / 2, rel=0.08)
+    tail = sbmd.rare_event(method, KEY, 20, threshold=8 * variance)
+    assert 0.5 < tail.probability / math.erfc(8**0.5) < 2

@@ -146,20 +146,22 @@ def test_init_under_jit_and_trees_with_gaps():
 SHARDED = """
 import jax, jax.numpy as jnp, numpy as np, sbmd_jax as sbmd
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
 layout = [sbmd.Slices(sbmd.geometry.Entropy(), axis=1), sbmd.geometry.Simplex()]
 optimizer = sbmd.block_mirror_descent(0.5, layout, key=0, order="cyclic")
 params = [np.full((2, 4), 0.5, jnp.bfloat16), np.full((8, 8), 1 / 64, jnp.bfloat16)]
 grads = [np.arange(p.size).reshape(p.shape).astype(p.dtype) for p in params]
-expected = optimizer.update(grads, optimizer.init(params), params)[0]
+expected = jax.jit(lambda x, g: optimizer.update(g, optimizer.init(x), x)[0])(params, grads)
 types = lambda tree: jax.tree.map(jax.typeof, tree)
 with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.Explicit,))):
     params, grads = jax.device_put((params, grads), jax.P(None, "x"))
     state = optimizer.init(params)
     updates, after = optimizer.update(grads, state, params)
-    assert types(updates) == types(sbmd.averaged_params(after, params)) == types(params)
+    mean = jax.jit(sbmd.averaged_params).eval_shape(after, params)
+    assert types(updates) == types(mean) == types(params)
     assert types(jax.jit(optimizer.project).eval_shape(params)) == types(params)
     assert jax.typeof(state.duals[0]).sharding.spec == jax.P(None, "x")
-    assert types(state) == types(after) == types(jax.jit(optimizer.init)(params))
+    assert types(state) == types(after) == types(jax.jit(optimizer.init).eval_shape(params))
     assert types(state) == types(jax.jit(optimizer.update).eval_shape(grads, state, params)[1])
 assert np.any(expected[0]) and all(map(np.array_equal, updates, expected))
 """
@@ -177,18 +179,19 @@ def test_a_coordinate_that_rounds_away_comes_back(push, steps):
     assert_close(descend(make(1.0, Entropy()), jnp.full(4, 0.25), grads)[0], 0.25, 1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float32", "float64"])
 def test_entropy_parameters_stay_positive_and_on_the_simplex(dtype, x64):
-    optimizer = make(10.0, sbmd.Slices(Entropy()), order="all")
-    params = jnp.full((2, 100), 0.01, dtype)
+    optimizer = make(10.0, sbmd.Slices(Entropy()), order="all", averaging=False)
+    params = np.full((2, 100), 0.01, dtype)
 
     def step(carry, grad):
         updates, state = optimizer.update(grad, carry[1], carry[0])
         params = optax.apply_updates(carry[0], updates)
         return (params, state), params
 
-    path = jax.lax.scan(step, (params, optimizer.init(params)), noise_like(params, 2000))[1]
-    path = np.asarray(path, np.float64)
+    run = jax.jit(lambda x, grads: jax.lax.scan(step, (x, optimizer.init(x)), grads)[1])
+    path = np.asarray(run(params, noise_like(params, 2000)), np.float64)
     assert path.min() > 0
     assert abs(path.sum(axis=2) - 1).max() < 8 * float(jnp.finfo(dtype).eps)
 

@@ -28,7 +28,7 @@ def test_mixed_blocks_follow_the_native_method(x64):
         "layer": sbmd.Whole(Ball(0.5)),
         "matrix": Spectrahedron(),
     }
-    rate, chances = optax.linear_schedule(0.5, 0.1, 60), np.arange(1, 8) / 28
+    rate, chances = lambda count: 10 / (20 + count.astype(float)), np.arange(1, 8) / 28
     optimizer = sbmd.block_mirror_descent(rate, layout, key=KEY, probabilities=chances)
     problem = sbmd.Problem(
         sbmd.Blocks.from_tree(params, layout),
@@ -189,7 +189,7 @@ def test_other_weights(averaging, mean):
     assert (x, sbmd.averaged_params(state, x)) == (10, mean)
 
 
-def test_the_average_outlasts_float32():
+def test_the_average_outlasts_float32(optimised):
     """A plain float32 sum is 2% off by here."""
     optimizer = sbmd.block_mirror_descent(0.1, Euclidean(), key=KEY, order="all")
     x, state = minimise(optimizer, jnp.float32(1.3), lambda x: 0 * x, 2_000_000)
@@ -218,4 +218,4 @@ def test_run_takes_the_same_path_through_the_adapter():
     optimizer = sbmd.block_mirror_descent(0.1, blocks, key=123, averaging=False)
     wrapped = sbmd.from_optax(optimizer, problem, averaging=True)
     native = sbmd.nonsmooth(problem, stepsize=0.1)
-    assert_close(sbmd.run(wrapped, KEY, 50).x, sbmd.run(native, KEY, 50).x)
+    assert_close(*jax.jit(lambda: [sbmd.run(method, KEY, 50).x for method in (wrapped, native)])())

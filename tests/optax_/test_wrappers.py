@@ -34,7 +34,7 @@ def test_all_the_wrappers_at_once_change_nothing(rows):
         "frozen": optax.set_to_zero(),
     }
     parted = optax.partition(groups, {"rows": "rows", "frozen": "frozen"})
-    optimizer = optax.apply_if_finite(optax.MultiSteps(parted, 2), 5)
+    optimizer = optax.apply_if_finite(optax.MultiSteps(parted, 2, accumulator_dtype=rows.dtype), 5)
     stream = np.repeat(grads + grads, 3, axis=0)
     stream[1::3] = np.nan
     params, wrapped, _ = descend(

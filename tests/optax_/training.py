@@ -5,6 +5,7 @@ import numpy as np
 import optax
 
 
+@jax.jit(static_argnums=0)
 def descend(optimizer, params, grads):
     """Apply stacked gradients. Returns the last parameters and state, and all the updates."""
 
@@ -17,6 +18,7 @@ def descend(optimizer, params, grads):
     return params, state, updates
 
 
+@jax.jit(static_argnums=(0, 2, 3))
 def minimise(optimizer, params, loss, num_steps):
     """The last parameters and state."""
 
@@ -35,8 +37,6 @@ def noise_like(params, num_steps, seed=0):
 
 def assert_close(found, expected, atol=1e-6):
     def compare(a, b):
-        if jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key):
-            a, b = jax.random.key_data(a), jax.random.key_data(b)
         a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
         np.testing.assert_allclose(a, b, rtol=0, atol=atol, equal_nan=False)
 

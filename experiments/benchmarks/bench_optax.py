@@ -1,0 +1,115 @@
+"""The optax transformation: against `sgd` with a projection, and with one block's gradient.
+
+A step is one call of a jitted function that donates its arguments, unless a row says otherwise.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import sbmd_jax as sbmd
+from experiments.benchmarks.timing import Row, Timing, race
+from sbmd_jax.geometry import Entropy, Euclidean, Simplex
+
+RATE = 0.01
+
+
+def rows(quick: bool) -> Iterator[Row]:
+    full = [(1000, 100, 10, False), (100, 4, 1000, True), (100, 4, 1000, False)]
+    for count, size, num_steps, compiled in [(8, 4, 2, True)] if quick else full:
+        yield from simplices(count, size, num_steps, compiled)
+    for width, depth, num_steps in [(8, 2, 2)] if quick else [(512, 4, 16)]:
+        yield mlp(width, depth, num_steps)
+
+
+def loop(
+    optimizer: Any,
+    params: Any,
+    gradient: Callable[[Any, Any], Any],
+    num_steps: int,
+    project: Callable[[Any], Any] = lambda params: params,
+    compiled: bool = False,
+) -> Callable[[], Any]:
+    """A function that takes the next `num_steps` training steps, in one call if `compiled`."""
+
+    @jax.jit(donate_argnums=(0, 1))
+    def step(params: Any, state: Any) -> Any:
+        updates, state = optimizer.update(gradient(params, state), state, params)
+        return project(optax.apply_updates(params, updates)), state
+
+    @jax.jit(donate_argnums=0)
+    def steps(carry: Any) -> Any:
+        return jax.lax.fori_loop(0, num_steps, lambda _, carry: step(*carry), carry)
+
+    carry = jax.tree.map(jnp.copy, params), optimizer.init(params)
+
+    def train() -> Any:
+        nonlocal carry
+        for _ in range(1 if compiled else num_steps):
+            carry = steps(carry) if compiled else step(*carry)
+        return carry
+
+    return train
+
+
+def per_step(loops: list[Callable[[], Any]], num_steps: int) -> list[Timing]:
+    return [timing.per(num_steps) for timing in race(*loops)]
+
+
+def simplices(count: int, size: int, num_steps: int, compiled: bool) -> Iterator[Row]:
+    target = jnp.asarray(np.random.default_rng(0).dirichlet(np.ones(size), count), float)
+    start = jnp.full((count, size), 1 / size)
+
+    def gradient(x: jax.Array, state: Any) -> jax.Array:
+        return x - target
+
+    cases = {
+        "Entropy, one block": (Entropy(), "random"),
+        "Entropy, all blocks": (Entropy(), "all"),
+        "Simplex, one block": (Simplex(), "random"),
+        "Simplex, all blocks": (Simplex(), "all"),
+    }
+    optimizers = [
+        sbmd.block_mirror_descent(RATE, sbmd.Slices(geometry), key=0, order=order)
+        for geometry, order in cases.values()
+    ]
+    project = jax.vmap(optax.projections.projection_simplex)
+    loops = [
+        loop(optimizer, start, gradient, num_steps, compiled=compiled) for optimizer in optimizers
+    ]
+    loops.append(loop(optax.sgd(RATE), start, gradient, num_steps, project, compiled))
+    *timings, theirs = per_step(loops, num_steps)
+    for name, ours in zip(cases, timings, strict=True):
+        work = f"a step on {count:,} simplices of {size}{' in a compiled loop' * compiled}: {name}"
+        yield Row(work, "`optax.sgd` and `projection_simplex`", ours, theirs, 1.0)
+
+
+def mlp(width: int, depth: int, num_steps: int) -> Row:
+    """Each layer is a block. The cyclic order gives both contestants every layer equally often."""
+    rng, sizes = np.random.default_rng(0), [width] * (depth + 1)
+    inputs, targets = jnp.asarray(rng.normal(size=(2, 256, width)), float)
+    params = [
+        (jnp.asarray(rng.normal(size=(m, n)) / m**0.5, float), jnp.zeros(n))
+        for m, n in itertools.pairwise(sizes)
+    ]
+
+    def loss(params: Any) -> jax.Array:
+        hidden = inputs
+        for weights, bias in params:
+            hidden = jnp.tanh(hidden @ weights + bias)
+        return ((hidden - targets) ** 2).mean()
+
+    layers = [sbmd.Whole(Euclidean())] * depth
+    optimizer = sbmd.block_mirror_descent(RATE, layers, key=0, order="cyclic", averaging=False)
+    partial = optimizer.value_and_grad(loss)
+    loops = [
+        loop(optimizer, params, lambda params, state: partial(params, state)[1], num_steps),
+        loop(optimizer, params, lambda params, state: jax.grad(loss)(params), num_steps),
+    ]
+    work = f"a step on an MLP of {depth} layers of {width}, batch 256: one layer's gradient"
+    return Row(work, "the same step with `jax.grad`", *per_step(loops, num_steps))
