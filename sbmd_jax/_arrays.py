@@ -51,8 +51,15 @@ def all_finite(tree: PyTree) -> jax.Array:
     finite = jnp.array(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-            finite &= jnp.isfinite(leaf).all()
+            finite &= _finite(leaf)
     return finite
+
+
+def _finite(array: jax.Array) -> jax.Array:
+    if jnp.size(array) <= 2**20:
+        return jnp.isfinite(array).all()
+    # A finite sum settles it without a flag in memory for each entry.
+    return lax.cond(jnp.isfinite(array.sum()), lambda: True, lambda: jnp.isfinite(array).all())
 
 
 def on_device(tree: PyTree) -> PyTree:

@@ -110,7 +110,7 @@ def run(
             bar.update(count)
             pace = count / (time.perf_counter() - began)
             stride = int(np.clip(pace * _SEGMENT_SECONDS, 16, 64 * stride))
-    state, x, code = _finish(driver, state, exhausted)
+    x, code = _finish(driver, state, exhausted)
     return Result(x, state, Status(code), None if recorder is None else recorder.result())
 
 
@@ -122,7 +122,7 @@ def _start(driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree) -> PyTree
 
 
 def _plain_segment(driver: Driver, state: PyTree, *where: Any, fuse: bool) -> Any:
-    state = loop.advance(driver, state, *where, fuse=fuse)
+    state = driver.settle(loop.advance(driver, state, *where, fuse=fuse))
     return state, driver.failed(state)
 
 
@@ -172,13 +172,10 @@ class _Recorder:
         return jax.tree.map(lambda *rows: jnp.asarray(np.concatenate(rows)), *self._pieces)
 
 
-def _read(driver: Driver, state: PyTree, exhausted: Any) -> tuple[PyTree, PyTree, jax.Array]:
-    state = driver.settle(state)
+@jax.jit
+def _finish(driver: Driver, state: PyTree, exhausted: Any) -> tuple[PyTree, jax.Array]:
     x, code = driver.output(state)
-    return state, x, jnp.where((code == OK) & exhausted, EXHAUSTED, code)
-
-
-_finish = jax.jit(_read, donate_argnums=1)
+    return x, jnp.where((code == OK) & exhausted, EXHAUSTED, code)
 
 
 def _run_traced(
@@ -200,6 +197,6 @@ def _run_traced(
 
         done = num_steps - num_steps % every
         state, records = lax.scan(leg, state, jnp.arange(0, done, every))
-    state = loop.advance(driver, state, key, done, num_steps - done, batches)
-    state, x, code = _read(driver, state, False)
+    state = driver.settle(loop.advance(driver, state, key, done, num_steps - done, batches))
+    x, code = driver.output(state)
     return Result(x, state, Status(code), records)

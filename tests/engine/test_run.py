@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sbmd_jax as sbmd
+from sbmd_jax._arrays import all_finite
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.run import _segment
 from sbmd_jax.geometry import Ball, Entropy, Euclidean
@@ -104,6 +105,14 @@ def test_a_bad_gradient_is_reported_even_if_the_box_clips_it(method, bad):
     batches = NOISE.copy()
     batches[17] = bad
     assert sbmd.run(method, KEY, N, batches=batches).status == "diverged"
+
+
+@pytest.mark.parametrize("size", [5, 2**20 + 1])
+def test_finiteness_is_exact_at_any_size(size):
+    huge = jnp.full(size, 3e38)
+    assert all_finite(huge)
+    assert all_finite(huge * 0)
+    assert not all_finite(huge.at[-1].set(jnp.nan))
 
 
 def test_the_start_is_left_intact(method):
