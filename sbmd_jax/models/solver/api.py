@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from sbmd_jax._arrays import is_transformed
 from sbmd_jax._checks import as_count, as_key, require, require_nonnegative
@@ -120,7 +121,7 @@ def solve(
     if tolerance is None:
         tolerance = 1e-4 if model == "svm" else 1e-6
     require("tolerance", tolerance, lambda t: (t >= 1e-14) & (t < 1), "from 1e-14 to below 1")
-    X = as_matrix("X", X)
+    X = sparse.csc_array(X) if _is_checked(X) else as_matrix("X", X)
     rows, width = X.shape
     size = 1 if group_size is None else min(as_count("group_size", group_size), width)
     default_steps = _DEFAULT_PASSES * -(-width // size)
@@ -146,12 +147,15 @@ def solve(
         status, history = iterate(fit, tolerance, max_steps, _generator(key), report)
 
     weights, constant = fit.answer()
+    perfect = model != "portfolio" and history[-1, 1] <= fit.negligible
     with np.errstate(over="ignore"):
         history[:, 1:] = np.ldexp(history[:, 1:], 2 * fit.exponent)
     steps, objective, gap = history[-1].tolist()
     if not (np.isfinite(weights).all() and np.isfinite([constant, objective, gap, l1]).all()):
         raise ValueError("The answer is too large for float64. Give X and y more moderate units.")
     message = _message(status, objective, gap, tolerance)
+    if perfect and l1 == l2 == 0:
+        message += " It fits the data perfectly, so other weights may do as well. Add a penalty."
     if status != "converged":
         warnings.warn(f"solve has not converged. {message}", stacklevel=2)
     return Solution(weights, constant, objective, gap, int(steps), status, message, history, l1, l2)
@@ -167,6 +171,21 @@ def _check_model(model: Any, **given: Any) -> None:
     for name, meaning in ("y", "a target for each row"), ("group_size", "the columns in a group"):
         if given[name] is None and name in _TAKES[model]:
             raise ValueError(f"{model} needs {name}, {meaning}.")
+
+
+def _is_checked(X: Any) -> bool:
+    """Whether `X` is a sound CSC matrix already. Copying and sorting one can outlast its fit."""
+    if not (sparse.issparse(X) and X.format == "csc" and X.dtype == float and X.nnz):
+        return False
+    rows, starts = X.indices, X.indptr
+    if rows.dtype != np.int32 or not len(rows) == len(X.data) == starts[-1] or starts[0]:
+        return False
+    if len(starts) != X.shape[1] + 1 or (starts[1:] < starts[:-1]).any():
+        return False
+    rising = np.concatenate([[True], rows[1:] > rows[:-1], [True]])
+    rising[starts] = True
+    inside = rows.min() >= 0 and rows.max() < X.shape[0]
+    return bool(inside and rising.all() and np.isfinite(X.data).all())
 
 
 def _number(name: str, value: Any) -> float | None:
@@ -186,6 +205,7 @@ def _linear(
     else:
         y = as_vector("y", y, X.shape[0])
     loss = {"svm": Hinge, "logistic": Logistic}.get(model, Squared)
+    size = 1 if l1 == 0 else size  # without their penalty, groups mean nothing
     return LinearFit(X, y, loss, l1=l1, l2=l2, size=size, intercept=intercept)
 
 
@@ -202,6 +222,8 @@ def _start(start: Any, width: int) -> tuple[np.ndarray, float | None]:
 
 
 def _generator(key: Any) -> np.random.Generator:
+    if type(key) is int and 0 <= key < 2**32:  # the words of jax.random.key(key), at less cost
+        return np.random.default_rng([0, key])
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 
 

@@ -9,6 +9,8 @@ from sbmd_jax.models.matrices import Matrix
 
 #: The largest block whose L_i is an eigenvalue. Larger ones use the trace, which bounds it.
 _LARGEST_EXACT = 128
+#: Entries from the inverse of this up to it need no scaling.
+_MODERATE = 1e20
 
 
 class Columns(NamedTuple):
@@ -44,46 +46,49 @@ class Columns(NamedTuple):
 
 
 def as_columns(X: Matrix, size: int) -> Columns:
-    """The blocks of a checked matrix. They may be overwritten, and a sparse `X` with them."""
+    """The blocks of a checked matrix, with values of their own that may be overwritten."""
     height, width = X.shape
     count = -(-width // size)
     if not sparse.issparse(X):
         matrix = np.zeros((count * size, height))
         matrix[:width] = X.T
         return Columns(matrix, size, np.arange(count), width)
-    starts = np.pad(X.indptr, (0, count * size - width), "edge")
+    starts = np.append(X.indptr, X.indptr[-1:].repeat(count * size - width))
     kept = np.flatnonzero(starts[size::size] > starts[:-1:size]) if X.nnz else np.zeros(1, int)
-    starts = np.append(starts[:-1].reshape(count, size)[kept], starts[-1])
-    matrix = sparse.csr_array((X.data, X.indices, starts), (len(kept) * size, height))
+    starts = np.append(starts[:-1].reshape(count, size).take(kept, axis=0), starts[-1])
+    matrix = sparse.csr_array((X.data.copy(), X.indices, starts), (len(kept) * size, height))
     return Columns(matrix, size, kept, width)
 
 
-def normalise(columns: Columns, least: float, centre: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Divide each block in place by a power of two near its largest entry, or near `least`.
+def rescale(columns: Columns, least: float) -> np.ndarray:
+    """Divide each block in place by a power of two, if any size is extreme, and return exponents.
 
-    With `centre`, columns then lose their mean, unless that would fill in a sparse one. A constant
-    column becomes exactly zero.
-
-    Returns:
-        Each block's exponent, and what was taken from each column.
+    The power is near the block's largest entry, or near `least` if that is larger.
     """
-    matrix, size = columns.matrix, columns.size
-    height = matrix.shape[1]
-    if sparse.issparse(matrix):
-        values, counts = matrix.data, np.diff(matrix.indptr)
-    else:
-        values, counts = matrix.reshape(-1), np.full(len(matrix), height)
-    low, high = _reduce(np.minimum, values, counts), _reduce(np.maximum, values, counts)
-    largest = np.maximum(-low, high).reshape(-1, size).max(axis=1)
-    exponents = np.maximum(np.frexp(np.maximum(largest, least))[1], -1021)
-    factors = np.repeat(np.ldexp(1.0, -exponents), size)
-    _apply(np.multiply, matrix, factors)
-    means = np.zeros(len(counts))
-    if centre and (full := counts == height).any():
-        means = _reduce(np.add, values, counts) / height
-        means = np.where(full, np.clip(means, low * factors, high * factors), 0.0)
-        _apply(np.subtract, matrix, means)
-    return exponents, means.reshape(-1, size)
+    values, starts = _runs(columns.matrix)
+    sizes = np.abs(values)
+    largest = max(sizes.max(initial=0), least)
+    if largest < _MODERATE and not values[sizes < 1 / _MODERATE].any():
+        return np.zeros(len(columns.kept), np.int32)
+    sizes = _reduce(np.maximum, sizes, starts[:: columns.size])
+    exponents = np.maximum(np.frexp(np.maximum(sizes, least))[1], -1021)
+    _apply(np.multiply, columns.matrix, np.repeat(np.ldexp(1.0, -exponents), columns.size))
+    return exponents
+
+
+def centre(matrix: Matrix) -> np.ndarray:
+    """Take each row's mean from it in place, unless that would fill in a sparse one.
+
+    A constant row becomes exactly zero. Returns what was taken.
+    """
+    values, starts = _runs(matrix)
+    full = np.diff(starts) == matrix.shape[1]
+    if not full.any():
+        return np.zeros(len(full))
+    low, high, total = (_reduce(each, values, starts) for each in (np.minimum, np.maximum, np.add))
+    means = np.where(full, np.clip(total / matrix.shape[1], low, high), 0.0)
+    _apply(np.subtract, matrix, means)
+    return means
 
 
 def pick(matrix: Matrix, blocks: np.ndarray, size: int) -> Matrix:
@@ -97,7 +102,7 @@ def squares(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
         values = matrix.data**2
         if weights is not None:
             values *= weights.take(matrix.indices)
-        return _reduce(np.add, values, np.diff(matrix.indptr))
+        return _reduce(np.add, values, matrix.indptr)
     if weights is None:
         return np.einsum("ij,ij->i", matrix, matrix)
     return np.einsum("ij,ij,j->i", matrix, matrix, weights)
@@ -135,13 +140,20 @@ def block_norms(weights: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", weights, weights))
 
 
-def _reduce(operation: np.ufunc, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`operation` over consecutive runs of these lengths, and 0 for an empty run."""
-    starts = np.cumsum(counts) - counts
-    if counts.all():
-        return operation.reduceat(values, starts)
-    result = np.zeros(len(counts))
-    result[counts > 0] = operation.reduceat(values, starts[counts > 0])
+def _runs(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """The stored values, and where each row starts among them, followed by their number."""
+    if sparse.issparse(matrix):
+        return matrix.data, matrix.indptr
+    return matrix.reshape(-1), np.arange(len(matrix) + 1) * matrix.shape[1]
+
+
+def _reduce(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """`operation` over each run of values, and 0 for an empty run."""
+    filled = starts[1:] > starts[:-1]
+    if filled.all():
+        return operation.reduceat(values, starts[:-1])
+    result = np.zeros(len(filled))
+    result[filled] = operation.reduceat(values, starts[:-1][filled])
     return result
 
 

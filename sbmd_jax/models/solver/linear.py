@@ -3,8 +3,9 @@
 import numpy as np
 
 from sbmd_jax.models.matrices import Matrix
-from sbmd_jax.models.solver.columns import as_columns, block_norms, normalise, squares
+from sbmd_jax.models.solver.columns import as_columns, block_norms, centre, rescale, squares
 from sbmd_jax.models.solver.losses import Loss
+from sbmd_jax.models.solver.newton import polish
 from sbmd_jax.models.solver.quadratic import Quadratic, norm_change
 from sbmd_jax.models.solver.rounds import ROUNDING, Assessment, line_search
 from sbmd_jax.models.solver.steps import Terms
@@ -14,7 +15,7 @@ _DEFAULT_SHARE = 0.01
 
 
 class LinearFit:
-    """The model in units in which the columns and the target are at most about 1.
+    """The model in units in which the columns and the target have moderate sizes.
 
     The units are powers of two, so nothing is rounded. The user's objective is this one's times
     `4 ** exponent`.
@@ -26,8 +27,11 @@ class LinearFit:
     ) -> None:  # fmt: skip
         self.columns = as_columns(X, size)
         self.is_quadratic, self.has_intercept = loss.is_quadratic, intercept
-        self._exponents, self._means = normalise(self.columns, l2**0.5, intercept)
-        self._lengths = np.sqrt(squares(self.columns.matrix).reshape(-1, size).sum(axis=1))
+        matrix = self.columns.matrix
+        self._exponents = rescale(self.columns, l2**0.5)
+        self._means = (centre(matrix) if intercept else np.zeros(matrix.shape[0])).reshape(-1, size)
+        self._lengths = np.sqrt(squares(matrix).reshape(-1, size).sum(axis=1))
+        self._inverse_lengths = 1 / np.maximum(self._lengths, 1e-150)
         self.exponent, self._offset = 0, 0.0
         if loss.is_quadratic:
             self.exponent = int(np.frexp(np.abs(y).max())[1])
@@ -45,8 +49,9 @@ class LinearFit:
             if l1 is None:
                 pulls = self._correlations(self.loss.pull(self._z))
                 l1 = float(np.ldexp(_DEFAULT_SHARE * pulls, self._exponents + self.exponent).max())
-            # A scaled l1 above 2 already holds its block at zero.
+            # The cap is far above the l1 that holds a block at zero.
             self._l1 = np.minimum(np.ldexp(l1, -self._exponents - self.exponent), 1e100)
+        self._unpenalised = np.flatnonzero((self._l1 == 0) & (self._lengths > 0))
         self.l1 = l1
 
     def start_at(self, weights: np.ndarray, intercept: float | None) -> None:
@@ -71,64 +76,89 @@ class LinearFit:
             return self.columns.scatter(weights) + 0.0, float(np.ldexp(intercept, self.exponent))
 
     def assess(self) -> Assessment:
-        """The dual point is the loss's pull, scaled or paid for where it exceeds `l1`."""
-        loss, norms = self.loss, block_norms(self._weights)
-        pull = loss.pull(self._z)
-        pull = loss.balanced(pull) if self.has_intercept else pull
-        # No pull is known better than this, so a correlation within it counts as none. That is what
-        # certifies a fit without penalties, whose dual demands correlations of exactly zero.
-        reach = np.linalg.norm(self._z) + self._lengths @ norms
-        self._curvature = loss.curvature(self._z)
-        noise = (
-            2
-            * ROUNDING
-            * (np.linalg.norm(pull) + reach * np.linalg.norm(self._curvature) / len(pull) ** 0.5)
-        )
-        correlations = self._correlations(pull)
-        excess = correlations - self._l1
-        eager = np.flatnonzero(excess > noise * self._lengths)
-        over, l1, l2 = (
-            excess[eager] - noise * self._lengths[eager],
-            self._l1[eager],
-            self._l2[eager],
-        )
-        lower = loss.dual(pull * np.min(l1 / (l1 + over), initial=1.0))
-        if eager.size and l2.all():
-            with np.errstate(over="ignore"):
-                lower = max(lower, loss.dual(pull) - np.sum(over**2 / l2) / 2)
-        lower = max(lower - noise * (self._lengths @ norms), 0.0)
-
+        loss, z = self.loss, self._z
+        pull = loss.balanced(loss.pull(z)) if self.has_intercept else loss.pull(z)
+        urges = self._urges(pull)
+        reach = self._lengths[self._used] @ block_norms(self._weights[self._used])
+        lower = self._dual(pull, urges, reach)
+        # Without penalties the dual demands correlations of zero. Once the rounding of the
+        # predictions is all that is left in them, only a projection of the pull can remove it.
+        blur = np.linalg.norm(pull) + (reach + np.linalg.norm(z)) * loss.sharpness / len(z)
+        for _ in range(3):
+            if not _noise(pull) < urges.max() < 16 * ROUNDING * blur:
+                break
+            pull = self._projected(pull)
+            urges = self._urges(pull)
+            lower = max(lower, self._dual(pull, urges, reach))
         objective = self._objective()
-        if loss.refine(self._z, objective - lower):
-            self._curvature = loss.curvature(self._z)
-        urges = excess / np.maximum(self._lengths, 1e-150)
-        urges[(norms > 0) | ((self._l1 == 0) & (self._lengths > 0))] = np.inf
+        loss.refine(z, objective - lower)
+        urges[self._used] = urges[self._unpenalised] = np.inf
         return Assessment(objective, lower, urges)
 
+    def _urges(self, pull: np.ndarray) -> np.ndarray:
+        """By how much each block's correlation with the pull exceeds `l1`, for unit columns."""
+        return (self._correlations(pull) - self._l1) * self._inverse_lengths
+
+    def _dual(self, pull: np.ndarray, urges: np.ndarray, reach: float) -> float:
+        """The dual at `pull`, which is scaled down or paid for where a correlation exceeds `l1`.
+
+        An excess within the rounding of its own inner product counts as none, and what it could be
+        worth is taken off the bound.
+        """
+        noise = _noise(pull)
+        eager = np.flatnonzero(urges > noise)
+        excess = (urges[eager] - noise) / self._inverse_lengths[eager]
+        l1, l2 = self._l1[eager], self._l2[eager]
+        lower = self.loss.dual(pull * (l1 / (l1 + excess)).min(initial=1.0))
+        if eager.size and l2.all():
+            with np.errstate(over="ignore"):
+                lower = max(lower, self.loss.dual(pull) - np.sum(excess**2 / l2) / 2)
+        return max(float(lower - noise * reach), 0.0)
+
+    def _projected(self, pull: np.ndarray) -> np.ndarray:
+        """The pull that a Newton step without penalties predicts, which no column sees."""
+        blocks, zeros = np.arange(len(self._weights)), np.zeros(self._weights.shape)
+        quadratic = self._quadratic(blocks, pull, zeros, zeros[:, 0], zeros[:, 0])
+        change = polish(quadratic, zeros)
+        path = quadratic.product(change) + self._shift(quadratic.terms, change, pull)
+        pull = self.loss.clipped(pull - quadratic.terms.curvature * path)
+        return self.loss.balanced(pull) if self.has_intercept else pull
+
     def approximate(self, blocks: np.ndarray) -> Quadratic:
+        pull = self.loss.pull(self._z)
+        return self._quadratic(
+            blocks, pull, self._weights[blocks], self._l1[blocks], self._l2[blocks]
+        )
+
+    def _quadratic(
+        self,
+        blocks: np.ndarray,
+        pull: np.ndarray,
+        start: np.ndarray,
+        l1: np.ndarray,
+        l2: np.ndarray,
+    ) -> Quadratic:
         """The intercept is minimised out, which centres the columns without touching them."""
-        matrix, start = self.columns.of(blocks), self._weights[blocks]
-        pull, curvature = self.loss.pull(self._z), self._curvature
+        matrix, curvature = self.columns.of(blocks), self.loss.curvature(self._z)
         if not self.is_quadratic:  # Rows where the loss is flat must not allow an endless step.
-            curvature = curvature + self._damping * (
-                max(curvature.max(), np.abs(pull).max()) or 1.0
-            )
+            curvature += self._damping * (max(curvature.max(), np.abs(pull).max()) or 1.0)
         direction, coupling = np.zeros(start.shape), 0.0
         if self.has_intercept:
             total = curvature.sum()
             direction, coupling = (matrix @ curvature).reshape(start.shape), -1 / total
             pull = pull - curvature * (pull.sum() / total)
         gradient = -(matrix @ pull).reshape(start.shape)
-        l1, l2 = self._l1[blocks], self._l2[blocks]
         terms = Terms(blocks, start, gradient, curvature, direction, coupling, l1, l2, -np.inf)
         return Quadratic(terms, matrix)
+
+    def _shift(self, terms: Terms, change: np.ndarray, pull: np.ndarray) -> float:
+        """The change in the intercept that goes with this change in the weights."""
+        return float(terms.coupling * (np.vdot(terms.direction, change) - pull.sum()))
 
     def move(self, quadratic: Quadratic, weights: np.ndarray) -> None:
         terms, loss = quadratic.terms, self.loss
         change = weights - terms.start
-        shift, fraction = 0.0, 1.0
-        if self.has_intercept:
-            shift = terms.coupling * (np.vdot(terms.direction, change) - loss.pull(self._z).sum())
+        shift, fraction = self._shift(terms, change, loss.pull(self._z)), 1.0
         if not self.is_quadratic:
             path = quadratic.product(change) + shift
             ridge = terms.l2[:, None] * change
@@ -142,18 +172,28 @@ class LinearFit:
             self._damping = float(np.clip(self._damping * factor, loss.least_damping, 1))
         weights = weights if fraction == 1 else terms.start + fraction * change
         self._weights[terms.blocks] = weights
+        self._used = terms.blocks[weights.any(axis=1)]
         self._intercept += fraction * shift
         self._z = quadratic.product(weights) + self._intercept  # afresh, so that it cannot drift
 
     def _place(self, weights: np.ndarray, intercept: float) -> None:
         self._weights, self._intercept = weights, intercept
         self._z = np.full(self.loss.rows, intercept)
-        if weights.any():
+        self._used = np.flatnonzero(weights.any(axis=1))
+        if self._used.size:
             self._z += self.columns.matrix.T @ weights.ravel()
 
     def _correlations(self, pull: np.ndarray) -> np.ndarray:
         return block_norms((self.columns.matrix @ pull).reshape(self._weights.shape))
 
     def _objective(self) -> float:
-        norms = block_norms(self._weights)
-        return self.loss.value(self._z) + float((self._l1 + self._l2 * norms / 2) @ norms)
+        used = self._used
+        norms = block_norms(self._weights[used])
+        return self.loss.value(self._z) + float(
+            (self._l1[used] + self._l2[used] * norms / 2) @ norms
+        )
+
+
+def _noise(pull: np.ndarray) -> float:
+    """The rounding error of the pull's inner product with a unit vector."""
+    return float(ROUNDING * (8 + len(pull) ** 0.5 / 4) * np.sqrt(pull @ pull))

@@ -5,7 +5,7 @@ A *pull* is minus the gradient with respect to the predictions, which is also th
 """
 
 import numpy as np
-from scipy.special import entr, expit, xlog1py
+from scipy.special import entr, expit, log_expit, xlog1py
 
 
 class Loss:
@@ -15,6 +15,8 @@ class Loss:
     is_quadratic = False
     #: The least share of the largest curvature that each row is given.
     least_damping = 1e-20
+    #: A bound on the second derivative of one row's loss.
+    sharpness = 1.0
 
     def __init__(self, y: np.ndarray, softness: float) -> None:
         """`softness` is about how far a row's prediction moves if `rows * pull` changes by 1."""
@@ -33,6 +35,10 @@ class Loss:
     def dual(self, pull: np.ndarray) -> float:
         raise NotImplementedError
 
+    def clipped(self, pull: np.ndarray) -> np.ndarray:
+        """The nearest pull in the dual's domain. The default is for labels of +1 and -1."""
+        return self.y * np.clip(self.y * pull, 0, 1 / self.rows)
+
     def balanced(self, pull: np.ndarray) -> np.ndarray:
         """A pull nearby that sums to zero, as the dual of a model with an intercept demands."""
         positive = self.y > 0
@@ -47,9 +53,8 @@ class Loss:
         """The best prediction that is the same for all rows."""
         raise NotImplementedError
 
-    def refine(self, z: np.ndarray, gap: float) -> bool:
-        """Let a smoothed loss move closer to the true one, and say whether it did."""
-        return False
+    def refine(self, z: np.ndarray, gap: float) -> None:
+        """Let a smoothed loss move closer to the true one, given the duality gap at `z`."""
 
 
 class Squared(Loss):
@@ -70,6 +75,9 @@ class Squared(Loss):
     def dual(self, pull: np.ndarray) -> float:
         return float(pull @ (self.y - self.rows / 2 * pull))
 
+    def clipped(self, pull: np.ndarray) -> np.ndarray:
+        return pull
+
     def balanced(self, pull: np.ndarray) -> np.ndarray:
         return pull - pull.mean()
 
@@ -81,7 +89,7 @@ class Logistic(Loss):
     """`mean(log(1 + exp(-y * z)))`."""
 
     def value(self, z: np.ndarray) -> float:
-        return float(np.logaddexp(0, -self.y * z).mean())
+        return -float(log_expit(self.y * z).sum()) / self.rows
 
     def pull(self, z: np.ndarray) -> np.ndarray:
         return self.y * expit(-self.y * z) / self.rows
@@ -132,16 +140,15 @@ class Hinge(Loss):
     def constant(self) -> float:
         return float(np.sign(self.y.sum()))
 
-    def refine(self, z: np.ndarray, gap: float) -> bool:
+    def refine(self, z: np.ndarray, gap: float) -> None:
         share = np.clip(self._unclipped(z), 0, 1)
         smoothing = self.value(z) - np.mean(share * (1 - self.y * z))
         stride = np.mean((share - self.centre) ** 2) / self.sharpness
         self._rounds += 1
         if gap - smoothing > min(smoothing, stride):  # the smooth problem is not yet solved
-            return False
+            return
         growth = 3 if self._rounds <= 3 else 1.2  # a sharper problem is harder
         self.centre, self.sharpness, self._rounds = share, min(growth * self.sharpness, 1e6), 0
-        return True
 
     def _unclipped(self, z: np.ndarray) -> np.ndarray:
         return self.centre + self.sharpness * (1 - self.y * z)

@@ -86,11 +86,14 @@ def iterate(
             status = (
                 "converged" if gap <= wanted else "stalled" if steps < max_steps else "max_steps"
             )
+            if not steps:
+                stepper.prepare()
             return status, np.array(history)
         blocks, complete = _working_set(urges)
         quadratic = fit.approximate(blocks)
         # Accuracy is wasted while blocks are missing, or on a model that is only approximate.
-        reduction = 1e-2 if not complete else 1e-5 if fit.is_quadratic else 1e-3
+        finest = 1e-2 if not complete else 1e-12 if fit.is_quadratic else 1e-3
+        reduction = min(max((wanted / gap) ** 2 / 4, finest), 1e-2)
         weights, taken = _minimise(quadratic, stepper, reduction, max_steps - steps)
         fit.move(quadratic, weights)
         steps += taken
@@ -111,31 +114,39 @@ def _minimise(
 ) -> tuple[np.ndarray, int]:
     """Weights at which the squared moves have shrunk by `reduction`, and the steps taken."""
     terms, steps = quadratic.terms, 0
-    weights, cache = terms.start, np.zeros_like(terms.curvature)
-    goal = reduction * quadratic.violation()
+    weights, product = terms.start, np.zeros_like(terms.curvature)
+    before = quadratic.violation()
+    goal = reduction * before
     for _ in range(_SPELLS):
         limit = min(_PASSES * len(weights), budget - steps)
         weights, taken, moved = stepper.advance(
-            terms, weights, cache, quadratic.stepsizes, limit, goal
+            terms, weights, product, quadratic.stepsizes, limit, goal
         )
         steps += taken
         if moved <= goal or steps == budget:
             break
-        weights = polish(quadratic, weights)
-        cache = quadratic.product(weights - terms.start)
+        if moved >= before or moved * (moved / before) ** 2 > goal:  # too slow for two more spells
+            weights = polish(quadratic, weights)
+        before = moved
+        product = quadratic.product(weights - terms.start)
     return weights, steps
 
 
-def line_search(slope: Callable[[float], float]) -> float:
-    """A step in [0, 1] that lowers a convex function with this derivative: 1 if that is safe.
+def line_search(derivative: Callable[[float], float]) -> float:
+    """A step in [0, 1] that lowers a convex function enough: 1 if that is safe.
 
-    Slopes stay accurate near the minimum, where differences of values are lost to rounding.
+    Derivatives stay accurate near the minimum, where differences of values are lost to rounding.
     """
+    initial = derivative(0.0)
+    if not initial < 0:
+        return 0.0
+
+    def slope(step: float) -> float:  # tilted, so that a step ends where the function turns flat
+        return derivative(step) - 1e-3 * initial
+
     end = slope(1.0)
     if end <= 0 or end + slope(0.5) <= 0:
         return 1.0
-    if slope(0.0) >= 0:
-        return 0.0
     high = 1.0
     while slope(high / 16) > 0:
         high /= 16

@@ -4,6 +4,8 @@ Every shape here is set by the matrix alone. The working set, the penalties and 
 are values, so one program serves all rounds of a solve, and all later solves of that size.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +22,9 @@ from sbmd_jax.models.matrices import Matrix
 from sbmd_jax.penalties import L1, GroupL2
 
 #: Dense columns are read in runs of this many rows, which the CPU's vector lanes share.
-_TILE = 16
+_TILE = 32
+#: Sparse columns are read this many entries at a time, which spreads the cost of the loop.
+_UNROLL = 8
 #: Each call shuffles the working set this many times, and its passes take these orders in turn.
 _SHUFFLES = 4
 
@@ -28,9 +32,9 @@ _SHUFFLES = 4
 class Store(NamedTuple):
     """Columns on the device. Column `j` is `values[starts[j]:starts[j + 1]]`."""
 
-    values: jax.Array  # a tile of a dense column, or one entry of a sparse one, in each row
-    rows: jax.Array | None  # the row of each sparse entry
-    starts: jax.Array
+    values: Any  # a tile of a dense column, or one entry of a sparse one, in each row
+    rows: Any  # the row of each sparse entry, or None
+    starts: Any
 
 
 class Terms(NamedTuple):
@@ -55,7 +59,7 @@ class _State(NamedTuple):
     weights: jax.Array  # short of the last move
     last: jax.Array  # the block that moved last
     value: jax.Array  # and its new value
-    cache: jax.Array  # A d
+    cache: jax.Array  # curvature * (A d)
     shared: jax.Array  # direction'd
     steps: jax.Array
     moved: jax.Array  # the sum of L_i |move|^2 over the latest pass
@@ -67,15 +71,9 @@ def _room(count: int, least: int) -> int:
     return max(least, -(-count // grain) * grain)
 
 
-def _padded(array: np.ndarray, length: int) -> np.ndarray:
-    buffer = np.zeros((length, *array.shape[1:]), array.dtype)
-    buffer[: len(array)] = array
-    return buffer
-
-
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros at an address from which JAX reads on the CPU without making a copy."""
-    count = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    count = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(count + 64, np.uint8)
     skip = -memory.ctypes.data % 64
     return memory[skip : skip + count].view(dtype).reshape(shape)
@@ -89,27 +87,35 @@ class Stepper:
         width, height = columns.shape
         blocks = _room(width // size, 256)
         if sparse.issparse(columns):
-            room = _room(columns.nnz, 4096)
-            values, rows = _padded(columns.data[:, None], room), _padded(columns.indices, room)
+            room = _room(columns.nnz + _UNROLL, 4096)
+            values, rows = _aligned((room, 1), float), _aligned((room,), np.uint32)
+            values[: columns.nnz, 0], rows[: columns.nnz] = columns.data, columns.indices
             starts = columns.indptr
         else:
             tiles = -(-height // _TILE)
-            values, rows = _aligned((_room(width * tiles, 2048), _TILE), float), None
+            values, rows = _aligned((_room(width * tiles, 1024), _TILE), float), None
             values[: width * tiles].reshape(width, tiles * _TILE)[:, :height] = columns
             starts = np.arange(width + 1) * tiles
-        starts = _padded(starts.astype(np.int32), blocks * size + 1)
-        self._store = jax.device_put(Store(values, rows, starts))
+        store = Store(values, rows, _aligned((blocks * size + 1,), np.uint32))
+        store.starts[: width + 1] = starts
+        self._store = store if jax.default_backend() == "cpu" else jax.device_put(store)
         self._random = random
         self._weights = _aligned((blocks, size), float)
         self._table = _aligned((blocks, 4 + 2 * size), float)
         self._order = _aligned((_SHUFFLES * blocks,), np.int32)
         self._vectors = _aligned((2, _room(height, 512)), float)
 
+    def prepare(self) -> None:
+        """Compile without a step, so that the first solve of a size is the only one that does."""
+        _advance(self._store, self._weights, self._table, self._order, self._vectors, np.zeros(6))
+
     def advance(
-        self, terms: Terms, weights: np.ndarray, cache: np.ndarray, stepsizes: np.ndarray,
+        self, terms: Terms, weights: np.ndarray, product: np.ndarray, stepsizes: np.ndarray,
         limit: int, goal: float,
     ) -> tuple[np.ndarray, int, float]:  # fmt: skip
         """Take passes from `weights` until one moves by `goal` or less, or `limit` steps are taken.
+
+        `product` is `A @ (weights - start)`.
 
         Returns:
             The new weights, the number of steps, and the last pass's sum of `L_i |move|^2`.
@@ -119,7 +125,7 @@ class Stepper:
         self._table[:count] = np.column_stack(
             [terms.blocks, stepsizes, terms.l1, terms.l2, terms.gradient, terms.direction]
         )
-        self._vectors[:, : len(cache)] = cache, terms.curvature
+        self._vectors[:, : len(product)] = terms.curvature * product, terms.curvature
         orders = self._order[: _SHUFFLES * count].reshape(_SHUFFLES, count)
         orders[:] = np.arange(count)
         self._random.permuted(orders, axis=1, out=orders)
@@ -130,34 +136,43 @@ class Stepper:
         return moved_weights[:count].copy(), int(steps), float(moved)
 
 
-def _read(store: Store, column: jax.Array, cache: jax.Array, curvature: jax.Array) -> jax.Array:
-    """The column's inner product with `curvature * cache`."""
-    first, tile = take(store.starts, column), store.values.shape[1]
+def _pieces(
+    store: Store, column: jax.Array, visit: Callable[..., Any], carry: Any, skip: Any
+) -> Any:
+    """`carry = visit(carry, first row, values)` for the runs that make up a column."""
+    first, unroll = take(store.starts, column), 1 if store.rows is None else _UNROLL
+    last = jnp.where(skip, first, take(store.starts, column + 1))
 
-    def add(entry: jax.Array, total: jax.Array) -> jax.Array:
-        row = _row(store, entry, first)
-        return total + take(store.values, entry) * _run(curvature, row, tile) * _run(
-            cache, row, tile
-        )
+    def several(pair: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        entry, carry = pair
+        for k in range(unroll):
+            row = (entry - first) * _TILE if store.rows is None else take(store.rows, entry + k)
+            values = take(store.values, entry + k)
+            carry = visit(carry, row, jnp.where(entry + k < last, values, 0) if k else values)
+        return entry + unroll, carry
 
-    return lax.fori_loop(first, take(store.starts, column + 1), add, jnp.zeros(tile)).sum()
+    return lax.while_loop(lambda pair: pair[0] < last, several, (first, carry))[1]
 
 
-def _write(store: Store, column: jax.Array, cache: jax.Array, change: jax.Array) -> jax.Array:
-    """`cache + change * column`, at no cost if `change` is zero."""
-    first, tile = take(store.starts, column), store.values.shape[1]
+def _read(store: Store, column: jax.Array, cache: jax.Array) -> jax.Array:
+    """The column's inner product with the cache."""
 
-    def add(entry: jax.Array, cache: jax.Array) -> jax.Array:
-        row = _row(store, entry, first)
-        run = _run(cache, row, tile) + change * take(store.values, entry)
+    def add(total: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
+        return total + values * _run(cache, row, len(values))
+
+    return _pieces(store, column, add, jnp.zeros(store.values.shape[1]), False).sum()
+
+
+def _write(
+    store: Store, column: jax.Array, cache: jax.Array, curvature: jax.Array, change: jax.Array
+) -> jax.Array:
+    """`cache + change * curvature * column`, at no cost if `change` is zero."""
+
+    def add(cache: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
+        run = _run(cache, row, len(values)) + change * values * _run(curvature, row, len(values))
         return lax.dynamic_update_slice(cache, run, [row], allow_negative_indices=False)
 
-    last = jnp.where(change == 0, first, take(store.starts, column + 1))
-    return lax.fori_loop(first, last, add, cache)
-
-
-def _row(store: Store, entry: jax.Array, first: jax.Array) -> jax.Array:
-    return (entry - first) * _TILE if store.rows is None else take(store.rows, entry)
+    return _pieces(store, column, add, cache, change == 0)
 
 
 def _run(vector: jax.Array, row: jax.Array, length: int) -> jax.Array:
@@ -179,7 +194,7 @@ def _passes(
         first, stepsize, l1, l2 = record[0].astype(jnp.int32) * size, *record[1:4]
         gradient, direction = record[4 : 4 + size], record[4 + size :]
         offsets = jnp.arange(size, dtype=jnp.int32)
-        gradient += lax.map(lambda j: _read(store, first + j, state.cache, curvature), offsets)
+        gradient += lax.map(lambda j: _read(store, first + j, state.cache), offsets)
         gradient += coupling * state.shared * direction + l2 * block
         geometry, penalty = (
             (Box(lower, np.inf), L1(l1)) if size == 1 else (Euclidean(), GroupL2(l1))
@@ -188,7 +203,7 @@ def _passes(
         change = value - block
         cache = lax.fori_loop(
             jnp.int32(0), jnp.int32(size),
-            lambda j, cache: _write(store, first + j, cache, take(change, j)), state.cache,
+            lambda j, cache: _write(store, first + j, cache, curvature, take(change, j)), state.cache,
         )  # fmt: skip
         return state._replace(
             weights=weights,
