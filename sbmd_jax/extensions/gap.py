@@ -119,6 +119,10 @@ class Ledger(Rule):
     def rescaled(self) -> bool:
         return self.rule.rescaled
 
+    @property
+    def closed_form(self) -> bool:
+        return self.rule.closed_form
+
     def check(self, num_steps: int) -> None:
         self.rule.check(num_steps)
 

@@ -17,7 +17,6 @@ from sbmd_jax.extensions.stages import (
     Stage,
     Staged,
     Stages,
-    as_accuracy,
     planning_setting,
     stage_ends,
 )
@@ -25,7 +24,7 @@ from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.methods.options import refuse_penalty
 from sbmd_jax.methods.orders import Order
 from sbmd_jax.methods.setting import NoBoundError, Setting
-from sbmd_jax.methods.tails import as_probability, noise_scale
+from sbmd_jax.methods.tails import as_accuracy, as_probability, noise_scale
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 

@@ -1,7 +1,6 @@
 """Methods that run in stages, each a fresh run of the kernel with a constant step."""
 
 import bisect
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._arrays import PyTree, all_finite, is_traced, take
-from sbmd_jax._checks import as_count, as_key, require
+from sbmd_jax._checks import as_count, as_key
 from sbmd_jax.methods import kernel
 from sbmd_jax.methods.kernel import State
 from sbmd_jax.methods.method import Method
@@ -88,13 +87,6 @@ def planning_setting(name: str, problem: Problem, x0: PyTree, batch_size: int | 
     return Setting(problem, None, batch_size, x0, NoBoundError)
 
 
-def as_accuracy(accuracy: Any) -> float:
-    require(
-        "accuracy", accuracy, lambda v: (v.ndim == 0) & (v > 0) & (v < np.inf), "one number > 0"
-    )
-    return float(accuracy)
-
-
 class Staged(Method):
     """A method in stages. Its output is that of the stages completed, and at first the start."""
 
@@ -157,11 +149,11 @@ class Staged(Method):
             result, code = Method._read(self, state)
             clock = self._conclude(state.clock, result)
             fresh = self._begin(clock.number + 1, clock.best, clock.extra)
-            fresh = fresh._replace(steps=state.steps, code=code)
-            return jax.tree.map(functools.partial(jnp.where, due), fresh, state)
+            return fresh._replace(steps=state.steps, code=code)
 
-        due = state.steps == state.clock.end
-        state = lax.cond(kernel.in_any_lane(due), restart, lambda same: same, state)
+        # This loop runs once or not at all. A cond would copy the whole state at every step.
+        with jax.named_scope("restart"):
+            state = lax.while_loop(lambda state: state.steps == state.clock.end, restart, state)
         return Method._propose(self._replace(problem=self._within(state.clock)), state, i, batch)
 
 

@@ -13,7 +13,6 @@ from sbmd_jax.extensions.stages import (
     Stage,
     Staged,
     Stages,
-    as_accuracy,
     planning_setting,
     stage_ends,
 )
@@ -23,7 +22,7 @@ from sbmd_jax.methods.nonconvex import squared_projected_gradients
 from sbmd_jax.methods.orders import Order, uniform_below
 from sbmd_jax.methods.rule import Tick
 from sbmd_jax.methods.setting import NoBoundError, Setting
-from sbmd_jax.methods.tails import as_probability
+from sbmd_jax.methods.tails import as_accuracy, as_probability
 from sbmd_jax.problem.problem import Problem
 
 _MOST_SAMPLES = 2**31 - 1

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._arrays import PyTree, all_finite, is_traced
-from sbmd_jax._checks import as_count, as_key, require, require_positive
+from sbmd_jax._checks import as_count, as_key, require
 from sbmd_jax._struct import Struct, static
 from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.methods import kernel, tails
@@ -177,9 +177,7 @@ class Method(Struct):
             >>> sbmd.nonconvex(problem).plan(accuracy=0.125)
             Plan(num_steps=128, batch_size=32)
         """
-        require_positive("accuracy", accuracy)
-        if np.ndim(accuracy):
-            raise ValueError(f"accuracy must be one number, got shape {np.shape(accuracy)}.")
+        accuracy = tails.as_accuracy(accuracy)
         if probability is None and theorem is not None:
             raise ValueError("theorem names a tail bound, so it needs a probability too.")
 
@@ -190,7 +188,7 @@ class Method(Struct):
             return method.tail_bound(num_steps, probability, x0, theorem=theorem)
 
         has_floor = self.name == "nonconvex"
-        return make_plan(bound, self._rule, float(accuracy), self._batch_size, has_floor)
+        return make_plan(bound, self._rule, accuracy, self._batch_size, has_floor)
 
     def _read(self, state: State) -> tuple[PyTree, jax.Array]:
         """The output and the status code of a committed state."""

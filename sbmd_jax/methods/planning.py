@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sbmd_jax.methods.rule import Rule
-from sbmd_jax.methods.scheduled import Scheduled
 from sbmd_jax.methods.setting import NoBoundError
 
 #: The longest horizons tried: with a closed form, and with a bound that sums over every step.
@@ -36,28 +35,28 @@ def make_plan(
     `has_floor` says that the bound tends to a multiple of `1 / batch_size` instead of zero. A
     batch size of None is then chosen so that this floor is half of the accuracy.
     """
-    summed = isinstance(rule, Scheduled) and (callable(rule.stepsize) or rule.rescaled)
-    longest, remedy = _LONGEST_SUMMED if summed else _LONGEST, ""
-    if isinstance(rule, Scheduled):
-        remedy = " Try a smaller or decaying stepsize, or the default rule."
+    longest = _LONGEST if rule.closed_form else _LONGEST_SUMMED
+    remedy = "Ask for less, or if you chose stepsize, try a smaller or decaying stepsize."
     if has_floor:
-        floor = 2 * (bound(longest, 1) - bound(longest, 2))
+        far = longest if rule.closed_form else 2**16
+        floor = 2 * (bound(far, 1) - bound(far, 2))
         enough = math.ceil(2 * floor / accuracy * (1 - 1e-12))
-        remedy = " Mini-batches lower the noise only if every norm comes from an inner product."
+        if floor == 0:
+            remedy += " Mini-batches lower noise only if every norm comes from an inner product."
         if batch_size is None:
             batch_size = enough if enough > 1 else None
         elif enough > batch_size:
-            remedy = f" Use batch_size={enough}, or leave it out to have it planned."
+            remedy = f"Use batch_size={enough}, or leave it out to have it planned."
 
     short, long = 0, 1
     while (reached := bound(long, batch_size)) > accuracy:
         if long == longest:
             raise NoBoundError(
                 f"The bound is still {reached:.3g} after {long:.3g} steps, above "
-                f"accuracy = {accuracy:g}.{remedy}"
+                f"accuracy = {accuracy:g}. {remedy}"
             )
         short, long = long, 2 * long
-    while long - short > max(1, long // 1000 if summed else 0):
+    while long - short > max(1, 0 if rule.closed_form else long // 1000):
         middle = (short + long) // 2
         short, long = (middle, long) if bound(middle, batch_size) > accuracy else (short, middle)
     return Plan(long, batch_size)

@@ -37,6 +37,11 @@ class Rule(Struct):
         """Whether weights can grow geometrically, so that ticks carry a `shift`."""
         return False
 
+    @property
+    def closed_form(self) -> bool:
+        """Whether a bound takes the same time for every horizon."""
+        return True
+
     def check(self, num_steps: int) -> None:
         """Raise ValueError if the theorem forbids one of the first `num_steps` steps."""
 

@@ -64,6 +64,10 @@ class Scheduled(Rule):
 
     stepsize: Any
 
+    @property
+    def closed_form(self) -> bool:
+        return not callable(self.stepsize) and not self.rescaled
+
     def conditions(self, k: Any, step: Any, following: Any) -> dict[str, Any]:
         """What the theorem asks of step `k`, by description. Takes NumPy and JAX arrays alike."""
         return {"be non-negative and finite": (step >= 0) & (step < np.inf)}

@@ -11,6 +11,13 @@ from sbmd_jax.methods.setting import NoBoundError, Setting
 THEOREMS = ("thm2.6a", "thm2.6b", "cor2.7a", "cor2.7b", "sharp", "markov")
 
 
+def as_accuracy(accuracy: Any) -> float:
+    """One positive number."""
+    expected = "one positive, finite number"
+    require("accuracy", accuracy, lambda v: (v.ndim == 0) & (v > 0) & (v < np.inf), expected)
+    return float(accuracy)
+
+
 def as_probability(probability: Any) -> float:
     """One number strictly between 0 and 1."""
     expected = "one number strictly between 0 and 1 (the chance of a larger error, such as 0.01)"
