@@ -31,13 +31,19 @@ def connect(coordinator: str, num_hosts: int, index: int) -> None:
     # Collectives would open a port that is never used, and the service would swallow SIGTERM.
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.config.update("jax_enable_preemption_service", False)
-    jax.distributed.initialize(
-        coordinator,
-        num_hosts,
-        index,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=coordinator if local else None,
-    )
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            num_hosts,
+            index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=coordinator if local else None,
+        )
+    except jax.errors.JaxRuntimeError as error:
+        raise ConnectionError(
+            f"Could not join the job at {coordinator} ({error}). The coordinator must be the "
+            "address of host 0, with a port that is free there."
+        ) from error
 
 
 class Hosts:
@@ -53,7 +59,8 @@ class Hosts:
 
     def __init__(self, together: bool = True) -> None:
         together = together and jax.distributed.is_initialized()
-        self.index, self.count = (jax.process_index(), jax.process_count()) if together else (0, 1)
+        self.index: int = jax.process_index() if together else 0
+        self.count: int = jax.process_count() if together else 1
         if self.count > 1:
             from jax._src.distributed import global_state  # JAX has no public name for it.
 
@@ -70,7 +77,7 @@ class Hosts:
             self.share()
         elif self.count > 1:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # The coordinator may be gone.
-                self._send({"failure": str(error) or type(error).__name__})
+                self._send({"failure": str(error) or f"{type(error).__name__}."})
 
     def part(self, start: int, stop: int) -> np.ndarray:
         """This host's share of a range. The shares follow each other in the hosts' order."""

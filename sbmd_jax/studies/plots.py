@@ -54,7 +54,11 @@ def rate(ax: Any, study: "Study") -> None:
         _bound(ax, study, style.BOUND["color"], label)
     high = _positive(study.quantile(0.99).value[order])
     ax.plot(steps, high, color=style.COLORS[1], marker="^", linewidth=1, label="99th percentile")
-    _mean(ax, study, 0, "mean")
+    if np.isfinite(study.mean).any():
+        _mean(ax, study, 0, "mean")
+    if study.num_failed.any():  # The mean is then infinite, and the median stands in for it.
+        median = _positive(study.quantile(0.5).value[order])
+        ax.plot(steps, median, color=style.COLORS[2], marker="s", label="median")
     with contextlib.suppress(ValueError):  # The table gives the reason.
         slope = study.rate()
         line = np.exp(np.log(study.mean).mean() + slope.value * np.log(steps / _center(steps)))

@@ -1,6 +1,6 @@
 """Studies and comparisons as text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -70,11 +70,10 @@ def _rate(study: "Study") -> str:
 
 
 def _failures(study: "Study") -> list[str]:
-    codes: Any = np.asarray(study.status.code)[~np.asarray(study.status.ok)]
-    kinds, counts = np.unique(codes, return_counts=True)
+    kinds, counts = np.unique(study.status.code[~study.status.ok], return_counts=True)
     return [
         f"{count:,} of {study.errors.size:,} runs failed, and count as infinite errors. {message}"
-        for count, message in zip(counts, Status(kinds).message, strict=True)
+        for count, message in zip(counts, Status(cast(Any, kinds)).message, strict=True)
     ]
 
 

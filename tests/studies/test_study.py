@@ -114,6 +114,7 @@ def test_failed_seeds_are_kept_counted_and_shown(study, failing):
     assert np.isfinite(failing.quantile(0.5).value).all()
     assert f"{failed.sum()} of 400 runs failed" in str(failing)
     assert "No fitted rate: The mean error at 10 steps is infinite" in str(failing)
+    assert "median" in _legend(failing.plot_rate(Figure().subplots()))
     frame = failing.to_frame()
     assert (frame.status == "diverged").sum() == failed.sum()
     table = frame.pivot(index="seed", columns="num_steps", values="error")
