@@ -17,7 +17,10 @@ from jax.extend.core import jaxprs_in_params
 #: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
 _LARGEST_OPERATION = 8192
 #: Primitives that only move data or hold other operations, whatever the size of their operands.
-_FREE = {"dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "jit"}
+_FREE = {
+    "dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "jit",
+    "custom_vmap_call",
+}  # fmt: skip
 #: Parts of the names of primitives that need the runtime.
 _UNFUSABLE = (
     "scatter", "sort", "top_k", "callback", "debug", "ffi", "fft", "conv_general", "linear_solve",
