@@ -1,0 +1,60 @@
+site_name: sbmd_jax
+use_directory_urls: false
+exclude_docs: |
+  hooks.py
+  __pycache__/
+hooks: [docs/hooks.py]
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - index.md
+  - Using it:
+      - choosing.md
+      - problems.md
+      - geometries.md
+      - models.md
+      - studies.md
+      - rare-events.md
+      - optax.md
+      - solve.md
+      - command.md
+      - jaxopt.md
+  - Theory and evidence:
+      - theory.md
+      - extensions.md
+      - errata.md
+      - results.md
+      - performance.md
+  - Reference:
+      - architecture.md
+      - api.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_members_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_section_style: list
+            filters: ["!^_"]
