@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from sbmd_jax._arrays import PyTree, working_dtype
+from sbmd_jax._numerics import nonzero
 from sbmd_jax.methods.averaging import Sum
 
 Averaging = bool | str | Callable[[jax.Array], Any] | None
@@ -64,18 +65,18 @@ class RunningMean(NamedTuple):
 
     def read(self, params: PyTree) -> PyTree:
         """The average, or `params` where optax masked them and while there is no weight yet."""
-        started = self.total.high != 0
-        total = jnp.where(started, self.total.high, 1)
 
         def mean(high: Any, leaf: Any) -> Any:
-            if _is_absent(high):
-                return leaf
-            # Under vmap the state has leading axes, which the total shares.
-            shape = (*total.shape, *[1] * (high.ndim - total.ndim))
-            value = (high / total.reshape(shape).astype(high.dtype)).astype(jnp.result_type(leaf))
-            return jnp.where(started.reshape(shape), value, leaf)
+            return leaf if _is_absent(high) else _mean(high, self.total.high, leaf)
 
         return jax.tree.map(mean, self.high, params, is_leaf=_is_absent)
+
+
+@jax.jit
+def _mean(high: jax.Array, total: jax.Array, leaf: jax.Array) -> jax.Array:
+    # A state that came out of vmap has leading axes, which the total shares.
+    total = total.reshape(total.shape + (1,) * (high.ndim - total.ndim)).astype(high.dtype)
+    return jnp.where(total == 0, leaf, (high / nonzero(total)).astype(leaf.dtype))
 
 
 def _is_absent(node: Any) -> bool:

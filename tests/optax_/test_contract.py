@@ -161,7 +161,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.
     assert types(updates) == types(mean) == types(params)
     assert types(jax.jit(optimizer.project).eval_shape(params)) == types(params)
     assert jax.typeof(state.duals[0]).sharding.spec == jax.P(None, "x")
-    assert types(state) == types(after) == types(jax.jit(optimizer.init).eval_shape(params))
+    assert types(state) == types(after) == types(jax.jit(optimizer.init)(params))
     assert types(state) == types(jax.jit(optimizer.update).eval_shape(grads, state, params)[1])
 assert np.any(expected[0]) and all(map(np.array_equal, updates, expected))
 """
@@ -210,6 +210,13 @@ def test_project_gives_a_start_that_init_accepts():
     params = optimizer.project(params)
     assert_close(params["rows"], [[0.25, 0.25, 0.5], [0, 0, 1]])
     assert np.isfinite(optimizer.init(params).duals["rows"]).all()
+
+
+def test_a_bfloat16_start_is_forgiven_its_rounding_and_no_more():
+    optimizer = make(geometry=Entropy(), order="all", averaging=False)
+    assert optimizer.init(np.full(3, 1 / 3, jnp.bfloat16)).duals.dtype == jnp.float32
+    with pytest.raises(ValueError, match="outside the feasible set"):
+        optimizer.init(np.full(3, 0.4, jnp.bfloat16))
 
 
 def first_update(grads=None, params=None, **options):

@@ -43,13 +43,15 @@ def test_mixed_blocks_follow_the_native_method(x64):
         params, native = optax.apply_updates(params, updates), method.update(native, block, noise)
         return (params, state, native), (block, params, method.iterate(native))
 
-    start = (params, optimizer.init(params), method.init(KEY, 60, params))
-    (params, state, native), (drawn, ours, theirs) = jax.lax.scan(
-        step, start, noise_like(params, 60)
-    )
+    @jax.jit
+    def both(params):
+        start = (params, optimizer.init(params), method.init(KEY, 60, params))
+        (params, state, native), path = jax.lax.scan(step, start, noise_like(params, 60))
+        return *path, sbmd.averaged_params(state, params), method.output(native)
+
+    drawn, ours, theirs, mean, output = both(params)
     assert len(set(drawn.tolist())) == 7
-    assert_close(ours, theirs, 1e-12)
-    assert_close(sbmd.averaged_params(state, params), jax.jit(method.output)(native), 1e-12)
+    assert_close((ours, mean), (theirs, output), 1e-12)
 
 
 CONSTANTS = {
@@ -209,7 +211,7 @@ def test_derivatives_in_the_rate_and_the_penalty_match_finite_differences(x64):
     at = np.array([0.2, 0.3])
     differences = [(outcome(at + h) - outcome(at - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
     assert min(map(abs, differences)) > 0.01
-    np.testing.assert_allclose(jax.grad(outcome)(at), differences, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(outcome))(at), differences, rtol=1e-6)
 
 
 def test_run_takes_the_same_path_through_the_adapter():
