@@ -11,7 +11,7 @@ from scipy import sparse
 from sbmd_jax._arrays import take
 from sbmd_jax.geometry import Ball
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength
-from sbmd_jax.models.matrices import Matrix, as_matrix, as_signs, squared_norms
+from sbmd_jax.models.matrices import Matrix, as_matrix, as_signs
 from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive
 from sbmd_jax.models.oracles import SampledRow, ridge_in_blocks, ridge_value, row_sampler
 from sbmd_jax.models.storage import Columns, Rows, by_columns, by_rows
@@ -42,7 +42,7 @@ def svm(
         >>> sbmd.run(sbmd.strongly_convex(problem), jax.random.key(0), 100_000).x.round(2)
         Array([[0.5]], dtype=float32)
     """
-    X, l2 = as_matrix("X", X), as_strength("l2", l2, positive=True)
+    X, l2 = as_matrix("X", X, by_rows=True), as_strength("l2", l2, positive=True)
     layout = Layout.of(X.shape[1], block_size, intercept)
     signed = layout.design(X, as_signs("y", y, X.shape[0]))
     ridge = ridge_in_blocks(layout.spread(l2), layout.block_size)
@@ -73,7 +73,7 @@ def basis_svm(
         >>> sbmd.run(sbmd.strongly_convex(problem), jax.random.key(0), 100_000).x.round(2)
         Array([[0.25]], dtype=float32)
     """
-    X, basis = as_matrix("X", X), as_matrix("basis", basis)
+    X, basis = as_matrix("X", X, by_rows=True), as_matrix("basis", basis)
     l2 = as_strength("l2", l2, positive=True)
     if basis.shape[0] != X.shape[1]:
         raise ValueError(
@@ -128,7 +128,7 @@ def _problem(layout: Layout, signed: Matrix, l2: float, oracle: Oracle, objectiv
     # By duality l2 w is a mean of the rows with factors in [0, 1], and l2 |w|^2 <= 1.
     weights = np.minimum(l2**-0.5, norms.mean(axis=0) / l2)
     # Beyond this, every sample lies outside the margin on the intercept's side.
-    reach = 1 + np.sqrt(squared_norms(signed, 1).max() / l2)
+    reach = 1 + np.sqrt((norms**2).sum(axis=1).max() / l2)
     radii = positive(layout.radii(weights, reach))
     constants = Constants(
         M=light_tail_bound(norms, l2 * radii),

@@ -52,10 +52,15 @@ class Layout(NamedTuple):
                 np.ones((X.shape[0], 1)),
             )
             if sparse.issparse(X):
-                X = sparse.hstack([X, sparse.csc_array(gap), sparse.csc_array(ones)], "csc")
+                X = sparse.hstack([X, sparse.csc_array(gap), sparse.csc_array(ones)], X.format)
             else:
                 X = np.hstack([X, np.zeros(gap), ones])
-        return X if signs is None else sparse.diags_array(signs) @ X
+        if signs is None:
+            return X
+        if not sparse.issparse(X):
+            return signs[:, None] * X
+        of_entries = np.repeat(signs, np.diff(X.indptr)) if X.format == "csr" else signs[X.indices]
+        return type(X)((of_entries * X.data, X.indices, X.indptr), X.shape)
 
     def spread(self, weights: Any, intercept: float = 0.0) -> np.ndarray:
         """A value for each column of the design. One number stands for all but the intercept's."""

@@ -7,15 +7,15 @@ from scipy import sparse
 
 from sbmd_jax._arrays import is_traced
 
-#: A checked matrix: a NumPy array, or a CSC array with sorted, distinct, non-zero entries.
+#: A checked matrix: a NumPy array, or a CSC or CSR array with sorted, distinct, non-zero entries.
 Matrix = Any
 
 
-def as_matrix(name: str, value: Any) -> Matrix:
+def as_matrix(name: str, value: Any, *, by_rows: bool = False) -> Matrix:
     """A dense, pandas or SciPy sparse matrix as a finite `Matrix`.
 
-    Sparse input stays sparse and is copied. A dense result may share the caller's memory, so it is
-    read-only.
+    Sparse input is copied into a CSC array, or with `by_rows` a CSR one. A dense result may share
+    the caller's memory, so it is read-only.
 
     Examples:
         >>> from scipy import sparse
@@ -34,7 +34,7 @@ def as_matrix(name: str, value: Any) -> Matrix:
     if 0 in matrix.shape:
         raise ValueError(f"{name} needs at least one row and one column, got shape {matrix.shape}.")
     if sparse.issparse(matrix):
-        matrix = _canonical(name, matrix)
+        matrix = _canonical(name, matrix, by_rows)
     bad = ~np.isfinite(entries(matrix))
     if bad.any():
         row, column = first_place(matrix, bad)
@@ -99,14 +99,16 @@ def first_place(matrix: Matrix, marked: np.ndarray) -> tuple[int, int]:
     """The row and column of the first of `entries(matrix)` that is marked."""
     first = int(np.argmax(marked))
     if sparse.issparse(matrix):
-        return int(matrix.indices[first]), int(np.searchsorted(matrix.indptr, first, "right")) - 1
+        row, column = matrix.tocoo().coords
+        return int(row[first]), int(column[first])
     return divmod(first, matrix.shape[1])
 
 
 def squared_norms(matrix: Matrix, axis: int) -> np.ndarray:
     """The squared norms of the columns (`axis=0`) or of the rows (`axis=1`)."""
     if sparse.issparse(matrix):
-        return matrix.power(2).sum(axis=axis)
+        squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+        return (squares if axis else squares.T) @ np.ones(matrix.shape[axis])
     return np.einsum("ij,ij->j" if axis == 0 else "ij,ij->i", matrix, matrix)
 
 
@@ -144,7 +146,7 @@ def _one_a_row(name: str, array: np.ndarray, length: int) -> np.ndarray:
     return array.reshape(length)
 
 
-def _canonical(name: str, matrix: Any) -> Matrix:
+def _canonical(name: str, matrix: Any, by_rows: bool) -> Matrix:
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} must hold real numbers, got {matrix.dtype}. Convert it first.")
     if max(*matrix.shape, matrix.nnz) >= 2**31 - 1:
@@ -162,8 +164,9 @@ def _canonical(name: str, matrix: Any) -> Matrix:
     elif matrix.format != "coo":
         matrix = matrix.tocoo()
     matrix.data = matrix.data.astype(np.float64, copy=False)
-    matrix = sparse.csc_array(matrix)
-    matrix.has_canonical_format = matrix.has_sorted_indices = False  # the caller's may be stale
+    # A new array forgets the caller's claims to be sorted and free of repeats, which may be stale.
+    matrix = (sparse.csr_array if by_rows else sparse.csc_array)(matrix)
+    matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix, np.int32)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax.models.matrices import Matrix
+from sbmd_jax.models.matrices import Matrix, squared_norms
 from sbmd_jax.models.storage import count_blocks, in_blocks
 
 
 def piece_norms(matrix: Matrix, block_size: int) -> Matrix:
-    """The norm of each block of each row, of shape `(rows, blocks)`. Sparse if the matrix is."""
+    """The norm of each block of each row, of shape `(rows, blocks)`. It may be sparse."""
+    if block_size >= matrix.shape[1]:
+        return np.sqrt(squared_norms(matrix, 1))[:, None]
     if not sparse.issparse(matrix):
         pieces = in_blocks(matrix, block_size)
         return np.sqrt(np.einsum("rij,rij->ri", pieces, pieces))

@@ -140,7 +140,7 @@ class SampledRow(Oracle):
     def block_grad(self, x: jax.Array, block: Block, batch: Any, cache: None) -> jax.Array:
         y = self.rows.dot(batch, x)
         y = y if self.offset is None else y - take(self.offset, batch)
-        grad = jax.grad(self.psi)(y) * self.rows.piece(batch, block.index)
+        grad = self.rows.piece(batch, block.index, jax.grad(self.psi)(y))
         return grad + take(self.ridge, block.index) * block.value
 
     def _value(self, x: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from scipy import sparse
 
 from sbmd_jax._arrays import PyTree, put, take
@@ -72,8 +73,8 @@ class Rows(Stored):
         """One entry of the product."""
         raise NotImplementedError
 
-    def piece(self, row: Any, i: Any) -> jax.Array:
-        """Block `i` of a row."""
+    def piece(self, row: Any, i: Any, factor: Any = 1.0) -> jax.Array:
+        """Block `i` of a row, times `factor`."""
         raise NotImplementedError
 
 
@@ -99,8 +100,8 @@ class DenseRows(Rows):
     def dot(self, row: Any, x: jax.Array) -> jax.Array:
         return jnp.vdot(take(self.values, row), x)
 
-    def piece(self, row: Any, i: Any) -> jax.Array:
-        return take(take(self.values, row), i)
+    def piece(self, row: Any, i: Any, factor: Any = 1.0) -> jax.Array:
+        return factor * take(take(self.values, row), i)
 
 
 class Entries(Struct):
@@ -162,14 +163,21 @@ class SparseRows(Rows):
 
         return self.entries.fold(row, visit, jnp.zeros((), jnp.result_type(self.entries.values, x)))
 
-    def piece(self, row: Any, i: Any) -> jax.Array:
-        size = self.x_shape[1]
+    def piece(self, row: Any, i: Any, factor: Any = 1.0) -> jax.Array:
+        return _piece(self, row, i, factor)
 
-        def visit(piece: jax.Array, _: Any, column: Any, value: Any) -> jax.Array:
-            place = column - i * size  # entries of other blocks go to a spare last slot
-            return put(piece, jnp.where((place >= 0) & (place < size), place, size), value)
 
-        return self.entries.fold(row, visit, jnp.zeros(size + 1, self.entries.values.dtype))[:size]
+# A mini-batch takes its rows in turn: side by side, these writes would be scatters.
+@sequential_vmap
+def _piece(matrix: SparseRows, row: Any, i: Any, factor: Any) -> jax.Array:
+    size = matrix.x_shape[1]
+
+    def visit(piece: jax.Array, _: Any, column: Any, value: Any) -> jax.Array:
+        place = column - i * size  # entries of other blocks go to a spare last slot
+        return put(piece, jnp.where((place >= 0) & (place < size), place, size), factor * value)
+
+    zeros = jnp.zeros(size + 1, jnp.result_type(matrix.entries.values, factor))
+    return matrix.entries.fold(row, visit, zeros, skip=factor == 0)[:size]
 
 
 def _increase(vector: jax.Array, index: Any, amount: jax.Array) -> jax.Array:
@@ -198,8 +206,10 @@ def by_rows(matrix: Matrix, block_size: int) -> Rows:
 
 def as_entries(matrix: Any, starts: np.ndarray) -> Entries:
     """The entries of a CSC or CSR matrix, in the order in which it stores them."""
-    listed = matrix.tocoo()
-    spare = (0, 2 ** max(listed.nnz - 1, 0).bit_length() - listed.nnz)
-    indices = (starts, np.pad(listed.row, spare), np.pad(listed.col, spare))
-    starts, rows, columns = (jax.device_put(array.astype(np.int32)) for array in indices)
-    return Entries(starts, rows, columns, on_device(np.pad(listed.data, spare)))
+    listed, capacity = matrix.tocoo(copy=False), 2 ** max(matrix.nnz - 1, 0).bit_length()
+
+    def filled(values: np.ndarray, dtype: Any) -> np.ndarray:
+        return np.concatenate([values, np.zeros(capacity - len(values), dtype)], dtype=dtype)
+
+    indices = starts.astype(np.int32), filled(listed.row, np.int32), filled(listed.col, np.int32)
+    return Entries(*jax.device_put(indices), on_device(filled(listed.data, float)))
