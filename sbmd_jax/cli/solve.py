@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -48,12 +49,12 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, LIBSVM or NumPy; may be compressed")
 
     add = parser.add_argument_group("model").add_argument
-    add("--l1", type=float, help="weight of the l1 or group penalty (default: from the data)")
-    add("--l2", type=float, help="weight of half the squared norm (default: from the data)")
+    add("--l1", type=float, help="weight of the l1 or group penalty (lassos: from the data)")
+    add("--l2", type=float, help="weight of half the squared norm (svm, logistic: 1 / rows)")
     add("--group-size", type=int, metavar="N", help="consecutive columns in a group-lasso group")
     add("--standardize", action="store_true", help="give each column mean 0 and variance 1")
     add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
-    add("--tolerance", type=float, help="the relative duality gap at which to stop")
+    add("--tolerance", type=float, help="relative gap at which to stop (default: 1e-6; svm 1e-4)")
     add("--max-steps", type=float, metavar="N", help="block steps after which to give up")
     add("--seed", type=int, default=0, help="seed of the block choices (default: 0)")
 
@@ -79,8 +80,9 @@ def _run(args: argparse.Namespace) -> int:
     task = _TASKS[args.model]
     if args.standardize and task == "portfolio":
         raise ValueError("--standardize has no meaning for price relatives. Leave it out.")
-    if args.max_steps is not None and not args.max_steps.is_integer():
-        raise ValueError(f"--max-steps must be a whole number, got {args.max_steps}.")
+    max_steps = None if args.max_steps is None else as_count("--max-steps", args.max_steps, 0)
+    if (args.group_size is None) == (args.model == "group-lasso"):
+        raise ValueError("--group-size N is needed for group-lasso, and for no other model.")
     if args.out is not None:
         solve_save.check_folder(args.out)
     options = {name: getattr(args, name) for name in _COLUMN_FLAGS | _FORMAT_FLAGS}
@@ -92,18 +94,20 @@ def _run(args: argparse.Namespace) -> int:
         solve_report.show(f"sbmd: note: {note}", sys.stderr)
 
     design = solve_scaling.prepare(train, standardize=args.standardize, intercept=args.intercept)
-    solution = sbmd_jax.solve(
-        args.model,
-        design.X,
-        design.y,
-        l1=args.l1,
-        l2=args.l2,
-        group_size=args.group_size,
-        intercept=design.fit_intercept,
-        tolerance=args.tolerance,
-        max_steps=None if args.max_steps is None else as_count("--max-steps", args.max_steps),
-        key=args.seed,
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "solve has not converged")  # said below, for a terminal
+        solution = sbmd_jax.solve(
+            args.model,
+            design.X,
+            design.y,
+            l1=args.l1,
+            l2=args.l2,
+            group_size=args.group_size,
+            intercept=design.fit_intercept,
+            tolerance=args.tolerance,
+            max_steps=max_steps,
+            key=args.seed,
+        )
 
     report = solve_report.build(args, train, test, design, solution, notes)
     text = json.dumps(report, allow_nan=False) if args.json else solve_report.describe(report)
@@ -115,6 +119,8 @@ def _run(args: argparse.Namespace) -> int:
     if args.out is not None and not args.json:
         solve_report.show(f"\nSaved {', '.join(solve_save.FILES)} in {args.out}", sys.stdout)
     if solution.status == "converged":
+        if "perfectly" in solution.message:
+            solve_report.show(f"sbmd: note: {solution.message}", sys.stderr)
         return 0
     solve_report.show(f"sbmd: not converged: {solution.message}", sys.stderr)
     return 1

@@ -180,9 +180,9 @@ def _complete_rows(parsed: Parsed, drop: bool, notes: list[str]) -> Parsed:
     gaps = np.unique(rows)
     if len(gaps) == X.shape[0]:
         worst = int(np.bincount(columns + 1).argmax()) - 1
+        remedy = "Leave that column out with --ignore" if worst >= 0 else "Name another --target"
         raise ValueError(
-            f"every row lacks a value, most often in column {name(worst)!r}. Leave that column "
-            "out with --ignore."
+            f"every row lacks a value, most often in column {name(worst)!r}. {remedy}."
         )
     share = f"{len(gaps):,} of {counted(X.shape[0], 'row')}"
     if not drop:

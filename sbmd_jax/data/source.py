@@ -92,7 +92,10 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             text = re.sub(
                 rf"(?<![\d.{debris}]){debris}+|(?<!{debris}){debris}++(?![\d.])", "", text
             )
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if re.match(r"\s*```", text):  # pasted with a Markdown fence, whose lines become blank
+        text = re.sub(r"(?m)^```\w* *$", "", text)
+    return text
 
 
 def lines_of(text: str) -> Iterator[str]:

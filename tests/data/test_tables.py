@@ -33,6 +33,7 @@ SAME_TABLE = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "padding": CLEAN.strip() + "\x00\x00\x1a",
+    "markdown fence": f"```csv\n{CLEAN}```\n",
     "tabs": CLEAN.replace(",", "\t"),
     "pipes": CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",", "   "),

@@ -53,6 +53,11 @@ def test_a_missing_label_is_no_class(write):
         read(write(labelled("yes", "NA", "yes")), "classification")
 
 
+def test_an_empty_target_asks_for_another(write):
+    with pytest.raises(ValueError, match="column 'y'\\. Name another --target"):
+        read(write("x,y\n1,NA\n2,NA\n"), target="y")
+
+
 def test_one_class_must_show_its_sign(write):
     assert read(write(labelled("0", "0")), "classification").y.tolist() == [-1, -1]
     with pytest.raises(ValueError, match="'ash' in every row"):

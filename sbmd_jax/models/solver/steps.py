@@ -188,7 +188,7 @@ def _passes(
     size = state.weights.shape[1]
 
     def step(position: jax.Array, state: _State) -> _State:
-        # As in the kernel: a step that read the weights before writing them would copy them all.
+        # A step that read the weights before writing them would copy them all.
         weights, i = put(state.weights, state.last, state.value), take(order, position)
         record, block = take(table, i), take(weights, i)
         first, stepsize, l1, l2 = record[0].astype(jnp.int32) * size, *record[1:4]
@@ -201,15 +201,15 @@ def _passes(
         )
         value = geometry.advance(block, gradient, stepsize, penalty)
         change = value - block
-        cache = lax.fori_loop(
-            jnp.int32(0), jnp.int32(size),
-            lambda j, cache: _write(store, first + j, cache, curvature, take(change, j)), state.cache,
-        )  # fmt: skip
+
+        def write(j: jax.Array, cache: jax.Array) -> jax.Array:
+            return _write(store, first + j, cache, curvature, take(change, j))
+
         return state._replace(
             weights=weights,
             last=i,
             value=value,
-            cache=cache,
+            cache=lax.fori_loop(jnp.int32(0), jnp.int32(size), write, state.cache),
             shared=state.shared + jnp.sum(direction * change),
             moved=state.moved + jnp.sum(change**2) / nonzero(stepsize),
         )
