@@ -132,7 +132,7 @@ def rare_event(
 
     error, chance, low, high = (float(column[-1]) for column in curve)
     facts = {"error": error, "chance": chance, "trusted": trusted}
-    reason = Status(np.asarray(failure)).message
+    reason = Status(jax.numpy.asarray(failure)).message
     findings = findings or ["ok"]
     message = " ".join(_MESSAGES[name].format(**facts, reason=reason) for name in findings)
     if ending != "ok" and threshold is not None:

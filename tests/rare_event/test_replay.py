@@ -12,7 +12,7 @@ SPLICES = np.random.default_rng(0).integers(2**32, size=(6, STEPS + 1), dtype=np
 
 @pytest.fixture(scope="module")
 def method():
-    """Its error depends on the first key, which draws the stopping step, and on blocks and noise."""
+    """Its error depends on the blocks, the noise, and the stopping step that `init` draws."""
     problem = sbmd.models.synthetic("nonconvex", num_blocks=3, block_size=2)
     return sbmd.nonconvex(problem, stepsize=0.3)
 
