@@ -35,13 +35,17 @@ def step_time(method: sbmd.Method, num_steps: int) -> Timing:
 
 def peak_memory(size: int) -> str:
     """Meaningful only in a fresh process."""
-    result = sbmd.run(noisy_l1(size // SIZE), jax.random.key(0), 10**6, progress=False)
-    state = sum(leaf.nbytes for leaf in jax.tree.leaves(jax.block_until_ready(result).state))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
+    peaks = []
+    for n in (400, size):
+        result = sbmd.run(noisy_l1(n // SIZE), jax.random.key(0), 10**6, progress=False)
+        state = sum(leaf.nbytes for leaf in jax.tree.leaves(jax.block_until_ready(result).state))
+        usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peaks.append(usage * (1 if sys.platform == "darwin" else 1024))
+    base, peak = peaks
     return (
-        f"At n = {size:,} the whole process peaks at {peak / 1e9:.2f} GB, {peak / state:.2f}x the "
-        f"state's {state / 1e9:.2f} GB (target: at most 1.5x)."
+        f"At n = {size:,} a run adds {(peak - base) / state:.2f}x its state's {state / 1e9:.2f} GB "
+        f"to the peak memory (target: at most 1.5x). With Python and JAX the process holds "
+        f"{peak / state:.2f}x."
     )
 
 
