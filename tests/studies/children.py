@@ -89,6 +89,10 @@ def writer(out):
     return results
 
 
+def kills(out):
+    return {"command": command(out / "command"), "writer": writer(out / "writer")}
+
+
 def hosts(out, port):
     def run(index):
         jax.config.update("jax_num_cpu_devices", 1 + index)

@@ -41,20 +41,28 @@ def children(*arguments):
     return json.loads(output), messages
 
 
-def test_a_killed_and_then_interrupted_command_resumes_to_the_unbroken_results(tmp_path):
-    ((killed, first), (interrupted, second)), messages = children("command", tmp_path)
+@pytest.fixture(scope="module")
+def kills(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kills")
+    shutil.copytree(HERE / "saved_v1", folder / "writer")
+    return folder, *children("kills", folder)
+
+
+def test_a_killed_and_then_interrupted_command_resumes_to_the_unbroken_results(kills):
+    folder, results, messages = kills
+    out, ((killed, first), (interrupted, second)) = folder / "command", results["command"]
     assert (killed, interrupted) == (-signal.SIGKILL, 130)
     assert 0 < first < second < SEEDS * len(STEPS)
-    assert f"sbmd: interrupted. The finished runs are in {tmp_path}" in messages
+    assert f"sbmd: interrupted. The finished runs are in {out}" in messages
     call = (method(), 0, SEEDS, STEPS)
-    assert_same(sbmd.study(*call, out=tmp_path), sbmd.study(*call))
-    assert sorted(path.name for path in tmp_path.iterdir()) == [".study.lock", "study.npz"]
+    assert_same(sbmd.study(*call, out=out), sbmd.study(*call))
+    assert sorted(path.name for path in out.iterdir()) == [".study.lock", "study.npz"]
 
 
-def test_kills_in_the_middle_of_saving_leave_a_whole_archive(tmp_path):
-    shutil.copy(HERE / "saved_v1" / "study.npz", tmp_path)
-    assert children("writer", tmp_path)[0] == [[-signal.SIGKILL, True]] * 12
-    assert len(list(tmp_path.glob("*.tmp"))) <= 1
+def test_kills_in_the_middle_of_saving_leave_a_whole_archive(kills):
+    folder, results, _ = kills
+    assert results["writer"] == [[-signal.SIGKILL, True]] * 12
+    assert len(list(folder.glob("writer/*.tmp"))) <= 1
 
 
 def test_two_hosts_share_the_work_and_get_the_results_of_one(tmp_path):
