@@ -161,7 +161,7 @@ class Ledger(Rule):
 
 
 def _in_unit(account: Account, exponent: jax.Array | None) -> tuple[Sum, Sum]:
-    if exponent is None:
+    if exponent is None or account.exponent is None:
         return account.slope, account.offset
     factor = _half_to_the(exponent - account.exponent)
     return account.slope.times(factor), account.offset.times(factor)

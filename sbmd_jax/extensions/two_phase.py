@@ -159,7 +159,7 @@ class TwoPhase(Staged):
         problem, count = self.problem, self._rule.num_samples
         if problem.sample is None:
             return problem._full_gradient(x, None)
-        sample, (leaves, treedef) = problem.sample, jax.tree.flatten(x)
+        sample, leaves = problem.sample, jax.tree.leaves(x)
 
         def add(number: jax.Array, sums: list[Sum]) -> list[Sum]:
             grad = problem._full_gradient(x, sample(jax.random.fold_in(key, number)))
@@ -168,7 +168,8 @@ class TwoPhase(Staged):
 
         zeros = [Sum.zeros(leaf.shape, working_dtype(leaf.dtype)) for leaf in leaves]
         sums = lax.fori_loop(0, count, add, zeros)
-        return treedef.unflatten(s.high / jnp.asarray(count, s.high.dtype) for s in sums)
+        means = [total.high / jnp.asarray(count, total.high.dtype) for total in sums]
+        return jax.tree.unflatten(jax.tree.structure(x), means)
 
     def _squared(self, x: PyTree, grad: PyTree) -> jax.Array:
         stepsize = take(self._rule.stepsizes, 0)

@@ -87,7 +87,7 @@ def estimate_constants(
                 "domain with a smaller set or radius."
             )
         values[name] = table.max(axis=0) if name == "sigma" else _positive(table.max(axis=0))
-    return dataclasses.replace(problem.constants, **values, estimated=True)  # type: ignore[type-var]
+    return dataclasses.replace(problem.constants, **values, estimated=True)
 
 
 def with_estimated_constants(problem: Problem, key: jax.Array, **options: Any) -> Problem:
