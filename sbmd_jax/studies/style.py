@@ -45,8 +45,14 @@ def paper() -> Iterator[None]:
     import matplotlib
     from matplotlib.rcsetup import cycler
 
-    with matplotlib.rc_context(_SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)}):
+    # rc_context would also undo what a notebook's backend sets when the first figure starts it.
+    settings = _SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)}
+    before = {name: matplotlib.rcParams[name] for name in settings}
+    matplotlib.rcParams.update(settings)
+    try:
         yield
+    finally:
+        matplotlib.rcParams.update(before)
 
 
 def panels(columns: int = 1, rows: int = 1, *, pyplot: bool = False) -> tuple[Any, Any]:
