@@ -75,7 +75,8 @@ def _svm_rows(quick: bool) -> Iterator[Row | str]:
             f"SVM on a1a.t to {accuracy:.0%}, {form}, batches of {batch_size or 1}, "
             f"{passes[0]} passes",
             f"SGDClassifier(average=True), {passes[1]} passes",
-            *(Timing(late.warm, early.compile) for late, early in zip(warm, first, strict=True)),
+            Timing(warm[0].warm, first[0].compile),
+            Timing(warm[1].warm, first[1].compile),
             target,
         )
 
@@ -83,7 +84,7 @@ def _svm_rows(quick: bool) -> Iterator[Row | str]:
 class _Uncached(sbmd.Oracle):
     """The same oracle, made to form its product at every step."""
 
-    cached: models.CachedProduct
+    cached: sbmd.Oracle
 
     def block_grad(self, x: jax.Array, block: Any, batch: None, cache: None) -> jax.Array:
         return self.cached.block_grad(x, block, batch, self.cached.refresh(x))
@@ -101,6 +102,6 @@ def _cache_row(name: str, matrix: Any, quick: bool) -> Row:
         partial(sbmd.run, sbmd.composite(problem), jax.random.key(0), count, progress=False)
         for problem, count in zip((cached, uncached), counts, strict=True)
     )
-    timings = race(*runs, repeats=3)
-    each = (timing.per(count) for timing, count in zip(timings, counts, strict=True))
-    return Row(f"a cached step of least squares, {name}", "the full product", *each)
+    ours, theirs = race(*runs, repeats=3)
+    work = f"a cached step of least squares, {name}"
+    return Row(work, "the full product", ours.per(counts[0]), theirs.per(counts[1]))

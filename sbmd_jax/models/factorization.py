@@ -64,13 +64,14 @@ def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> 
         entropy = np.sum(special.xlogy(values, values) - values)
         loss = _Divergence(_listed(X), background, float(entropy + background * np.prod(X.shape)))
 
-    radius, keys = float(positive(product)) ** 0.5, jax.random.split(as_key(key))
+    radius = float(positive(product)) ** 0.5
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     layout, shapes = {}, {"W": (X.shape[0], rank), "H": (rank, X.shape[1])}
     for axis, name in enumerate("HW"):
-        draws = jax.random.uniform(keys[axis], (rank, X.shape[1 - axis]))
+        draws = rng.random((rank, X.shape[1 - axis]))
         layout[name] = Slices(_Sector(radius, 2 * draws * (X.mean() / rank) ** 0.5), axis=axis)
     return Problem(
-        Blocks.from_tree({name: jnp.zeros(shape) for name, shape in shapes.items()}, layout),
+        Blocks.from_tree({name: np.zeros(shape) for name, shape in shapes.items()}, layout),
         block_grad={"H": Partial(_row_gradient, loss), "W": Partial(_column_gradient, loss)},
         objective=Partial(_value, loss),
         optimum=0.0,

@@ -122,7 +122,7 @@ def _floats(name: str, value: Any) -> np.ndarray:
         value = value.toarray()
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.result_type(value.dtype, float)).filled(np.nan)
+            value = np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
         array = np.asarray(value)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its dtype is {array.dtype}")

@@ -54,7 +54,7 @@ def metric_learning(X: Any, similar: Any, dissimilar: Any, *, l2: float) -> Prob
     geometry = Projection(_project, (radius,), diameter=2**0.5 * radius, D=radius**2 / 2)
     data = by_rows(differences, size), np.int32(len(near)), l2
     return Problem(
-        Blocks.from_tree(jnp.zeros((size, size)), geometry),
+        Blocks.from_tree(np.zeros((size, size)), geometry),
         loss=Partial(_pair_loss, *data),
         sample=row_sampler(len(pairs)),
         objective=Partial(_mean_loss, *data),

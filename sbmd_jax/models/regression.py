@@ -232,7 +232,7 @@ def _least_squares(
     X: Matrix, y: Any, layout: Layout, penalty: Penalty, l1: float, l2: float, sampled: bool
 ) -> Problem:
     y, design = as_vector("y", y, X.shape[0]), layout.design(X)
-    intercept, mean = layout.intercept_at is not None, np.linalg.norm(X.mean(axis=0))
+    intercept, mean = layout.intercept_at is not None, float(np.linalg.norm(X.mean(axis=0)))
     # At a minimiser the penalty plus l2 |w|^2 is mean(u (y - u)) for the prediction u, and the
     # intercept is mean(y - X w).
     size = _Size((y.var() if intercept else np.mean(y**2)) / 4, l1, l2)

@@ -59,7 +59,7 @@ def portfolio(relatives: Any, *, sampled: bool = False) -> Problem:
         light_tails=True,
     )
     return Problem(
-        Blocks.from_tree(jnp.zeros(relatives.shape[1]), Entropy()),
+        Blocks.from_tree(np.zeros(relatives.shape[1]), Entropy()),
         grad=Partial(_growth_gradient, data),
         sample=row_sampler(len(relatives)) if sampled else None,
         objective=Partial(_negated_growth, data, float(np.log(middles).mean())),

@@ -85,10 +85,10 @@ class DenseColumns(Columns):
         return x.ravel() @ self.values.reshape(-1, self.num_rows)
 
     def add(self, vector: jax.Array, i: Any, change: jax.Array) -> jax.Array:
-        return vector + jnp.sum(change[:, None] * take(self.values, i), axis=0)
+        return vector + change @ take(self.values, i)
 
     def inner(self, i: Any, function: Callable[..., jax.Array], *rows: PyTree) -> jax.Array:
-        return jnp.sum(take(self.values, i) * jax.vmap(function)(*rows)[None], axis=1)
+        return take(self.values, i) @ jax.vmap(function)(*rows)
 
 
 class DenseRows(Rows):
@@ -212,4 +212,5 @@ def as_entries(matrix: Any, starts: np.ndarray) -> Entries:
         return np.concatenate([values, np.zeros(capacity - len(values), dtype)], dtype=dtype)
 
     indices = starts.astype(np.int32), filled(listed.row, np.int32), filled(listed.col, np.int32)
-    return Entries(*jax.device_put(indices), on_device(filled(listed.data, float)))
+    first, rows, columns = jax.device_put(indices)
+    return Entries(first, rows, columns, on_device(filled(listed.data, float)))

@@ -168,7 +168,7 @@ class _Noise(Struct):
 
 
 def _light_square(slope: float, scale: float, size: int) -> float:
-    """The least `M^2` with `E exp(|g + scale * normal|^2 / M^2) <= e` for entries `|g| <= slope`."""
+    """The least `M^2` with `E exp(|g + scale * normal|^2 / M^2) <= e`, if `max|g| <= slope`."""
     mean = size * (slope**2 + scale**2)
     if scale == 0:
         return mean

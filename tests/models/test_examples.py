@@ -1,9 +1,12 @@
 """The synthetic problems attain their rates, and every example can be studied."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.datasets import load_svmlight_file
 
 import sbmd_jax as sbmd
 from sbmd_jax import models
@@ -80,3 +83,16 @@ def test_noise(x64, noise):
 def test_a_wrong_reference_is_refused():
     with pytest.raises(RuntimeError, match=r"duality gap of 0\.5"):
         references.hinge_optimum(-np.ones((1, 1)), np.ones(1), 1.0, weights=np.zeros(1))
+
+
+def test_the_recorded_optima_of_real_data(x64, data_dir):
+    X, y = load_svmlight_file(data_dir / "heart_scale")
+    records = json.loads((data_dir / "optima.json").read_text())["optima"]
+    optima = {row["problem"]: row["optimum"] for row in records if row["file"] == "heart_scale"}
+    for name, model, penalty, weights in (
+        ("svm", models.svm, "l2", references.svm_optimum(X.toarray(), y, 0.01)[1]),
+        ("logistic_l1", models.logistic, "l1", references.logistic_fit(X.toarray(), y, 0.01, 0)),
+        ("logistic_l2", models.logistic, "l2", references.logistic_fit(X.toarray(), y, 0, 0.01)),
+    ):
+        problem = model(X, y, intercept=False, **{penalty: 0.01})
+        assert models.with_optimum(problem, weights=weights).optimum == pytest.approx(optima[name])

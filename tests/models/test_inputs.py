@@ -80,7 +80,7 @@ def test_new_data_and_penalties_do_not_compile_again(x64):
         lambda X, v: models.robust_regression(X, Y, scale=v, l1=v - 1),
         lambda X, v: models.portfolio(RELATIVES**v, sampled=True),
         lambda X, v: models.simplex_coding(X, v * X[:3]),
-        lambda X, v: models.metric_learning(X, PAIRS[: int(v)], PAIRS[int(v) :], l2=v),
+        lambda X, v: models.metric_learning(v * SPARSE, PAIRS[: int(v)], PAIRS[int(v) :], l2=v),
         lambda X, v: models.nmf(abs(X), rank=2, background=v),
         lambda X, v: models.synthetic("composite", noise_scale=v),
     ],
