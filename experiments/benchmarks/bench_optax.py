@@ -112,4 +112,5 @@ def mlp(width: int, depth: int, num_steps: int) -> Row:
         loop(optimizer, params, lambda params, state: jax.grad(loss)(params), num_steps),
     ]
     work = f"a step on an MLP of {depth} layers of {width}, batch 256: one layer's gradient"
-    return Row(work, "the same step with `jax.grad`", *per_step(loops, num_steps))
+    ours, theirs = per_step(loops, num_steps)
+    return Row(work, "the same step with `jax.grad`", ours, theirs)

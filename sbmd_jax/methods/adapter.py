@@ -247,4 +247,4 @@ def _rekeyed(opt_state: optax.OptState, key: jax.Array) -> optax.OptState:
             shape = jax.random.key_data(leaf).shape
             bits = jax.random.bits(jax.random.fold_in(key, number), shape, jnp.uint32)
             leaves[number] = jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
-    return treedef.unflatten(leaves)
+    return jax.tree.unflatten(treedef, leaves)

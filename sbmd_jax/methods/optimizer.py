@@ -76,9 +76,8 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
 
             def gradient(wanted: tuple[int, ...]) -> PyTree:
                 leaves, treedef = jax.tree.flatten(pull_back(jnp.ones_like(value))[0])
-                return treedef.unflatten(
-                    leaf if n in wanted else jnp.zeros_like(leaf) for n, leaf in enumerate(leaves)
-                )
+                kept = [g if n in wanted else jnp.zeros_like(g) for n, g in enumerate(leaves)]
+                return jax.tree.unflatten(treedef, kept)
 
             if i is None:
                 return result, pull_back(jnp.ones_like(value))[0]

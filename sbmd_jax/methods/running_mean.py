@@ -58,8 +58,8 @@ class RunningMean(NamedTuple):
             )
         ]
         return RunningMean(
-            treedef.unflatten(one.high for one in sums),
-            treedef.unflatten(one.low for one in sums),
+            jax.tree.unflatten(treedef, [one.high for one in sums]),
+            jax.tree.unflatten(treedef, [one.low for one in sums]),
             self.total.add(weight),
         )
 

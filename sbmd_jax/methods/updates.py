@@ -63,7 +63,7 @@ def block_updates(
     treedef = blocks._treedef
     leaves, grad_leaves = jax.tree.leaves(params), jax.tree.leaves(grads)
     updates = [jnp.zeros_like(leaf) for leaf in leaves]
-    points = [None] * len(leaves) if duals is None else treedef.flatten_up_to(duals)
+    points: Any = [None] * len(leaves) if duals is None else treedef.flatten_up_to(duals)
     places = [(None, None)] * len(blocks._families) if i is None else blocks._locate(i)
     for family, (active, j) in zip(blocks._families, places, strict=True):
 
@@ -106,7 +106,7 @@ def _move(
             new = _kept_positive(new, value, params)
         return new - value, record.dual
 
-    inputs = (read(params), read(grads), read(duals) if stores_dual else None)
+    inputs: Any = (read(params), read(grads), read(duals) if stores_dual else None)
     change, dual = family.map(step, *inputs) if j is None else step(*family.at(j), *inputs)
     return write(updates, change), write(duals, dual) if stores_dual else duals
 
