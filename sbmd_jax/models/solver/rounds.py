@@ -89,20 +89,22 @@ def iterate(
             if not steps:
                 stepper.prepare()
             return status, np.array(history)
-        blocks, complete = _working_set(urges)
+        # With an exact model only missing blocks call for another round, so more are let in.
+        newcomers = max(_NEWCOMERS, len(urges) // 32 if fit.is_quadratic else 0)
+        blocks, complete = _working_set(urges, newcomers)
         quadratic = fit.approximate(blocks)
         # Accuracy is wasted while blocks are missing, or on a model that is only approximate.
         finest = 1e-2 if not complete else 1e-12 if fit.is_quadratic else 1e-3
-        reduction = min(max((wanted / gap) ** 2 / 4, finest), 1e-2)
+        reduction = min(max((wanted / gap) ** 2, finest), 1e-2)
         weights, taken = _minimise(quadratic, stepper, reduction, max_steps - steps)
         fit.move(quadratic, weights)
         steps += taken
 
 
-def _working_set(urges: np.ndarray) -> tuple[np.ndarray, bool]:
+def _working_set(urges: np.ndarray, newcomers: int) -> tuple[np.ndarray, bool]:
     """The blocks in use and the most eager others, and whether that is all that want to move."""
     used = np.count_nonzero(urges == np.inf)
-    count = used + max(used, _NEWCOMERS)
+    count = used + max(used, newcomers)
     if count >= len(urges):
         return np.arange(len(urges)), True
     order = np.argpartition(-urges, count)

@@ -25,8 +25,8 @@ from sbmd_jax.penalties import L1, GroupL2
 _TILE = 32
 #: Sparse columns are read this many entries at a time, which spreads the cost of the loop.
 _UNROLL = 8
-#: Each call shuffles the working set this many times, and its passes take these orders in turn.
-_SHUFFLES = 4
+#: Zero blocks seldom move, so they take part in only one of this many passes.
+_REST = 4
 
 
 class Store(NamedTuple):
@@ -92,9 +92,10 @@ class Stepper:
             values[: columns.nnz, 0], rows[: columns.nnz] = columns.data, columns.indices
             starts = columns.indptr
         else:
-            tiles = -(-height // _TILE)
-            values, rows = _aligned((_room(width * tiles, 1024), _TILE), float), None
-            values[: width * tiles].reshape(width, tiles * _TILE)[:, :height] = columns
+            tile = _TILE if height > 8 else 4
+            tiles = -(-height // tile)
+            values, rows = _aligned((_room(width * tiles, 1024), tile), float), None
+            values[: width * tiles].reshape(width, tiles * tile)[:, :height] = columns
             starts = np.arange(width + 1) * tiles
         store = Store(values, rows, _aligned((blocks * size + 1,), np.uint32))
         store.starts[: width + 1] = starts
@@ -102,7 +103,7 @@ class Stepper:
         self._random = random
         self._weights = _aligned((blocks, size), float)
         self._table = _aligned((blocks, 4 + 2 * size), float)
-        self._order = _aligned((_SHUFFLES * blocks,), np.int32)
+        self._order = _aligned((blocks,), np.int32)
         self._vectors = _aligned((2, _room(height, 512)), float)
 
     def prepare(self) -> None:
@@ -126,9 +127,8 @@ class Stepper:
             [terms.blocks, stepsizes, terms.l1, terms.l2, terms.gradient, terms.direction]
         )
         self._vectors[:, : len(product)] = terms.curvature * product, terms.curvature
-        orders = self._order[: _SHUFFLES * count].reshape(_SHUFFLES, count)
-        orders[:] = np.arange(count)
-        self._random.permuted(orders, axis=1, out=orders)
+        # One order for all these passes lets the CPU predict each column's length.
+        self._order[:count] = self._random.permutation(count)
         shared = np.vdot(terms.direction, weights - terms.start)
         numbers = np.array([count, limit, goal, shared, terms.coupling, terms.lower], float)
         arguments = self._store, self._weights, self._table, self._order, self._vectors, numbers
@@ -146,21 +146,23 @@ def _pieces(
     def several(pair: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         entry, carry = pair
         for k in range(unroll):
-            row = (entry - first) * _TILE if store.rows is None else take(store.rows, entry + k)
             values = take(store.values, entry + k)
+            row = (
+                (entry - first) * len(values) if store.rows is None else take(store.rows, entry + k)
+            )
             carry = visit(carry, row, jnp.where(entry + k < last, values, 0) if k else values)
         return entry + unroll, carry
 
     return lax.while_loop(lambda pair: pair[0] < last, several, (first, carry))[1]
 
 
-def _read(store: Store, column: jax.Array, cache: jax.Array) -> jax.Array:
-    """The column's inner product with the cache."""
+def _read(store: Store, column: jax.Array, cache: jax.Array, skip: jax.Array) -> jax.Array:
+    """The column's inner product with the cache, or with `skip` zero at no cost."""
 
     def add(total: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
         return total + values * _run(cache, row, len(values))
 
-    return _pieces(store, column, add, jnp.zeros(store.values.shape[1]), False).sum()
+    return _pieces(store, column, add, jnp.zeros(store.values.shape[1]), skip).sum()
 
 
 def _write(
@@ -193,13 +195,14 @@ def _passes(
         record, block = take(table, i), take(weights, i)
         first, stepsize, l1, l2 = record[0].astype(jnp.int32) * size, *record[1:4]
         gradient, direction = record[4 : 4 + size], record[4 + size :]
+        rests = (lax.rem(state.steps, _REST * count) > 0) & (block == 0).all()
         offsets = jnp.arange(size, dtype=jnp.int32)
-        gradient += lax.map(lambda j: _read(store, first + j, state.cache), offsets)
+        gradient += lax.map(lambda j: _read(store, first + j, state.cache, rests), offsets)
         gradient += coupling * state.shared * direction + l2 * block
         geometry, penalty = (
             (Box(lower, np.inf), L1(l1)) if size == 1 else (Euclidean(), GroupL2(l1))
         )
-        value = geometry.advance(block, gradient, stepsize, penalty)
+        value = jnp.where(rests, block, geometry.advance(block, gradient, stepsize, penalty))
         change = value - block
 
         def write(j: jax.Array, cache: jax.Array) -> jax.Array:
@@ -216,9 +219,8 @@ def _passes(
 
     def one_pass(state: _State) -> _State:
         length = jnp.minimum(count, limit - state.steps)
-        begin = lax.rem(state.steps, _SHUFFLES * count)
-        state = state._replace(steps=state.steps + length, moved=jnp.zeros(()))
-        return lax.fori_loop(begin, begin + length, step, state)
+        state = lax.fori_loop(0, length, step, state._replace(moved=jnp.zeros(())))
+        return state._replace(steps=state.steps + length)
 
     return lax.while_loop(lambda s: (s.steps < limit) & (s.moved > goal), one_pass, state)
 
