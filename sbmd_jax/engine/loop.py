@@ -21,6 +21,8 @@ from sbmd_jax.problem.oracles import as_scalar
 
 #: Not a power of two, whose strides would collide in the CPU's cache.
 CHUNK = 1040
+#: The steps drawn at once under vmap, where the seeds already fill the vector lanes.
+VECTOR_CHUNK = 32
 _CHUNK_BYTES = 2**19
 #: Batches up to this size are stored with the steps along their last axis, so that the CPU's
 #: vector lanes draw for several steps at once.
@@ -43,6 +45,7 @@ def advance(
     batches: PyTree = None,
     offset: Any = 0,
     *,
+    seeds: jax.Array | None = None,
     longest: int = CHUNK,
     fuse: bool = False,
 ) -> PyTree:
@@ -57,6 +60,7 @@ def advance(
             one lets a single program serve every horizon.
         batches: Stacked batches to use instead of sampling.
         offset: The step that the first of `batches` belongs to.
+        seeds: A number for each step to fold into its keys, so that steps can be redrawn singly.
         longest: A limit on the size of a chunk.
         fuse: Whether to ask for one kernel; see `xla.Hinted`.
     """
@@ -78,11 +82,11 @@ def advance(
         return lax.fori_loop(0, length, step, state)
 
     def chunk(state: PyTree, begin: Any, length: Any) -> PyTree:
-        numbers = begin + jnp.arange(size)
-        drawn = _each_step(lambda key, k: driver.draw(key, k, state), key, 1, numbers, 0)
+        where = key, begin + jnp.arange(size), seeds
+        drawn = _each_step(lambda key, k: driver.draw(key, k, state), 1, 0, *where)
         sampled = None
         if one is not None:
-            sampled = _each_step(lambda key, _: driver.sample(key), key, 2, numbers, axes)
+            sampled = _each_step(lambda key, _: driver.sample(key), 2, axes, *where)
         arguments = (state, (drawn, sampled, batches), begin - offset, length)
         state = as_one_kernel(steps, *arguments) if fuse else steps(*arguments)
         return driver.between_chunks(state, length)
@@ -99,14 +103,21 @@ def advance(
     return chunk(state, first + whole * size, rest) if rest else state
 
 
-def _each_step(function: Any, key: jax.Array, stream: int, numbers: jax.Array, axes: Any) -> Any:
+def _each_step(
+    function: Any, stream: int, axes: Any, key: jax.Array, numbers: jax.Array, seeds: Any
+) -> Any:
     """`function(step's key, step's number)` for a chunk of steps, from one of the run's streams."""
 
     def draw(key: jax.Array) -> Any:
         # Counters beyond 32 bits move on to a fresh pair of streams.
         era = numbers[0] >> 32 if numbers.dtype == jnp.int64 else 0
         base = jax.random.fold_in(key, stream + 2 * era)
-        return jax.vmap(lambda k: function(jax.random.fold_in(base, k), k), out_axes=axes)(numbers)
+
+        def one(k: jax.Array) -> Any:
+            key = jax.random.fold_in(base, k)
+            return function(key if seeds is None else jax.random.fold_in(key, seeds[k]), k)
+
+        return jax.vmap(one, out_axes=axes)(numbers)
 
     return with_unrolled_keys(draw, key)
 

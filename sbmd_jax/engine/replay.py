@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, num_bytes, put, take
+from sbmd_jax._arrays import PyTree, put, take
 from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.engine.seeds import SeedRunner
-from sbmd_jax.engine.xla import Hinted, as_one_kernel
+from sbmd_jax.engine.xla import Hinted
 
 #: The most steps, and the most rows, that one call of the compiled program is given.
 _CALL_STEPS = 2**20
@@ -46,43 +46,13 @@ def _outcome(
     driver: Driver, key: jax.Array, x0: PyTree, splice: jax.Array, longest: int, fuse: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The error and the status code of one splice, with chunks of at most `longest` steps."""
-    num_steps, one = len(splice) - 1, jax.eval_shape(driver.sample, key)
-    longest = int(np.clip(loop._CHUNK_BYTES // (num_bytes(one) or 1), 1, longest))
-    num_chunks = -(-num_steps // longest)
-    size = -(-num_steps // num_chunks)
-    seeds = jnp.pad(splice[1:], (0, num_chunks * size - num_steps)).reshape(num_chunks, size)
-    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= loop._NARROW else 0, one)
-
-    def steps(state: PyTree, drawn: Any, sampled: PyTree, length: jax.Array) -> PyTree:
-        def step(t: jax.Array, state: PyTree) -> PyTree:
-            batch = jax.tree.map(lambda leaf, axis: take(leaf, t, axis), sampled, axes)
-            return driver.advance(state, take(drawn, t), batch)
-
-        return lax.fori_loop(0, length, step, state)
-
-    def chunk(index: jax.Array, state: PyTree) -> PyTree:
-        def each_step(function: Any, stream: int, axes: Any) -> Any:
-            def draw(key: jax.Array, seed: jax.Array, k: jax.Array) -> Any:
-                # The seed comes last, so that the rest is computed once for all rows.
-                base = jax.random.fold_in(jax.random.fold_in(key, stream), k)
-                return function(jax.random.fold_in(base, seed), k)
-
-            where = take(seeds, index), index * size + jnp.arange(size)
-            return with_unrolled_keys(
-                lambda key: jax.vmap(draw, (None, 0, 0), axes)(key, *where), key
-            )
-
-        drawn = each_step(lambda key, k: driver.draw(key, k, state), 1, 0)
-        sampled = None if one is None else each_step(lambda key, _: driver.sample(key), 2, axes)
-        length = jnp.minimum(size, num_steps - index * size)
-        arguments = state, drawn, sampled, length
-        state = as_one_kernel(steps, *arguments) if fuse else steps(*arguments)
-        return driver.between_chunks(state, length)
-
-    fold = jax.random.fold_in
+    num_steps, fold = len(splice) - 1, jax.random.fold_in
     first_key = with_unrolled_keys(lambda key: fold(fold(key, 0), splice[0]), key)
     state = driver.init(first_key, num_steps, x0)
-    return loop.conclude(driver, lax.fori_loop(0, num_chunks, chunk, state))
+    state = loop.advance(
+        driver, state, key, 0, num_steps, seeds=splice[1:], longest=longest, fuse=fuse
+    )
+    return loop.conclude(driver, state)
 
 
 @jax.jit
@@ -90,7 +60,9 @@ def _side_by_side(
     driver: Driver, key: jax.Array, x0: PyTree, splices: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The errors and codes of all `splices`, under `vmap`."""
-    return jax.vmap(lambda splice: _outcome(driver, key, x0, splice, 32, False))(splices)
+    return jax.vmap(lambda splice: _outcome(driver, key, x0, splice, loop.VECTOR_CHUNK, False))(
+        splices
+    )
 
 
 @Hinted

@@ -22,8 +22,6 @@ from sbmd_jax.engine.xla import Hinted
 #: The most seeds in one call of the compiled program.
 _SLOTS = 1024
 _CALL_SECONDS = 0.2
-#: The steps drawn at once under vmap, where the seeds already fill the vector lanes.
-_VECTOR_CHUNK = 32
 
 
 class SeedRunner:
@@ -73,7 +71,7 @@ class SeedRunner:
     def _run_bytes(self) -> int:
         """The memory of one run: its state, as much again to read it, and a chunk of batches."""
         state, batch = _shapes.eval_shape(self._driver, self._key, self._x0)
-        return 2 * num_bytes(state) + 2 * _VECTOR_CHUNK * (num_bytes(batch) + 16)
+        return 2 * num_bytes(state) + 2 * loop.VECTOR_CHUNK * (num_bytes(batch) + 16)
 
     @functools.cached_property
     def _capacity(self) -> int:
@@ -160,7 +158,7 @@ def side_by_side(
     """The errors and codes of all `seeds`, under `vmap`."""
 
     def one(seed: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return loop.outcome(driver, _seed_key(key, seed), num_steps, x0, longest=_VECTOR_CHUNK)
+        return loop.outcome(driver, _seed_key(key, seed), num_steps, x0, longest=loop.VECTOR_CHUNK)
 
     return jax.vmap(one)(seeds)
 
