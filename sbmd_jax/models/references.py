@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 
 def svm_optimum(X: np.ndarray, signs: np.ndarray, l2: float) -> tuple[float, np.ndarray]:
@@ -49,9 +49,7 @@ def hinge_optimum(
         w = primal_point(factors)
         return len(rows) * l2 * (w @ w) / 2 - factors @ offsets, -rows @ w - offsets
 
-    options = {"ftol": 0, "gtol": 1e-10, "maxiter": 5000}
-    box, start = optimize.Bounds(0, 1), np.zeros(len(rows))
-    found = optimize.minimize(negated_dual, start, jac=True, bounds=box, options=options)
+    found = _minimize(negated_dual, len(rows), 1.0)
     w = primal_point(found.x) if weights is None else weights
     value, lower = (
         np.maximum(offsets + rows @ w, 0).mean() + l2 * (w @ w) / 2,
@@ -70,12 +68,24 @@ def elastic_net_fit(X: np.ndarray, y: np.ndarray, l1: float, l2: float) -> tuple
 
 
 def logistic_fit(X: np.ndarray, signs: np.ndarray, l1: float, l2: float) -> np.ndarray:
-    """The weights for one of the two penalties and no intercept, by liblinear."""
-    from sklearn.linear_model import LogisticRegression
+    """The weights for no intercept, by L-BFGS-B on their positive and negative parts."""
+    rows, size = signs[:, None] * X, X.shape[1]
 
-    options = {"fit_intercept": False, "tol": 1e-9, "max_iter": 10**4, "random_state": 0}
-    strength = {"C": 1 / ((l1 + l2) * len(X)), "l1_ratio": l1 / (l1 + l2)}
-    return LogisticRegression(solver="liblinear", **strength, **options).fit(X, signs).coef_[0]
+    def value_and_grad(parts: np.ndarray) -> tuple[float, np.ndarray]:
+        w = parts[:size] - parts[size:]
+        grad = l2 * w - special.expit(-rows @ w) @ rows / len(rows)
+        value = np.logaddexp(0, -rows @ w).mean() + l1 * parts.sum() + l2 * (w @ w) / 2
+        return value, l1 + np.concatenate([grad, -grad])
+
+    found = _minimize(value_and_grad, 2 * size, np.inf)
+    weights = found.x[:size] - found.x[size:]
+    factors = special.expit(-rows @ weights)
+    pull = abs(factors @ rows) / len(rows)
+    factors *= 1 if l2 else min(1, l1 / pull.max())
+    conjugate = np.sum(np.maximum(pull - l1, 0) ** 2) / (2 * l2) if l2 else 0.0
+    dual = np.mean(special.entr(factors) + special.entr(1 - factors)) - conjugate
+    _certified(found.fun, found.fun - dual)
+    return weights
 
 
 def group_lasso_optimum(X: np.ndarray, y: np.ndarray, l1: float, group_size: int) -> float:
@@ -122,6 +132,12 @@ def simplex_codes(signals: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     target, ones = np.append(np.zeros(atoms.shape[1]), 1), np.ones(len(atoms))
     codes = np.array([optimize.nnls(np.vstack([(atoms - s).T, ones]), target)[0] for s in signals])
     return codes / codes.sum(axis=1, keepdims=True)
+
+
+def _minimize(value_and_grad: Callable[[np.ndarray], Any], size: int, upper: float) -> Any:
+    """L-BFGS-B on a box from zero to `upper`, until rounding stops it."""
+    options, box = {"ftol": 0, "gtol": 1e-10, "maxiter": 5000}, optimize.Bounds(0, upper)
+    return optimize.minimize(value_and_grad, np.zeros(size), jac=True, bounds=box, options=options)
 
 
 def _certified(value: float, gap: float) -> float:
