@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from sbmd_jax._arrays import working_dtype
 from sbmd_jax._checks import require_positive
 from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, rounding
 from sbmd_jax._struct import parameter
@@ -17,20 +18,37 @@ from sbmd_jax.penalties.norms import absorb_ridge
 
 def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
     """The nearest point with non-negative entries that sum to `total`."""
-    # An entry stays positive if the others exceed it by no more than `total` in all.
-    values = jax.lax.stop_gradient(x).ravel()
+    values, budget = jax.lax.stop_gradient((x.ravel(), total))
     if x.size <= SMALL_BLOCK:
-        excess = jnp.sum(jnp.maximum(values[None, :] - values[:, None], 0), axis=1)
+        # An entry stays positive if the others exceed it by no more than `total` in all.
+        kept = ~(jnp.sum(jnp.maximum(values[None, :] - values[:, None], 0), axis=1) > budget)
     else:
-        values = jnp.sort(values, descending=True)
-        gaps = -jnp.diff(values, prepend=values[:1])
-        excess = jnp.cumsum(gaps * jnp.arange(x.size).astype(x.dtype))
+        kept = _support(values, budget)
     # Heights above the last such entry are at most `total`, so nothing cancels at any scale.
-    pivot = jnp.min(jnp.where(excess > total, jnp.inf, values))
+    pivot = jnp.min(jnp.where(kept, values, jnp.inf))
     dropped = x < pivot
     heights = jnp.where(dropped, 0, x - pivot)
     share = at_least(total - jnp.sum(heights), 0) / jnp.sum(~dropped).astype(x.dtype)
     return jnp.where(dropped, 0, heights + share)
+
+
+def _support(values: jax.Array, total: jax.Array) -> jax.Array:
+    """The entries that stay positive, by Michelot's method: a few passes, where a sort is slow.
+
+    The level at which the kept entries would sum to `total` never exceeds the true one, so each
+    pass may drop the entries below it.
+    """
+    dtype = working_dtype(values.dtype)
+    values, total = values.astype(dtype), total.astype(dtype)
+    depths = jnp.max(values) - values
+
+    def drop(levels: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        kept = depths <= levels[0]
+        level = (total + jnp.sum(jnp.where(kept, depths, 0))) / jnp.sum(kept, dtype=dtype)
+        return level, levels[0]
+
+    level = jax.lax.while_loop(lambda levels: levels[0] < levels[1], drop, drop((total, total)))[1]
+    return ~(depths > level)
 
 
 def sums_to(x: jax.Array, total: ArrayLike) -> jax.Array:

@@ -105,7 +105,7 @@ def test_small_steps_fuse_and_keep_every_dtype(case, name, x64):
     slow = set(re.findall(r"= (sort|scatter|while|scan|eigh|svd)\b", str(program)))
     factors = case.symmetric or name == "Nuclear"
     assert slow <= (
-        {"eigh", "svd"} if factors else set() if case.shape == SHAPE else {"sort", "scan"}
+        {"eigh", "svd"} if factors else set() if case.shape == SHAPE else {"sort", "scan", "while"}
     )
 
 
