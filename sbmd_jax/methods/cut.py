@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._arrays import PyTree, is_traced
-from sbmd_jax._numerics import norm, rounding
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.methods.updates import sharded_like
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
-from sbmd_jax.problem.families import Family
 from sbmd_jax.problem.layout import Groups, Slices, Whole
 
 _PART = Geometry | Whole | Slices | Groups
@@ -96,35 +94,9 @@ def check_start(blocks: Blocks, params: PyTree) -> None:
         return
     with jax.core.eval_context():
         inside = np.asarray(_checked(blocks, params))
-    if not inside.all():
-        block = int(np.argmin(inside))
-        owner = next(f for n, f in enumerate(blocks._families) if block in blocks._numbers(n))
-        path = jax.tree.leaves_with_path(params)[owner.leaves[0]][0]
-        raise ValueError(
-            f"params{jax.tree_util.keystr(path)} is outside the feasible set: block {block} is not "
-            f"a finite point of its {type(owner.geometry).__name__} (entropy maps need strictly "
-            "positive entries). Start from optimizer.project(params)."
-        )
+    blocks._require_inside(inside, params, "params", "Start from optimizer.project(params).")
 
 
 @jax.jit
 def _checked(blocks: Blocks, params: PyTree) -> jax.Array:
-    return sharded_like(jnp.zeros(blocks.num_blocks), _inside, blocks, params)
-
-
-def _inside(blocks: Blocks, params: PyTree) -> jax.Array:
-    leaves = jax.tree.leaves(params)
-
-    def of(family: Family) -> jax.Array:
-        own = family.own(leaves)
-        slack = max(map(rounding, own))
-
-        def inside(geometry: Geometry, _: Any, block: jax.Array) -> jax.Array:
-            contained = geometry.contains(block)
-            if slack > rounding(block):  # The leaves are stored in fewer bits than the block has.
-                contained |= norm(geometry.project(block) - block) <= slack * norm(block)
-            return contained & jnp.isfinite(block).all()
-
-        return family.map(inside, family.read_all(own))
-
-    return blocks._in_order([of(family) for family in blocks._families])
+    return sharded_like(jnp.zeros(blocks.num_blocks), Blocks.contains, blocks, params)

@@ -8,6 +8,7 @@ import optax
 
 from sbmd_jax._arrays import PyTree
 from sbmd_jax._checks import as_key, require_nonnegative
+from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.methods.cut import Cut, check_start
 from sbmd_jax.methods.optimizer import BlockMirrorDescent, BlockMirrorDescentState
 from sbmd_jax.methods.orders import Order, checked_probabilities, make_order
@@ -181,6 +182,10 @@ def _update(
     state = state._replace(count=count, duals=duals, mean=mean)
     if order is None:
         return updates, state
-    rng_key, block_key = jax.random.split(jax.random.wrap_key_data(state.rng_key, impl=_KEYS))
-    block = order.draw(block_key, count, state.order_seed)
-    return updates, state._replace(rng_key=jax.random.key_data(rng_key), next_block=block)
+
+    def draw(key: jax.Array) -> BlockMirrorDescentState:
+        rng_key, block_key = jax.random.split(key)
+        block = order.draw(block_key, count, state.order_seed)
+        return state._replace(rng_key=jax.random.key_data(rng_key), next_block=block)
+
+    return updates, with_unrolled_keys(draw, jax.random.wrap_key_data(state.rng_key, impl=_KEYS))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._arrays import PyTree, eagerly, is_traced, take
 from sbmd_jax._checks import as_count
+from sbmd_jax._numerics import norm, rounding
 from sbmd_jax._struct import Struct, static
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
 from sbmd_jax.penalties import Penalty
@@ -119,8 +120,22 @@ class Blocks(Struct):
         )
 
     def contains(self, x: PyTree) -> jax.Array:
-        """Whether each block of `x` is in its set, up to rounding."""
-        return self._each(lambda geometry, _, block: geometry.contains(block), self._conform(x))
+        """Whether each block of `x` is a finite point of its set, up to its dtype's rounding."""
+        leaves = jax.tree.leaves(self._conform(x))
+
+        def of(family: Family) -> jax.Array:
+            own = family.own(leaves)
+            slack = max(map(rounding, own))
+
+            def inside(geometry: Geometry, _: Any, block: jax.Array) -> jax.Array:
+                contained = geometry.contains(block)
+                if slack > rounding(block):  # The leaves have fewer bits than the block.
+                    contained |= norm(geometry.project(block) - block) <= slack * norm(block)
+                return contained & jnp.isfinite(block).all()
+
+            return family.map(inside, family.read_all(own))
+
+        return self._in_order([of(family) for family in self._families])
 
     def _conform(self, x: PyTree, name: str = "x") -> PyTree:
         """`x` as floating-point arrays, after checking its structure and shapes."""
@@ -146,16 +161,22 @@ class Blocks(Struct):
             x = self._conform(x, name)
             if is_traced(self, x):
                 return x
-            inside = np.asarray(_inside(self, x))
-        if not inside.all():
-            block = int(np.argmin(inside))
-            owner = next(f for n, f in enumerate(self._families) if block in self._numbers(n))
-            raise ValueError(
-                f"{name} is outside the feasible set: block {block} is not a finite point of its "
-                f"{type(owner.geometry).__name__} (entropy maps need strictly positive entries). "
-                f"Project it first, or leave {name} out."
-            )
+            inside = np.asarray(_contains(self, x))
+        self._require_inside(inside, x, name, f"Project it first, or leave {name} out.")
         return x
+
+    def _require_inside(self, inside: np.ndarray, x: PyTree, name: str, remedy: str) -> None:
+        """Raise ValueError for the first block of `x` that is not `inside`."""
+        if inside.all():
+            return
+        block = int(np.argmin(inside))
+        owner = next(f for n, f in enumerate(self._families) if block in self._numbers(n))
+        path = jax.tree_util.keystr(jax.tree.leaves_with_path(x)[owner.leaves[0]][0])
+        raise ValueError(
+            f"{name}{path} is outside the feasible set: block {block} is not a finite point of its "
+            f"{type(owner.geometry).__name__} (entropy maps need strictly positive entries). "
+            f"{remedy}"
+        )
 
     def _first(self, number: int) -> int:
         return sum(family.count for family in self._families[:number])
@@ -222,9 +243,7 @@ class Blocks(Struct):
         return self._replace(_families=tuple(families))
 
 
-@jax.jit
-def _inside(blocks: Blocks, x: PyTree) -> jax.Array:
-    return blocks._each(lambda g, _, block: g.contains(block) & jnp.isfinite(block).all(), x)
+_contains = jax.jit(Blocks.contains)
 
 
 @jax.jit

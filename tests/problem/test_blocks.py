@@ -156,6 +156,12 @@ def test_each_leaf_keeps_its_dtype_under_strict_promotion(x64, dtypes):
     assert_allclose(np.concatenate([np.asarray(leaf, float) for leaf in x]), 0.5, atol=4e-3)
 
 
+def test_feasibility_allows_for_the_rounding_of_the_dtype():
+    blocks, third = Blocks(Simplex(), 1, 3), jnp.full((1, 3), 1 / 3, jnp.bfloat16)
+    assert blocks.contains(third)
+    assert not blocks.contains(third.astype(jnp.float32))
+
+
 def test_the_value_includes_every_penalty():
     layout = [Slices(Euclidean()), Whole(Euclidean(), penalty=GroupL2(2.0))]
     x = [jnp.array([[1.0], [-2.0]]), jnp.array([3.0, 4.0])]
