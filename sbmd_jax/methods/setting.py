@@ -131,15 +131,30 @@ class Setting:
     @cached_property
     def Delta(self) -> Any:
         """A bound on the error of the start."""
-        if self.has("Delta"):
-            return self._constant("Delta")
+        given = self._constant("Delta") if self.has("Delta") else None
+        if given is not None and self.x0 is None:
+            return given
         try:
             with eagerly():
-                return self.xp.maximum(self.array(_start_error(self.problem, self.x0)), 0)
+                excess = (_start_error if given is None else _rise)(self.problem, self.x0)
         except ValueError as error:
-            raise self.missing(
-                f"The error of the start is unknown. {error} Or pass Constants(Delta=...)."
-            ) from None
+            remedy = "Or pass Constants(Delta=...)."
+            if self.x0 is not None:
+                remedy = "Constants(Delta=...) describes the default start, not x0."
+            raise self.missing(f"The error of the start is unknown. {error} {remedy}") from None
+        return self.xp.maximum(self.array(excess), 0) + (0 if given is None else given)
+
+    @property
+    def _given_V1(self) -> Any:
+        """The constant V1, carried over to `x0` where the divergence is a squared distance."""
+        V1 = self._constant("V1")
+        if self.x0 is None:
+            return V1
+        with eagerly():
+            apart = self.array(_divergences(self.problem.blocks, None, self.x0)).sum()
+        return self.xp.where(
+            self._geometry.Q.max() == 1, (V1**0.5 + abs(apart) ** 0.5) ** 2, np.inf
+        )
 
     def reach(self, weights: Any = 1.0) -> Any:
         """The best known bound on `sum_i weights_i V_i(x_1, x*)`; infinite if there is none."""
@@ -150,9 +165,10 @@ class Setting:
             return self.total(weights * xp.maximum(self.array(divergences), 0))
         best = self.total(weights * (self.D if self.x0 is None else self.Omega))
         if self.has("V1"):
-            best = xp.minimum(best, xp.max(weights) * self._constant("V1"))
+            best = xp.minimum(best, xp.max(weights) * self._given_V1)
         measurable = problem.objective is not None and problem.optimum is not None
-        if self.has("mu") and (self.has("Delta") or measurable):
+        carried = self.has("Delta") and (self.x0 is None or problem.objective is not None)
+        if self.has("mu") and (carried or measurable):
             Q = self._geometry.Q.max()
             growth = xp.where(xp.isinf(Q), 1, Q) * self.Delta / self.mu * xp.max(weights)
             best = xp.where(xp.isinf(Q), best, xp.minimum(best, growth))
@@ -177,6 +193,11 @@ class Setting:
 @jax.jit
 def _start_error(problem: Problem, x0: PyTree) -> jax.Array:
     return problem.error(problem.blocks.start() if x0 is None else x0)
+
+
+@jax.jit
+def _rise(problem: Problem, x0: PyTree) -> jax.Array:
+    return problem.value(x0) - problem.value(problem.blocks.start()).astype(float)
 
 
 @jax.jit

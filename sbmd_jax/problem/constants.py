@@ -23,10 +23,10 @@ class Constants(Struct):
         sigma: Bounds the noise: `E |G_i - g_i|^2 <= sigma_i^2`. Zero by default when the problem
             has no `sample` function.
         mu: The modulus of strong convexity of f. A ridge penalty does not count.
-        V1: Bounds the divergence from the start to a solution. Only needed on an unbounded set,
-            when the problem has no `solution`.
-        Delta: Bounds the objective at the start minus its minimum. Only needed when the problem
-            has no `objective` and `optimum`.
+        V1: Bounds the divergence from the default start to a solution. Only needed on an
+            unbounded set, when the problem has no `solution`.
+        Delta: Bounds the objective at the default start minus its minimum. Only needed when the
+            problem has no `objective` and `optimum`.
         light_tails: Whether `E exp(|G_i|^2 / M_i^2) <= e`, as when `|G_i| <= M_i` always. The
             tail bounds need it.
         estimated: Whether the values were estimated by sampling, so that bounds are estimates.

@@ -47,6 +47,16 @@ def test_the_bounds_are_those_of_the_corollaries():
     assert_allclose(plain.bound(N), np.sqrt(2 / N) * M * b, rtol=1e-6)
 
 
+def test_constants_of_the_default_start_are_carried_over_to_another():
+    exact = {"geometry": Euclidean(), "optimum": None}
+    constants = {"L": 1.0, "sigma": 1.0}
+    given = bowl(**exact, constants=sbmd.Constants(**constants, V1=6 / 32, Delta=6 / 32))
+    known = bowl(**exact, constants=sbmd.Constants(**constants), solution=jnp.full((3, 2), 0.25))
+    # From the far side of the default start, both triangle inequalities are equalities.
+    bounds = [sbmd.composite(p).bound(100, x0=jnp.full((3, 2), -5.0)) for p in (given, known)]
+    assert_allclose(*bounds, rtol=1e-6)
+
+
 def linear(constants):
     """`sum(x) / 4` on a box. The solution is a corner, where the noise costs a whole step."""
     return bowl(
