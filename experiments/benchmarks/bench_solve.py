@@ -36,7 +36,7 @@ class Case(NamedTuple):
     name: str
     model: str
     X: Any  # column-major
-    y: np.ndarray
+    y: Any
     l1: float
 
     def objective(self, weights: Any) -> float:
@@ -62,7 +62,7 @@ def cases(quick: bool) -> Iterator[Case]:
     if (path := folder / "riboflavin.csv").exists():
         data = read(path)
         X = np.asfortranarray((data.X - data.X.mean(axis=0)) / data.X.std(axis=0))
-        yield Case("lasso, riboflavin", "lasso", X, data.y - data.y.mean(), 0.05)
+        yield Case("lasso, riboflavin", "lasso", X, data.y - np.mean(np.asarray(data.y)), 0.05)
     else:
         print(f"Skipped {path.name}: it is not in the folder SBMD_DATA.")
     if (path := folder / "rcv1_1000.svm").exists():

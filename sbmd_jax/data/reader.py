@@ -72,7 +72,7 @@ def read(
             place and the remedy.
         OSError: If the file cannot be opened.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from sbmd_jax.data import read
         >>> with tempfile.TemporaryDirectory() as folder:

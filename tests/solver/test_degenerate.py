@@ -81,6 +81,12 @@ def test_one_row(form):
     assert sbmd.solve("portfolio", X).weights.tolist() == [0, 1, 0]
 
 
+@pytest.mark.parametrize("l2", [1e-3, 1e-6, 1e-9, 1e-10])
+def test_a_hard_margin_has_its_closed_form(l2):
+    fit = sbmd.solve("svm", [[3, 4], [-3, -4], [9, 9]], [1, -1, 1], l2=l2)
+    assert fit.objective == near(l2 / 50, "svm")
+
+
 @pytest.mark.parametrize("penalty", [1e30, 1e308])
 @pytest.mark.parametrize(("model", "options"), [SETTINGS[k] for k in (0, 1, 2, 4, 6, 7, 10)])
 def test_huge_penalties_leave_the_best_constant(model, options, penalty):
@@ -195,6 +201,7 @@ def test_nearly_equal_columns_never_get_a_false_certificate(recwarn):
         ([[1e300, 2e300], [1e-300, 5e-301]], [0.5, 0.5], -np.log(9 / 8) / 2),
         ([[1, 0.9], [1, 1.05]], [1, 0], 0),
         ([[1, 1], [1, 1]], [0.5, 0.5], 0),
+        ([[1 - 1e-11, 0.5]], [1, 0], 1e-11),
         ([[2], [4]], [1], -np.log(8) / 2),
     ],
 )

@@ -147,7 +147,7 @@ def solve(
         status, history = iterate(fit, tolerance, max_steps, _generator(key), report)
 
     weights, constant = fit.answer()
-    perfect = model != "portfolio" and history[-1, 1] <= fit.negligible
+    perfect = model != "portfolio" and history[-1, 1] <= fit.negligible(history[-1, 1])
     with np.errstate(over="ignore"):
         history[:, 1:] = np.ldexp(history[:, 1:], 2 * fit.exponent)
     steps, objective, gap = history[-1].tolist()

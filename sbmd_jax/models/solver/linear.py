@@ -21,6 +21,8 @@ class LinearFit:
     `4 ** exponent`.
     """
 
+    _z: np.ndarray  # the predictions
+
     def __init__(
         self, X: Matrix, y: np.ndarray, loss: type[Loss], *, l1: float | None, l2: float,
         size: int, intercept: bool,
@@ -40,7 +42,7 @@ class LinearFit:
         self._l2 = np.ldexp(l2, -2 * self._exponents)
         softness = np.sum(self._lengths**2 / np.maximum(self._l2, 1e-100)) / len(y) ** 2
         self.loss = loss(y - self._offset, softness if l2 else 0.0)
-        self.negligible = 1e-13 * self.loss.value(np.zeros(len(y)))
+        self._perfect = 1e-13 * self.loss.value(np.zeros(len(y)))
         self._damping = 1e-6
 
         weights = np.zeros(self._means.shape)
@@ -74,6 +76,9 @@ class LinearFit:
         with np.errstate(over="ignore"):
             weights = np.ldexp(self._weights, self.exponent - self._exponents[:, None])
             return self.columns.scatter(weights) + 0.0, float(np.ldexp(intercept, self.exponent))
+
+    def negligible(self, objective: float) -> float:
+        return self._perfect if objective <= self._perfect else 0.0
 
     def assess(self) -> Assessment:
         loss, z = self.loss, self._z

@@ -122,7 +122,7 @@ class Hinge(Loss):
     def __init__(self, y: np.ndarray, softness: float) -> None:
         super().__init__(y, softness)
         self.centre, self._rounds = np.zeros(self.rows), 0
-        self.sharpness = float(np.clip(10 / max(softness, 1), 1e-10, 0.5))
+        self.sharpness = float(np.clip(10 / max(softness, 1), 1e-30, 0.5))
 
     def value(self, z: np.ndarray) -> float:
         return float(np.maximum(1 - self.y * z, 0).mean())
@@ -145,10 +145,13 @@ class Hinge(Loss):
         smoothing = self.value(z) - np.mean(share * (1 - self.y * z))
         stride = np.mean((share - self.centre) ** 2) / self.sharpness
         self._rounds += 1
-        if gap - smoothing > min(smoothing, stride):  # the smooth problem is not yet solved
+        rounding = 1e-13 * (gap + share.mean())
+        if gap - smoothing > min(smoothing, stride) + rounding:  # the smooth problem is unsolved
             return
         growth = 3 if self._rounds <= 3 else 1.2  # a sharper problem is harder
-        self.centre, self.sharpness, self._rounds = share, min(growth * self.sharpness, 1e6), 0
+        if self.sharpness < 1e6 * share.max():  # or the rounding of `z` would swamp the shares
+            self.sharpness *= growth
+        self.centre, self._rounds = share, 0
 
     def _unclipped(self, z: np.ndarray) -> np.ndarray:
         return self.centre + self.sharpness * (1 - self.y * z)

@@ -19,7 +19,6 @@ class PortfolioFit:
 
     is_quadratic = False
     exponent = 0
-    negligible = 1e-13
 
     def __init__(self, X: Matrix) -> None:
         if (negative := entries(X) < 0).any():
@@ -56,6 +55,9 @@ class PortfolioFit:
 
     def answer(self) -> tuple[np.ndarray, float]:
         return self.columns.scatter(self._weights[:, None]), 0.0
+
+    def negligible(self, objective: float) -> float:
+        return 1e-13
 
     def assess(self) -> Assessment:
         """By Jensen's inequality, no portfolio gains more than `log(max_j mean(X_j / growth))`."""

@@ -34,12 +34,14 @@ class Fit(Protocol):
     """A model with its current point."""
 
     columns: Columns
-    #: A gap that float64 cannot tell from zero on this problem.
-    negligible: float
     #: Whether `approximate` is exact.
     is_quadratic: bool
 
     def assess(self) -> Assessment: ...
+
+    def negligible(self, objective: float) -> float:
+        """A gap that is enough whatever the tolerance, since a minimum of 0 has no relative gap."""
+        ...
 
     def approximate(self, blocks: np.ndarray) -> Quadratic:
         """The second-order model at the current point, on these blocks."""
@@ -76,9 +78,7 @@ def iterate(
         gap = max(objective - lower, 0) + 8 * ROUNDING * abs(objective)
         history.append((steps, objective, gap))
         report(steps, gap / abs(objective) if objective else 0.0)
-        wanted = max(
-            tolerance * (abs(objective) - gap), fit.negligible * (abs(objective) < 2 * gap)
-        )
+        wanted = max(tolerance * (abs(objective) - gap), fit.negligible(objective))
         idle += 1
         if gap < 0.99 * best_gap or objective < best_objective - 1e-4 * gap:
             idle, best_objective, best_gap = 0, min(objective, best_objective), min(gap, best_gap)
@@ -103,7 +103,7 @@ def iterate(
 
 def _working_set(urges: np.ndarray, newcomers: int) -> tuple[np.ndarray, bool]:
     """The blocks in use and the most eager others, and whether that is all that want to move."""
-    used = np.count_nonzero(urges == np.inf)
+    used = int(np.count_nonzero(urges == np.inf))
     count = used + max(used, newcomers)
     if count >= len(urges):
         return np.arange(len(urges)), True
