@@ -16,7 +16,7 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 120 notebooks/*.ipynb

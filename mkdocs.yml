@@ -1,7 +1,7 @@
 site_name: sbmd_jax
 use_directory_urls: false
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 hooks: [docs/hooks.py]
 
@@ -11,7 +11,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 nav:
-  - index.md
+  - Overview: index.md
   - Using it:
       - choosing.md
       - problems.md
@@ -50,6 +50,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/signatures.py]
             show_root_heading: true
             show_root_members_full_path: false
             show_source: false

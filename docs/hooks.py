@@ -21,6 +21,8 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_content(content: str, **_: Any) -> str:
     def mathml(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        text = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        # As in TeX, only the delimiters of \left and \right grow.
+        return text.replace("<mo>", '<mo stretchy="false">')
 
     return _FORMULA.sub(mathml, content)

@@ -23,7 +23,7 @@ class Affine(Geometry):
         matrix: One row for each equation. Rows may be redundant, unless they are traced.
         offset: The right-hand sides, or one number for all.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import Affine
         >>> print(np.array(Affine([[1.0, -1.0]], 0.0).project([3.0, 1.0])).round(3))

@@ -91,7 +91,7 @@ class Entropy(_LogWeights):
         floor: A positive lower bound on every entry. It makes Q finite, `total / floor`, which
             the strongly convex rules need.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import Entropy
         >>> print(np.array(Entropy().prox([0.5, 0.5], np.log([1.0, 3.0]), 1.0)).round(3))
@@ -172,7 +172,7 @@ class UnnormalizedEntropy(_LogWeights):
     Args:
         limit: An upper bound on `sum(x)`, or None for the whole orthant.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import UnnormalizedEntropy
         >>> grad = np.log([2.0, 0.5])

@@ -61,7 +61,7 @@ def ball_constants(radius: ArrayLike) -> GeometryConstants:
 class Euclidean(Geometry):
     """The whole space: plain (proximal) gradient steps, with any penalty.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.geometry import Euclidean
         >>> print(Euclidean().prox([1.0, 2.0], grad=[1.0, -1.0], stepsize=0.5))
         [0.5 2.5]
@@ -77,7 +77,7 @@ class Euclidean(Geometry):
 class Box(Geometry):
     """`lower <= x <= upper`. The bounds broadcast against the block and may be infinite.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.geometry import Box
         >>> print(Box(-1.0, 1.0).project([0.5, -3.0]))
         [ 0.5 -1. ]
@@ -109,7 +109,7 @@ class Box(Geometry):
 class NonNegative(Geometry):
     """`x >= 0`.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.geometry import NonNegative
         >>> print(NonNegative().project([2.0, -1.0]))
         [2. 0.]
@@ -137,7 +137,7 @@ class NonNegative(Geometry):
 class Ball(Geometry):
     """`|x|_2 <= radius`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import Ball
         >>> print(np.array(Ball(2.5).project([3.0, 4.0])).round(3))
@@ -172,7 +172,7 @@ class Projection(Geometry):
         D: A bound on the range of `|x|^2 / 2` on the set. By default the diameter gives one.
         minimum: `minimum(grad, *args)` is the least `<grad, u>` over the set, for certificates.
 
-    Example:
+    Examples:
         >>> import optax
         >>> from sbmd_jax.geometry import Projection
         >>> cube = Projection(optax.projections.projection_linf_ball, args=(2.0,))

@@ -25,7 +25,7 @@ def _require_finite(owner: str, **values: Any) -> None:
 class HalfSpace(Geometry):
     """`<normal, x> <= offset`, where `normal` broadcasts against the block.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.geometry import HalfSpace
         >>> print(HalfSpace(normal=[1.0, 1.0], offset=1.0).project([2.0, 1.0]))
         [1. 0.]
@@ -70,7 +70,7 @@ class BoxSection(Geometry):
 
     Bounds and weights broadcast against the block, and the bounds may be infinite.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.geometry import BoxSection
         >>> print(BoxSection(0.0, 0.5, total=1.0).project([2.0, 0.5, 0.25]))
         [0.5   0.375 0.125]

@@ -40,7 +40,7 @@ class _SquareMatrices(Geometry):
 class PSD(_SquareMatrices):
     """Symmetric positive semidefinite matrices, under the Frobenius norm.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import PSD
         >>> print(np.array(PSD().project([[0.0, 2.0], [2.0, 0.0]])).round(3))
@@ -71,7 +71,7 @@ class Spectrahedron(_SquareMatrices):
     gradients are measured by `sqrt(total)` times the spectral norm. A run stores the matrix
     logarithm, up to a multiple of the identity.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import Spectrahedron
         >>> grad = np.diag(np.log([1.0, 3.0]))

@@ -21,7 +21,7 @@ class Diagonal(Geometry):
         lower: Lower bounds, as in `Box`.
         upper: Upper bounds.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.geometry import Diagonal
         >>> print(Diagonal([1.0, 4.0]).prox([0.0, 0.0], grad=[1.0, 1.0], stepsize=1.0))
         [-1.   -0.25]
@@ -90,7 +90,7 @@ class PNorm(Geometry):
         p: The order of the norm, with `1 < p <= 2`. Gradients take the order `p / (p - 1)`.
         radius: The radius of the ball, or None for the whole space.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import PNorm
         >>> print(np.array(PNorm(1.5).prox([0.0, 0.0], grad=[-2.0, -1.0], stepsize=1.0)).round(2))

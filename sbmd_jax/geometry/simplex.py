@@ -60,7 +60,7 @@ def sums_to(x: jax.Array, total: ArrayLike) -> jax.Array:
 class Simplex(Geometry):
     """`x >= 0` with `sum(x) = total`, under the Euclidean map. See also `Entropy`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sbmd_jax.geometry import Simplex
         >>> print(np.array(Simplex().project([1.0, 0.8, -1.0])).round(3))
@@ -102,7 +102,7 @@ class Simplex(Geometry):
 class L1Ball(Geometry):
     """`|x|_1 <= radius`, under the Euclidean map.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.geometry import L1Ball
         >>> print(L1Ball().project([1.0, -0.5, 0.1]))
         [ 0.75 -0.25  0.  ]

@@ -109,7 +109,7 @@ class Prox(LeafwisePenalty):
         function: The function itself, needed only to report objective values.
         strength: A non-negative factor.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from sbmd_jax.penalties import Prox
         >>> barrier = Prox(lambda x, scale: (x + jnp.sqrt(x**2 + 4 * scale)) / 2)  # -sum(log x)

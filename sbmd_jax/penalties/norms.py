@@ -75,7 +75,7 @@ class NormPenalty(LeafwisePenalty):
 class L1(NormPenalty):
     """`sum(strength * |x|)`: the lasso, weighted if `strength` is an array.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.penalties import L1
         >>> print(L1(0.5).prox([2.0, -0.2, -3.0]))
         [ 1.5  0.  -2.5]
@@ -92,7 +92,7 @@ class Ridge(NormPenalty):
 
     As a penalty it does not count towards `mu`: the strongly convex rules need it in the loss.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.penalties import Ridge
         >>> print(Ridge(3.0).prox([4.0, -8.0]))
         [ 1. -2.]
@@ -107,7 +107,7 @@ class Ridge(NormPenalty):
 class ElasticNet(NormPenalty):
     """`sum(l1 * |x|) + l2 * |x|_2^2 / 2`, where `l1` may be an array of weights.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.penalties import ElasticNet
         >>> print(ElasticNet(l1=1.0, l2=1.0).prox([3.0, 0.5]))
         [1. 0.]
@@ -123,7 +123,7 @@ class ElasticNet(NormPenalty):
 class GroupL2(NormPenalty):
     """`strength * |x|_2`: the group lasso, each block being a group.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.penalties import GroupL2
         >>> print(*GroupL2(2.5).prox(([0.0, 0.0], [3.0, 4.0])))
         [0. 0.] [1.5 2. ]
@@ -138,7 +138,7 @@ class GroupL2(NormPenalty):
 class SparseGroup(NormPenalty):
     """`sum(l1 * |x|) + group * |x|_2`: the sparse-group lasso, each block being a group.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.penalties import SparseGroup
         >>> print(SparseGroup(l1=1.0, group=2.5).prox([4.0, 5.0, 0.5]))
         [1.5 2.  0. ]
@@ -154,7 +154,7 @@ class SparseGroup(NormPenalty):
 class Nuclear(NormPenalty):
     """`strength` times the sum of the singular values of a matrix block.
 
-    Example:
+    Examples:
         >>> from sbmd_jax.penalties import Nuclear
         >>> print(Nuclear(2.0).prox([[3.0, 0.0], [0.0, 1.0]]))
         [[1. 0.]
