@@ -38,7 +38,7 @@ def _objective(centers: jax.Array, coupling: float, x: jax.Array) -> jax.Array:
 
 
 def report(quick: bool) -> Report:
-    sizes, side = ((1, 8), 4) if quick else ((1, 4, 16, 64), 32)
+    sizes, side = ((1, 8), 4) if quick else ((1, 2, 8, 32), 24)
     factors = np.random.default_rng(0).standard_normal((sizes[-1], side, 2))
     centers = factors @ factors.mT
 
@@ -52,4 +52,4 @@ def report(quick: bool) -> Report:
         f"{sizes[-1]} matrices of side {side}, with centres of rank 2. The target is {TARGET:g} of "
         "the start's error."
     )
-    return compare_sizes([case(0.0), case(0.1), case(1.0)], 3.0, "matrices", setting)
+    return compare_sizes([case(0.0), case(0.25)], 3.0, "matrices", setting)

@@ -23,7 +23,7 @@ class Corollary(NamedTuple):
     algorithm: int
     method: Callable[[int, int], sbmd.Method]
     horizons: tuple[int, ...] = (2**10, 2**12, 2**14, 2**16, 2**18)
-    num_seeds: int = 32
+    num_seeds: int = 16
 
 
 def _problem(variant: str, b: int, noise: float = 1.0) -> sbmd.Problem:

@@ -95,8 +95,8 @@ def _panel(
 
 
 def report(quick: bool) -> Report:
-    num_steps, num_seeds, particles = (32, 10_000, 512) if quick else (200, 10**6, 4096)
-    chances = [1e-1, 1e-2, 1e-4] if quick else [1e-1, 1e-3, 1e-5, 1e-7, 1e-9]
+    num_steps, num_seeds, particles = (32, 10_000, 512) if quick else (100, 200_000, 4096)
+    chances = [1e-1, 1e-2, 1e-4] if quick else [1e-1, 1e-2, 1e-4, 1e-6, 1e-9]
     variants = list(VARIANTS)[-1 if quick else 0 :]
     figure, axes = panels(2, height=3.6)
     rows = [
