@@ -26,8 +26,9 @@ def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
         kept = _support(values, budget)
     # Heights above the last such entry are at most `total`, so nothing cancels at any scale.
     pivot = jnp.min(jnp.where(kept, values, jnp.inf))
-    dropped = x < pivot
-    heights = jnp.where(dropped, 0, x - pivot)
+    # Not `x < pivot`: XLA may compute x twice, rounded differently, and then drop the pivot.
+    dropped = ~kept.reshape(x.shape)
+    heights = jnp.where(dropped, 0, at_least(x - pivot, 0))
     share = at_least(total - jnp.sum(heights), 0) / jnp.sum(~dropped).astype(x.dtype)
     return jnp.where(dropped, 0, heights + share)
 
