@@ -7,7 +7,13 @@ def progress_bar(total: float | None, unit: str, progress: bool | None) -> Any:
     """A tqdm bar on standard error. With `progress` None it appears once work has taken 2 s."""
     from tqdm import tqdm
 
-    return tqdm(
+    class Bar(tqdm):
+        def update(self, n: Any = 1) -> Any:
+            if not self.n:
+                self.unpause()  # The first piece of work includes compiling, which is not counted.
+            return super().update(n)
+
+    return Bar(
         total=total,
         unit=unit,
         unit_scale=True,

@@ -55,11 +55,17 @@ class Geometry(Parametrised):
     """
 
     #: Whether steps act on a stored `encode(x)`, such as log-weights, rather than on x.
+    #: Defining `encode` sets it.
     stores_dual: ClassVar[bool] = False
     #: Whether the norm comes from an inner product, so that mini-batches divide the variance.
     inner_product: ClassVar[bool] = True
     #: The penalties for which `advance` is exact.
     penalties: ClassVar[tuple[type[Penalty], ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "encode" in vars(cls) and "stores_dual" not in vars(cls):
+            cls.stores_dual = True
 
     def project(self, x: jax.Array) -> jax.Array:
         """A feasible point near `x`, and `x` itself if it is feasible."""
@@ -115,12 +121,13 @@ class Geometry(Parametrised):
         return self.norm(grad)
 
     def divergence(self, center: jax.Array, x: jax.Array) -> jax.Array:
-        """The Bregman divergence `V(center, x)`."""
-        return jnp.sum((x - center) ** 2) / 2
+        """The Bregman divergence `V(center, x)`; infinite for a map that has not defined it."""
+        return jnp.asarray(jnp.inf) if self.stores_dual else jnp.sum((x - center) ** 2) / 2
 
     def constants(self, shape: Shape) -> GeometryConstants:
         """D, Q, the diameter and Omega of a block of this shape."""
-        return GeometryConstants(jnp.inf, 1.0, jnp.inf, jnp.inf)
+        euclidean = not self.stores_dual and type(self).divergence is Geometry.divergence
+        return GeometryConstants(jnp.inf, 1.0 if euclidean else jnp.inf, jnp.inf, jnp.inf)
 
     def linear_minimum(self, grad: jax.Array) -> jax.Array:
         """The minimum of `<grad, u>` over a bounded set."""

@@ -35,7 +35,13 @@ def as_stepsize(stepsize: Stepsize) -> Any:
 
 def stepsize_at(stepsize: Any, k: Any) -> jax.Array:
     """Step `k` of the paper, which is count `k - 1` of an optax schedule."""
-    value = jnp.asarray(stepsize(k - 1) if callable(stepsize) else stepsize, float)
+    try:
+        value = jnp.asarray(stepsize(k - 1) if callable(stepsize) else stepsize, float)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "The stepsize schedule gets a traced count. Write it with jax.numpy in place of NumPy "
+            "and math, and with jnp.where in place of if."
+        ) from error
     if value.ndim:
         raise ValueError(f"The stepsize schedule must return a scalar, got shape {value.shape}.")
     return value

@@ -76,6 +76,8 @@ class Oracle(Struct):
         shapes = [piece.shape for piece in pieces]
         if len(family.leaves) > 1 and shapes == [blocks._leaves[n][0] for n in family.leaves]:
             pieces = [family.read(pieces, j)]
+        elif shapes == [()] and block.value.size == 1:
+            pieces = [pieces[0].reshape(family.shape)]
         elif len(family.shape) == 1:
             # One function cannot return vectors of several lengths, so it may pad to the longest.
             longest = max(f.shape for f in blocks._families if len(f.shape) == 1)

@@ -115,6 +115,13 @@ def test_finiteness_is_exact_at_any_size(size):
     assert not all_finite(huge.at[-1].set(jnp.nan))
 
 
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_progress_bar_goes_to_standard_error(method, progress, capsys):
+    sbmd.run(method, KEY, N, progress=progress)
+    out, err = capsys.readouterr()
+    assert (out, "step" in err) == ("", progress)
+
+
 def test_the_start_is_left_intact(method):
     x0 = jnp.full((3, 2), 0.5)
     assert_allclose(sbmd.run(method, KEY, 1, x0=x0).x, 0.5)

@@ -65,6 +65,8 @@ BAD = {
     "num_steps must be at least 1": lambda: sbmd.run(sbmd.nonsmooth(bowl()), 0, 0),
     "nonsmooth takes no penalty. Use composite": lambda: sbmd.nonsmooth(bowl(penalty=L1(0.1))),
     "Box has no exact prox with the penalty Nuclear": lambda: bowl(1, (2, 2), penalty=Nuclear(1)),
+    "schedule gets a traced count": lambda: sbmd.nonsmooth(bowl(), stepsize=np.sqrt).init(0, 9),
+    "jnp.where in place of if": lambda: sbmd.composite(bowl(), stepsize=lambda k: 1 if k else 2),
     "rule must be one of": lambda: sbmd.nonsmooth(bowl(), rule="adam"),
     "order must be one of": lambda: sbmd.nonsmooth(bowl(), order="greedy"),
     "key must be one PRNG key": lambda: sbmd.nonsmooth(bowl()).init("seed", 10),
@@ -79,6 +81,34 @@ BAD = {
 def test_refused(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+def test_a_block_of_one_entry_takes_a_scalar_gradient():
+    method = sbmd.nonsmooth(bowl(2, 1, block_grad=lambda x, i, batch: 2.0), stepsize=0.25)
+    assert method.iterate(method.update(method.init(0, 1), 1, 0.0)).tolist() == [[0], [-0.5]]
+
+
+def test_a_mirror_map_of_ones_own_stores_its_dual_and_inherits_no_bound():
+    class Logarithm(sbmd.geometry.Geometry):
+        def encode(self, x):
+            return jnp.log(x)
+
+        def decode(self, z):
+            return jnp.exp(z)
+
+        def advance(self, z, grad, stepsize, penalty):
+            return z - stepsize * grad
+
+        def project(self, x):
+            return jnp.where(x > 0, x, 1)
+
+    problem = bowl(1, 1, Logarithm(), solution=jnp.full((1, 1), 0.25))
+    method = sbmd.nonsmooth(problem, stepsize=0.5)
+    assert np.isclose(method.iterate(method.update(method.init(0, 1), 0, 0.25)), np.exp(-0.5))
+    with pytest.raises(sbmd.NoBoundError, match="divergence"):
+        method.bound(10)
+    with pytest.raises(ValueError, match="finite Q"):
+        sbmd.strongly_convex(problem)
 
 
 def test_a_traced_step_that_the_theorem_forbids_fails_the_status():
