@@ -11,7 +11,7 @@ import jax
 
 import sbmd_jax as sbmd
 from experiments.benchmarks.timing import race
-from experiments.report import Report, Row, look, panels
+from experiments.report import Report, Row, look, panels, plain_ticks
 from sbmd_jax.engine.cores import num_cores
 
 
@@ -72,7 +72,7 @@ _error = jax.jit(sbmd.Problem.error)
 
 
 def measure(case: Case, limit: float) -> list[Attempt]:
-    """The best attempt for each block size. Those that reach the target are timed in turns."""
+    """The best attempt for each block size. Those that reach the target are timed again."""
     attempts = [
         min(
             (search(method, case.target, limit) for method in case.methods(size)),
@@ -82,8 +82,8 @@ def measure(case: Case, limit: float) -> list[Attempt]:
     ]
     reached = [i for i, attempt in enumerate(attempts) if attempt.error <= case.target]
     runs = (functools.partial(_run, *attempts[i][:2]) for i in reached)
-    for i, timing in zip(reached, race(*runs, repeats=2), strict=True):
-        attempts[i] = attempts[i]._replace(seconds=timing.warm)
+    for i, timing in zip(reached, race(*runs, repeats=1), strict=True):
+        attempts[i] = attempts[i]._replace(seconds=min(timing.warm, attempts[i].seconds))
     return attempts
 
 
@@ -122,7 +122,9 @@ def _draw(axes: Any, case: Case, attempts: list[Attempt], number: int) -> None:
     for ax, values in zip(axes, ([a.seconds for a in attempts], passes), strict=True):
         shown = [math.nan if miss else value for value, miss in zip(values, missed, strict=True)]
         (line,) = ax.plot(case.sizes, shown, label=case.name, **look(number))
-        ax.plot(case.sizes[-1], shown[-1], markersize=9, fillstyle="none", **look(number))
+        ax.plot(
+            case.sizes[-1], shown[-1], "o", markersize=11, fillstyle="none", color=line.get_color()
+        )
         for size, value, miss in zip(case.sizes, values, missed, strict=True):
             if miss:
                 ax.plot(size, value, marker=r"$\uparrow$", markersize=9, color=line.get_color())
@@ -144,6 +146,7 @@ def compare_sizes(cases: Sequence[Case], limit: float, unit: str, setting: str) 
     for ax, label in zip(axes, ("seconds", "passes $N / b$"), strict=True):
         ax.set(xscale="log", yscale="log", xlabel=f"block size ({unit})")
         ax.set_ylabel(f"{label} to the target")
+        plain_ticks(ax)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     caption = (
         f"{setting} The search gives up at runs of about {limit:g} s. Measured on {num_cores()} "

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import sbmd_jax as sbmd
-from experiments.report import Report, bound_of, draw_means, panels, slack
+from experiments.report import Report, bound_of, draw_means, panels, plain_ticks, slack
 from sbmd_jax.studies import style
 
 
@@ -56,9 +56,7 @@ def duel(
     right.fill_between(values, low, high, color=style.COLORS[2], **style.BAND)
     right.plot(values, [row["Ratio of bounds"] for row in rows], label="bounds", **style.BOUND)
     right.set(xscale="log", yscale="log", xlabel=parameter, ylabel=f"{second} / {first}")
-    right.yaxis.set_major_formatter("{x:g}")
-    right.set_yticks(_round_numbers(*right.get_ylim()))
-    right.set_yticks([], minor=True)
+    plain_ticks(right)
     for ax in (left, right):
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
     caption = (
@@ -66,10 +64,3 @@ def duel(
         f"{second} over that of {first}, with a paired 95% interval."
     )
     return Report(figure, caption, rows)
-
-
-def _round_numbers(low: float, high: float) -> list[float]:
-    """Ticks for a logarithmic axis that may span less than a decade."""
-    digits = (1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5)
-    ticks = (digit * 10.0**power for power in range(-3, 6) for digit in digits)
-    return [tick for tick in ticks if low <= tick <= high]

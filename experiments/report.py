@@ -95,3 +95,13 @@ def bound_of(study: sbmd.Study) -> float:
 def slack(study: sbmd.Study) -> float:
     """The bound over the mean error, which the theorem keeps above one."""
     return bound_of(study) / float(study.mean[0])
+
+
+def plain_ticks(ax: Any) -> None:
+    """Round numbers on a finished logarithmic y axis, which may span less than a decade."""
+    low, high = ax.get_ylim()
+    digits = (1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5)
+    ticks = (digit * 10.0**power for power in range(-6, 6) for digit in digits)
+    ax.set_yticks([tick for tick in ticks if low <= tick <= high])
+    ax.set_yticks([], minor=True)
+    ax.yaxis.set_major_formatter("{x:,g}")

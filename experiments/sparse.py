@@ -37,4 +37,4 @@ def report(quick: bool) -> Report:
         f"$B$ is rows by columns, with {ONES} ones a column. The target is {TARGET:g} of the "
         "start's error."
     )
-    return compare_sizes(cases, 5.0, "columns", setting)
+    return compare_sizes(cases, 10.0, "columns", setting)
