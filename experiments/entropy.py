@@ -48,8 +48,8 @@ def report(quick: bool) -> Report:
     return duel(
         methods,
         "dimension $d$",
-        (128,) if quick else (2, 8, 32, 128, 512),
+        (100,) if quick else (2, 8, 32, 128, 512),
         num_seeds=8,
-        num_steps=2000 if quick else 8000,
+        num_steps=1000 if quick else 8000,
         setting=f"{NUM_BLOCKS} simplices",
     )

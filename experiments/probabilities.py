@@ -51,7 +51,7 @@ def report(quick: bool) -> Report:
     return duel(
         methods,
         "width of the wide blocks",
-        (3, 300) if quick else (1, 3, 10, 30, 100, 300, 1000, 3000),
+        (300,) if quick else (1, 3, 10, 30, 100, 300, 1000, 3000),
         num_seeds=16 if quick else 32,
         num_steps=20_000 if quick else 100_000,
         setting=f"{NUM_BLOCKS} blocks of which {NUM_WIDE} are wide",

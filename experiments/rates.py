@@ -85,10 +85,9 @@ def _exponents(symbol: str, x: Sequence[int], studies: list[sbmd.Study]) -> Row:
 
 def report(quick: bool) -> Report:
     counts = (NUM_BLOCKS, 16) if quick else (1, 2, NUM_BLOCKS, 8, 16)
-    corollaries = COROLLARIES
+    corollaries: tuple[Corollary, ...] = COROLLARIES
     if quick:
-        chosen = (c for c in COROLLARIES if c.name in ("2.2a", "2.2b", "3.4"))
-        corollaries = tuple(c._replace(horizons=c.horizons[:3]) for c in chosen)
+        corollaries = tuple(c._replace(horizons=c.horizons[:3]) for c in COROLLARIES[:2])
     figure, axes = panels(2, 3, height=2.6)
     rows = []
     for corollary in corollaries:

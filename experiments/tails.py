@@ -36,7 +36,7 @@ def _plain(study: sbmd.Study, chance: float) -> float | None:
 def _split(tail: sbmd.RareEvent, chance: float) -> float | None:
     """The same from the splitting curve, if it got that far."""
     curve = tail.curve
-    if chance < 0.999 * curve.probabilities[-1]:
+    if not tail.status.ok and chance < curve.probabilities[-1]:
         return None
     return float(np.interp(-np.log(chance), -np.log(curve.probabilities), curve.thresholds))
 
