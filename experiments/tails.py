@@ -71,7 +71,9 @@ def _panel(
         ax.plot(bounds, grid, label=label, **style.BOUND | {"color": color})
     largest = _largest_error(light.problem)
     ax.axvline(largest, color="0.4", linestyle=":", linewidth=1.1, label="largest possible error")
-    ax.set_xlim(_split(tail, 0.4) / 2, 3 * light.tail_bound(num_steps, chances[-1]))
+    ax.set_xlim(
+        plain_light.quantile(0.6).value[0] / 2, 3 * light.tail_bound(num_steps, chances[-1])
+    )
     ax.set(ylim=(chances[-1] / 3, 1), title=f"{variant} ({VARIANTS[variant]})")
     ax.get_legend().remove()
 
