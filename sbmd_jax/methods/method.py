@@ -19,6 +19,7 @@ from sbmd_jax.methods.planning import Plan, make_plan
 from sbmd_jax.methods.rule import Rule
 from sbmd_jax.methods.setting import NoBoundError, Setting
 from sbmd_jax.methods.status import DIVERGED, INVALID_STEP, OK, Status
+from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.oracles import Block
 from sbmd_jax.problem.problem import Problem
 
@@ -71,7 +72,8 @@ class Method(Struct):
         def draw(key: jax.Array) -> PyTree:
             return sample(key) if size is None else jax.vmap(sample)(jax.random.split(key, size))
 
-        return with_unrolled_keys(draw, as_key(key))
+        with advice("sample"):
+            return with_unrolled_keys(draw, as_key(key))
 
     def step(self, state: State, key: jax.Array, batch: PyTree = None) -> State:
         """One step, on a block drawn with `key`."""

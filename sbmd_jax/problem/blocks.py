@@ -142,6 +142,11 @@ class Blocks(Struct):
         try:
             leaves = [jnp.asarray(leaf) for leaf in self._treedef.flatten_up_to(x)]
         except (ValueError, TypeError) as error:
+            if hasattr(x, "steps") and hasattr(x, "code"):
+                raise ValueError(
+                    f"{name} must be a point, but is a method's state. Read the point with "
+                    "method.output(state), or its error with method.error(state)."
+                ) from None
             raise ValueError(f"{name} must have the structure {self._treedef}: {error}") from None
         for leaf, (shape, _) in zip(leaves, self._leaves, strict=True):
             if leaf.shape != shape or jnp.iscomplexobj(leaf):

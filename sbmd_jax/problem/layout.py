@@ -83,7 +83,10 @@ def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
     try:
         subtrees = treedef.flatten_up_to(params)
     except ValueError as error:
-        raise ValueError(f"layout must be a prefix of the parameters' tree: {error}") from None
+        reason = str(error)
+        if reason.startswith("Expected None"):
+            reason = "None is no geometry. For unconstrained leaves, write Euclidean()."
+        raise ValueError(f"layout must be a prefix of the parameters' tree: {reason}") from None
 
     members: dict[Hashable, tuple[Any, list[int]]] = {}
     numbers = iter(range(len(shapes)))
@@ -91,7 +94,7 @@ def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
         if not isinstance(spec, Geometry | Whole | Slices | Groups):
             raise TypeError(
                 "Expected a geometry such as geometry.Euclidean(), or Whole, Slices or Groups, "
-                f"got {spec!r}."
+                f"got {spec!r}. A projection function goes inside geometry.Projection."
             )
         for _ in jax.tree.leaves(subtree):
             number = next(numbers)

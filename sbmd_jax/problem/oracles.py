@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from sbmd_jax._arrays import PyTree
 from sbmd_jax._struct import Struct
 from sbmd_jax.problem.blocks import Blocks
+from sbmd_jax.problem.functions import advice
 
 
 class Block(NamedTuple):
@@ -71,7 +72,8 @@ class Oracle(Struct):
     ) -> jax.Array:
         """`block_grad` as one array like `block.value`, for block `j` of family `number`."""
         family = blocks._families[number]
-        grad = self.block_grad(x, block, *rest)
+        with advice("block_grad", lacks_batch=rest[0] is None):
+            grad = self.block_grad(x, block, *rest)
         pieces = [jnp.asarray(piece) for piece in jax.tree.leaves(grad)]
         shapes = [piece.shape for piece in pieces]
         if len(family.leaves) > 1 and shapes == [blocks._leaves[n][0] for n in family.leaves]:
@@ -109,11 +111,16 @@ class FullGradient(Oracle):
 
     function: Callable[..., PyTree]
 
+    def evaluate(self, blocks: Blocks, x: PyTree, batch: PyTree) -> PyTree:
+        with advice("grad", lacks_batch=batch is None):
+            grad = self.function(x, batch)
+        return blocks._conform(grad, "The result of grad")
+
     def _gradient(
         self, blocks: Blocks, number: int, j: Any, x: PyTree, block: Block, *rest: PyTree
     ) -> jax.Array:
         family = blocks._families[number]
-        grad = blocks._conform(self.function(x, rest[0]), "The result of grad")
+        grad = self.evaluate(blocks, x, rest[0])
         return family.read(family.own(jax.tree.leaves(grad)), j).astype(block.value.dtype)
 
 
@@ -122,14 +129,18 @@ class Loss(Oracle):
 
     function: Callable[..., jax.Array]
 
+    def evaluate(self, x: PyTree, batch: PyTree) -> jax.Array:
+        with advice("loss", lacks_batch=batch is None):
+            value = self.function(x, batch)
+        return as_scalar("loss", value)
+
     def _gradient(
         self, blocks: Blocks, number: int, j: Any, x: PyTree, block: Block, *rest: PyTree
     ) -> jax.Array:
         family, leaves = blocks._families[number], jax.tree.leaves(x)
 
         def loss(own: list[jax.Array]) -> jax.Array:
-            value = self.function(blocks._treedef.unflatten(family.merge(leaves, own)), rest[0])
-            return as_scalar("loss", value)
+            return self.evaluate(blocks._treedef.unflatten(family.merge(leaves, own)), rest[0])
 
         return family.read(jax.grad(loss)(family.own(leaves)), j)
 

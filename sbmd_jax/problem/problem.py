@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, as_partial, eagerly, on_device
+from sbmd_jax._arrays import PyTree, eagerly, on_device
 from sbmd_jax._checks import require
 from sbmd_jax._struct import Struct
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
+from sbmd_jax.problem.functions import advice, as_function, warn_if_not_random
 from sbmd_jax.problem.oracles import (
     BlockGradient,
     FullGradient,
@@ -103,20 +104,23 @@ class Problem(Struct):
         self._set(
             blocks=blocks if penalty is None else blocks._with_penalty(penalty),
             oracle=on_device(oracle),
-            sample=on_device(as_partial("sample", sample)),
-            objective=on_device(as_partial("objective", objective)),
+            sample=on_device(as_function("sample", sample)),
+            objective=on_device(as_function("objective", objective)),
             optimum=optimum,
             solution=solution,
             constants=constants,
         )
+        if self.sample is not None:
+            warn_if_not_random(self.sample)
 
     def value(self, x: PyTree) -> jax.Array:
         """The objective plus the penalty at `x`."""
         x = self.blocks._conform(x)
         if self.objective is not None:
-            value = as_scalar("objective", self.objective(x))
+            with advice("objective"):
+                value = as_scalar("objective", self.objective(x))
         elif isinstance(self.oracle, Loss) and self.sample is None:
-            value = as_scalar("loss", self.oracle.function(x, None))
+            value = self.oracle.evaluate(x, None)
         else:
             raise ValueError("The problem has no objective. Pass objective= to Problem.")
         if not self._penalised:
@@ -142,7 +146,8 @@ class Problem(Struct):
         """The gradient of f, from the objective, or else from a deterministic oracle."""
         if self.objective is not None:
             objective = self.objective
-            return jax.grad(lambda x: as_scalar("objective", objective(x)))(x)
+            with advice("objective"):
+                return jax.grad(lambda x: as_scalar("objective", objective(x)))(x)
         if self.sample is not None:
             raise ValueError(
                 "The exact gradient of a stochastic problem comes from its objective. "
@@ -154,9 +159,9 @@ class Problem(Struct):
         """Every block of the oracle's gradient, for one batch."""
         blocks, oracle = self.blocks, self.oracle
         if isinstance(oracle, Loss):
-            return jax.grad(oracle.function)(x, batch)
+            return jax.grad(oracle.evaluate)(x, batch)
         if isinstance(oracle, FullGradient):
-            return blocks._conform(oracle.function(x, batch), "The result of grad")
+            return oracle.evaluate(blocks, x, batch)
         cache, leaves = oracle.refresh(x), jax.tree.leaves(x)
         places = blocks._places
         numbers = jnp.arange(blocks.num_blocks) if places is None else jnp.argsort(places)
@@ -184,10 +189,10 @@ def _oracle(blocks: Blocks, **options: Any) -> Oracle:
     if name == "oracle":
         return value
     if name != "block_grad":
-        return (Loss if name == "loss" else FullGradient)(as_partial(name, value))
+        return (Loss if name == "loss" else FullGradient)(as_function(name, value))
     if callable(value):
-        return BlockGradient(as_partial(name, value))
-    functions = [as_partial(name, leaf) for leaf in jax.tree.leaves(value, callable)]
+        return BlockGradient(as_function(name, value))
+    functions = [as_function(name, leaf) for leaf in jax.tree.leaves(value, callable)]
     num_parts = blocks._families[-1].part + 1
     if len(functions) != num_parts:
         raise ValueError(
