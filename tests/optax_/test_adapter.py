@@ -139,3 +139,8 @@ def test_study_and_rare_event_accept_it():
     assert np.mean(errors) == pytest.approx(variance / 2, rel=0.08)
     tail = sbmd.rare_event(method, KEY, 20, threshold=8 * variance)
     assert 0.5 < tail.probability / math.erfc(8**0.5) < 2
+
+
+def test_an_uncalled_optimizer_does_not_get_the_horizon_as_its_rate():
+    with pytest.raises(TypeError, match=r"optax\.sgd.*Call it"):
+        sbmd.from_optax(optax.sgd, quadratic())
