@@ -45,6 +45,13 @@ def side_by_side(
     return figure
 
 
+def space_labels(ax: Any) -> None:
+    """Keep the labels of a logarithmic x axis apart, however short its range."""
+    from sbmd_jax.studies.ticks import SpacedLabels
+
+    ax.xaxis.set_minor_formatter(SpacedLabels(labelOnlyBase=False))
+
+
 def rate(ax: Any, study: "Study") -> None:
     """One study: its bound, its 99th percentile, and its mean with the fitted line."""
     order = np.argsort(study.num_steps)
@@ -139,6 +146,7 @@ def _finish(ax: Any, xlabel: str, ylabel: str, caveat: str | None) -> None:
     if not any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in ax.lines):
         ax.set(xlim=(1, 10), ylim=(0.1, 1))  # A logarithmic axis cannot scale itself to nothing.
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)
+    space_labels(ax)
     ax.legend(title=caveat, title_fontsize="small", loc="best")
 
 

@@ -98,6 +98,7 @@ class RareEvent:
             # A bound is often a thousand times the error, which a linear axis would hide.
             if 0 < thresholds[-1] < np.inf:
                 ax.set_xscale("log", nonpositive="mask")
+                plots.space_labels(ax)
             ax.set(yscale="log", xlabel="threshold $t$", ylabel=r"$P(\mathrm{error} \geq t)$")
             # `Study.plot_tail` fixes the limits at what its seeds can show.
             ax.set_ylim(min(ax.get_ylim()[0], low[-1] / 2), 1.3)
