@@ -64,9 +64,9 @@ def from_optax(
         raise TypeError(
             f"optimizer must be an optax optimizer, such as optax.adam(0.01), got {optimizer!r}."
         )
-    if getattr(optax, getattr(optimizer, "__name__", ""), None) is optimizer:
+    if getattr(optax, name := getattr(optimizer, "__name__", ""), None) is optimizer:
         raise TypeError(
-            f"optimizer is the function optax.{optimizer.__name__}, which would get the horizon "
+            f"optimizer is the function optax.{name}, which would get the horizon "
             "as its first argument. Call it, as in optax.adam(0.01)."
         )
     check_averaging(averaging)

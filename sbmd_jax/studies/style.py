@@ -46,7 +46,7 @@ def paper() -> Iterator[None]:
     from matplotlib.rcsetup import cycler
 
     # rc_context would also undo what a notebook's backend sets when the first figure starts it.
-    settings = _SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)}
+    settings: dict[Any, Any] = _SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)}
     before = {name: matplotlib.rcParams[name] for name in settings}
     matplotlib.rcParams.update(settings)
     try:
