@@ -47,7 +47,9 @@ def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
         return results, lax.optimization_barrier((constants, leaves[carried:]))
 
     carried = len(jax.tree.leaves(shapes))
-    outputs = kernel(closed.consts, jax.tree.leaves(arguments))
+    # XLA would copy a constant input, such as data in a closure, into the kernel and leave that
+    # input unused, so a barrier hides where the inputs come from.
+    outputs = kernel(*lax.optimization_barrier((closed.consts, jax.tree.leaves(arguments))))
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(outputs)[0])
 
