@@ -82,7 +82,9 @@ def measure(case: Case, limit: float) -> list[Attempt]:
     ]
     reached = [i for i, attempt in enumerate(attempts) if attempt.error <= case.target]
     runs = (functools.partial(_run, *attempts[i][:2]) for i in reached)
-    for i, timing in zip(reached, race(*runs, repeats=1), strict=True):
+    # Short runs are the noisiest, and the cheapest to repeat.
+    repeats = int(min(max(limit / sum(attempt.seconds for attempt in attempts), 1), 7))
+    for i, timing in zip(reached, race(*runs, repeats=repeats), strict=True):
         attempts[i] = attempts[i]._replace(seconds=min(timing.warm, attempts[i].seconds))
     return attempts
 
