@@ -16,6 +16,8 @@ from jax.extend.core import jaxprs_in_params
 
 #: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
 _LARGEST_OPERATION = 8192
+#: Larger products of matrices go to a library, which a fused kernel cannot call.
+_LARGEST_MATRIX = 64
 #: Primitives that only move data or hold other operations, whatever the size of their operands.
 _FREE = {
     "dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "jit",
@@ -65,7 +67,10 @@ def _fusable(equation: Any) -> bool:
     name = equation.primitive.name
     if name in ("lu", "qr") or any(part in name for part in _UNFUSABLE):
         return False
-    sizes = (getattr(variable.aval, "size", 0) for variable in equation.invars + equation.outvars)
+    arrays = [variable.aval for variable in equation.invars + equation.outvars]
+    sizes = [getattr(array, "size", 0) for array in arrays]
+    if name == "dot_general" and all(sum(n > 1 for n in array.shape) > 1 for array in arrays):
+        return max(sizes) <= _LARGEST_MATRIX
     return name in _FREE or max(sizes, default=0) <= _LARGEST_OPERATION
 
 
