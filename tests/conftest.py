@@ -19,3 +19,8 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set SBMD_DATA to the folder of reference data sets")
     return Path(folder)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep bytes out of test ids: archives hold the time, and parallel workers must agree."""
+    return argname if isinstance(val, bytes) else None
