@@ -1,5 +1,6 @@
 """The progress bar of long work."""
 
+import sys
 from typing import Any
 
 
@@ -18,6 +19,7 @@ def progress_bar(total: float | None, unit: str, progress: bool | None) -> Any:
         unit=unit,
         unit_scale=True,
         leave=False,
+        mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 2,  # A log keeps every redraw.
         delay=0 if progress else 2,
         disable=progress is False,
     )

@@ -11,11 +11,12 @@ from sbmd_jax._arrays import is_traced
 Matrix = Any
 
 
-def as_matrix(name: str, value: Any, *, by_rows: bool = False) -> Matrix:
+def as_matrix(name: str, value: Any, *, by_rows: bool = False, copy: bool = True) -> Matrix:
     """A dense, pandas or SciPy sparse matrix as a finite `Matrix`.
 
     Sparse input is copied into a CSC array, or with `by_rows` a CSR one. A dense result may share
-    the caller's memory, so it is read-only.
+    the caller's memory, so it is read-only. Without `copy`, so may a CSC result, which may then
+    hold stored zeros.
 
     Examples:
         >>> from scipy import sparse
@@ -23,6 +24,8 @@ def as_matrix(name: str, value: Any, *, by_rows: bool = False) -> Matrix:
         >>> as_matrix("X", repeated).toarray()
         array([[4.], [2.]])
     """
+    if not (copy or by_rows) and _is_sound_csc(value):
+        return sparse.csc_array(value)
     labels = getattr(value, "columns", None)
     dtypes = [] if labels is None else list(value.dtypes)
     if dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
@@ -144,6 +147,21 @@ def _one_a_row(name: str, array: np.ndarray, length: int) -> np.ndarray:
             f"{name} must have one entry for each of the {length:,} rows, got shape {array.shape}."
         )
     return array.reshape(length)
+
+
+def _is_sound_csc(X: Any) -> bool:
+    """Whether `X` is finite and sorted already. Copying and sorting it can outlast a fit."""
+    if not (sparse.issparse(X) and X.format == "csc" and X.dtype == float and X.nnz):
+        return False
+    rows, starts = X.indices, X.indptr
+    if rows.dtype != np.int32 or not len(rows) == len(X.data) == starts[-1] or starts[0]:
+        return False
+    if len(starts) != X.shape[1] + 1 or (starts[1:] < starts[:-1]).any():
+        return False
+    rising = np.concatenate([[True], rows[1:] > rows[:-1], [True]])
+    rising[starts] = True
+    inside = rows.min() >= 0 and rows.max() < X.shape[0]
+    return bool(inside and rising.all() and np.isfinite(X.data).all())
 
 
 def _canonical(name: str, matrix: Any, by_rows: bool) -> Matrix:

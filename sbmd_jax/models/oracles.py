@@ -19,7 +19,7 @@ from sbmd_jax.problem.oracles import Block, Oracle, as_scalar
 
 
 class CachedProduct(Oracle):
-    """The oracle of `f(x) = E psi(B x - q) + sum(ridge * x^2) / 2` that keeps `B x - q`.
+    """The oracle of `f(x) = E psi(B x - q) + sum(l2 * x^2) / 2` that keeps `B x - q`.
 
     A step never forms the full product. It costs O(rows x block) for a dense B. For a sparse B it
     costs O(the block's non-zeros) if psi is separable, and O(rows) more if not. x has the shape
@@ -32,7 +32,7 @@ class CachedProduct(Oracle):
         targets: Further data for psi: a pytree of arrays with an entry for each row.
         separable: If true, psi is given the y and the targets of one row, and f is its mean over
             the rows.
-        ridge: One number, or one for each column.
+        l2: The weight of the ridge term: one number, or one for each column.
         block_size: The number of consecutive columns in a block.
 
     Examples:
@@ -61,16 +61,16 @@ class CachedProduct(Oracle):
         offset: Any = None,
         targets: PyTree = None,
         separable: bool = False,
-        ridge: ArrayLike = 0.0,
+        l2: ArrayLike = 0.0,
         block_size: int = 1,
     ) -> None:
         matrix, block_size = as_matrix("matrix", matrix), as_count("block_size", block_size)
         num_rows, width = matrix.shape
-        require_nonnegative("ridge", ridge)
-        if np.shape(ridge) not in ((), (width,)):
+        require_nonnegative("l2", l2)
+        if np.shape(l2) not in ((), (width,)):
             raise ValueError(
-                f"ridge must be one number or one for each of the {width} columns, "
-                f"got shape {np.shape(ridge)}."
+                f"l2 must be one number or one for each of the {width} columns, "
+                f"got shape {np.shape(l2)}."
             )
         targets = jax.tree.map(jnp.asarray, targets)
         for leaf in jax.tree.leaves(targets):
@@ -84,7 +84,7 @@ class CachedProduct(Oracle):
             _psi=as_partial("psi", psi),
             _offset=None if offset is None else on_device(as_vector("offset", offset, num_rows)),
             _targets=targets,
-            _ridge=ridge_in_blocks(np.broadcast_to(ridge, width), block_size),
+            _ridge=ridge_in_blocks(np.broadcast_to(l2, width), block_size),
             _separable=bool(separable),
         )
 

@@ -281,7 +281,7 @@ def _problem(
         oracle = SampledRow(by_rows(design, size), loss.psi, offset, ridge_in_blocks(ridge, size))
     else:
         oracle = CachedProduct(
-            design, loss.psi, offset=loss.offset, separable=True, ridge=ridge, block_size=size
+            design, loss.psi, offset=loss.offset, separable=True, l2=ridge, block_size=size
         )
     if sampled and loss.slope is not None:
         slopes = np.broadcast_to(loss.slope, num_rows)

@@ -29,7 +29,7 @@ def soft_maximum(y, counts, noise):
 @pytest.mark.parametrize("psi", [poisson, soft_maximum])
 def test_a_users_psi_follows_numpy(x64, matrix, psi):
     oracle = models.CachedProduct(
-        matrix, psi, offset=Y, targets=COUNTS, separable=psi is poisson, ridge=RIDGE, block_size=2
+        matrix, psi, offset=Y, targets=COUNTS, separable=psi is poisson, l2=RIDGE, block_size=2
     )
     blocks = sbmd.Blocks(sbmd.geometry.Euclidean(), *oracle.shape)
     method = sbmd.composite(sbmd.Problem(blocks, oracle=oracle), stepsize=0.1)
@@ -109,8 +109,8 @@ def test_bad_arguments():
     for options, message in [
         ({"offset": Y[1:]}, "offset must have one entry for each"),
         ({"targets": {"count": COUNTS[1:]}}, "targets must hold arrays with an entry"),
-        ({"ridge": -1}, "ridge must be non-negative"),
-        ({"ridge": [1, 2]}, "one for each of the 5 columns"),
+        ({"l2": -1}, "l2 must be non-negative"),
+        ({"l2": [1, 2]}, "one for each of the 5 columns"),
     ]:
         with pytest.raises(ValueError, match=message):
             models.CachedProduct(X, poisson, **options)

@@ -35,7 +35,7 @@ def test_empty_and_constant_columns_get_zero_and_change_nothing(model, options, 
     X, y = sample(model, 0)
     plain = sbmd.solve(model, X, y, **options)
     idle = np.tile([0, 0, 0, 0.1, -7e9, 0], (len(y), 1))
-    fit = sbmd.solve(model, form(np.hstack([idle, X])), y, start=np.ones(17), **options)
+    fit = sbmd.solve(model, form(np.hstack([idle, X])), y, x0=np.ones(17), **options)
     assert not fit.weights[:6].any()
     assert fit.objective == near(plain.objective, model)
 

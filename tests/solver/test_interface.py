@@ -79,7 +79,7 @@ def test_a_warm_path_matches_scikit_learn_and_compiles_nothing(form):
     try:
         for seed, (l1, weights) in enumerate(zip(penalties, expected.T, strict=True)):
             options = {"l1": l1, "key": seed, "intercept": False, "tolerance": 1e-10}
-            fit = sbmd.solve("lasso", form(wide), y, start=fit, **options)
+            fit = sbmd.solve("lasso", form(wide), y, x0=fit, **options)
             assert fit.weights == pytest.approx(weights, abs=1e-6)
         assert not events
         jax.jit(lambda x: x + 1)(0)
@@ -99,8 +99,8 @@ def test_a_first_solve_that_needs_no_step_still_compiles_for_the_next():
 def test_a_solution_as_the_start_needs_no_step_and_a_wild_start_does_no_harm(model):
     data = {"lasso": (X, Y), "logistic": (X, Y > 0), "portfolio": (np.exp(X / 50),)}[model]
     fit = sbmd.solve(model, *data, tolerance=1e-12)
-    assert sbmd.solve(model, *data, start=fit).steps == 0
-    wild = sbmd.solve(model, *data, start=1e308 * np.sign(X[0] - 0.5))
+    assert sbmd.solve(model, *data, x0=fit).steps == 0
+    wild = sbmd.solve(model, *data, x0=1e308 * np.sign(X[0] - 0.5))
     assert wild.objective == pytest.approx(fit.objective, rel=1e-6)
 
 
@@ -167,7 +167,7 @@ def broken(**parts):
         ("lasso", {"max_steps": 1.5}, "max_steps must be a whole number"),
         ("lasso", {"intercept": "no"}, "intercept must be True or False"),
         ("lasso", {"key": "a"}, "key must be"),
-        ("lasso", {"start": [1, 2]}, "weights for the 11 columns"),
+        ("lasso", {"x0": [1, 2]}, "weights for the 11 columns"),
         ("lasso", {"group_size": 2}, "group_size has no meaning for lasso"),
         ("group-lasso", {}, "needs group_size"),
         ("group-lasso", {"group_size": 0}, "group_size must be at least 1"),

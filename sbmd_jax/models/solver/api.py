@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from sbmd_jax._arrays import is_transformed
 from sbmd_jax._checks import as_count, as_key, require, require_nonnegative
@@ -70,7 +69,7 @@ def solve(
     max_steps: int | None = None,
     key: Any = 0,
     progress: bool | None = None,
-    start: Any = None,
+    x0: Any = None,
 ) -> Solution:
     """Fit a model by proximal block steps, until a duality gap certifies the fit.
 
@@ -98,7 +97,7 @@ def solve(
         max_steps: The block steps after which to give up. By default 100,000 for each block.
         key: A PRNG key or an integer seed, for the order of the blocks.
         progress: Whether to show a progress line. By default it appears after 2 s.
-        start: An earlier `Solution`, or weights, from which to start, as along a path of `l1`.
+        x0: An earlier `Solution`, or weights, from which to start, as along a path of `l1`.
 
     Returns:
         The last iterate with its certificate.
@@ -121,7 +120,7 @@ def solve(
     if tolerance is None:
         tolerance = 1e-4 if model == "svm" else 1e-6
     require("tolerance", tolerance, lambda t: (t >= 1e-14) & (t < 1), "from 1e-14 to below 1")
-    X = sparse.csc_array(X) if _is_checked(X) else as_matrix("X", X)
+    X = as_matrix("X", X, copy=False)
     rows, width = X.shape
     size = 1 if group_size is None else min(as_count("group_size", group_size), width)
     default_steps = _DEFAULT_PASSES * -(-width // size)
@@ -135,8 +134,8 @@ def solve(
             l2 = 1 / rows if model in ("svm", "logistic") and l1 is None else 0.0
         fit = _linear(model, X, y, l1, l2, size, bool(intercept))
         l1 = fit.l1
-    if start is not None:
-        fit.start_at(*_start(start, width))
+    if x0 is not None:
+        fit.start_at(*_start(x0, width))
 
     with jax.enable_x64(), progress_bar(None, " steps", progress) as bar:
 
@@ -173,21 +172,6 @@ def _check_model(model: Any, **given: Any) -> None:
             raise ValueError(f"{model} needs {name}, {meaning}.")
 
 
-def _is_checked(X: Any) -> bool:
-    """Whether `X` is a sound CSC matrix already. Copying and sorting one can outlast its fit."""
-    if not (sparse.issparse(X) and X.format == "csc" and X.dtype == float and X.nnz):
-        return False
-    rows, starts = X.indices, X.indptr
-    if rows.dtype != np.int32 or not len(rows) == len(X.data) == starts[-1] or starts[0]:
-        return False
-    if len(starts) != X.shape[1] + 1 or (starts[1:] < starts[:-1]).any():
-        return False
-    rising = np.concatenate([[True], rows[1:] > rows[:-1], [True]])
-    rising[starts] = True
-    inside = rows.min() >= 0 and rows.max() < X.shape[0]
-    return bool(inside and rising.all() and np.isfinite(X.data).all())
-
-
 def _number(name: str, value: Any) -> float | None:
     if value is None:
         return None
@@ -209,16 +193,14 @@ def _linear(
     return LinearFit(X, y, loss, l1=l1, l2=l2, size=size, intercept=intercept)
 
 
-def _start(start: Any, width: int) -> tuple[np.ndarray, float | None]:
-    weights, intercept = (
-        (start.weights, start.intercept) if isinstance(start, Solution) else (start, None)
-    )
+def _start(x0: Any, width: int) -> tuple[np.ndarray, float | None]:
+    weights, intercept = (x0.weights, x0.intercept) if isinstance(x0, Solution) else (x0, None)
     if np.shape(weights) != (width,):
         raise ValueError(
-            f"start must be a Solution or weights for the {width:,} columns of X, got shape "
+            f"x0 must be a Solution or weights for the {width:,} columns of X, got shape "
             f"{np.shape(weights)}."
         )
-    return as_vector("start", weights, width), intercept
+    return as_vector("x0", weights, width), intercept
 
 
 def _generator(key: Any) -> np.random.Generator:
