@@ -13,6 +13,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+#: Shares are packed for this many blocks, which outgrow the CPU's cache, of up to this size.
+#: With fewer blocks packing costs more than it saves.
+_MANY_BLOCKS, _SMALL_BLOCK = 2**20, 8
+
 
 class Sum(NamedTuple):
     """A compensated sum, `high + low`."""
@@ -73,6 +77,35 @@ class Share(NamedTuple):
         weighted, weight = self.catch_up(block, total).sum, total.weight.high.astype(block.dtype)
         started = weight != 0
         return jnp.where(started, weighted.high / jnp.where(started, weight, 1), block)
+
+
+class PackedShare(NamedTuple):
+    """A `Share` in one row, so that a visit waits for memory once for it and not four times."""
+
+    row: jax.Array
+    exponent: jax.Array | None
+
+    @classmethod
+    def of(cls, share: Share) -> Self:
+        parts = (*share.sum, *share.seen.weight)
+        return cls(jnp.concatenate([part.ravel() for part in parts]), share.seen.exponent)
+
+    def unpack(self, block: jax.Array) -> Share:
+        weighted = self.row[:-2].reshape(2, *block.shape)
+        return Share(Sum(*weighted), Total(Sum(*self.row[-2:]), self.exponent))
+
+    def catch_up(self, block: jax.Array, total: Total) -> Self:
+        return self.of(self.unpack(block).catch_up(block, total))
+
+    def mean(self, block: jax.Array, total: Total) -> jax.Array:
+        return self.unpack(block).mean(block, total)
+
+
+def first_share(block: jax.Array, num_blocks: int, rescaled: bool) -> Share | PackedShare:
+    """The share of one of `num_blocks` blocks, before any weight is given out."""
+    share = Share(Sum.zeros(block.shape, block.dtype), Total.zeros(rescaled))
+    pays = num_blocks >= _MANY_BLOCKS and block.size <= _SMALL_BLOCK
+    return PackedShare.of(share) if pays and block.dtype == share.seen.weight.high.dtype else share
 
 
 def _half_to_the(power: jax.Array) -> jax.Array:

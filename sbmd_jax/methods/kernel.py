@@ -15,7 +15,7 @@ from jax import lax
 from sbmd_jax._arrays import PyTree, put, take
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.methods import status
-from sbmd_jax.methods.averaging import Share, Sum, Total
+from sbmd_jax.methods.averaging import PackedShare, Share, Total, first_share
 from sbmd_jax.methods.rule import Rule, Tick
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.families import Family
@@ -27,7 +27,7 @@ class Record(NamedTuple):
     """What is kept about a block beside its value. Fields that are not needed are None."""
 
     dual: jax.Array | None
-    share: Share | None
+    share: Share | PackedShare | None
     memory: PyTree
 
 
@@ -63,9 +63,9 @@ def first_records(blocks: Blocks, rule: Rule, x: PyTree, averaging: bool) -> tup
     """The stacked records of each family, for a start at `x`."""
 
     def record(geometry: Geometry, _: Any, block: jax.Array) -> Record:
-        share = Share(Sum.zeros(block.shape, block.dtype), Total.zeros(rule.rescaled))
+        share = first_share(block, blocks.num_blocks, rule.rescaled) if averaging else None
         dual = geometry.encode(block) if geometry.stores_dual else None
-        return Record(dual, share if averaging else None, rule.memory(block))
+        return Record(dual, share, rule.memory(block))
 
     return tuple(blocks._map(record, x))
 
@@ -97,7 +97,7 @@ def store(records: Record, j: jax.Array, record: Record) -> Record:
 def average(blocks: Blocks, x: PyTree, records: tuple[Record, ...], total: Total) -> PyTree:
     """The weighted average, projected because rounding can push it out of the set."""
 
-    def mean(geometry: Geometry, _: Any, block: jax.Array, share: Share) -> jax.Array:
+    def mean(geometry: Geometry, _: Any, block: jax.Array, share: Any) -> jax.Array:
         return geometry.project(share.mean(block, total))
 
     leaves = jax.tree.leaves(x)

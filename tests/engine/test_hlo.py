@@ -90,6 +90,7 @@ OPTIONS = {
     "probabilities": lambda p: sbmd.nonsmooth(p, probabilities=np.arange(1, B + 1) / B / 10_006),
     "adagrad": lambda p: sbmd.nonsmooth(p, rule="adagrad", order="shuffled"),
     "geometric weights": lambda p: sbmd.strongly_convex(p, stepsize=0.1),
+    "packed sums": lambda _: sbmd.nonsmooth(bowl(2**20, 4)),
     "mini-batches": lambda p: sbmd.nonconvex(p, batch_size=3),
     "a step for each block": lambda _: sbmd.composite(
         bowl(

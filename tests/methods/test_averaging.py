@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import sbmd_jax as sbmd
 from sbmd_jax.geometry import Box
+from sbmd_jax.methods.averaging import PackedShare
 from tests.problems import bowl
 
 LOW, HIGH = np.float32(0.1), np.float32(1.3)
@@ -45,3 +46,22 @@ def test_geometric_weights_do_not_overflow():
 def test_the_output_before_any_step_is_the_start():
     method, x0 = sbmd.composite(bowl()), jnp.full((3, 2), 0.5)
     assert (jax.jit(method.output)(method.init(0, 10, x0)) == x0).all()
+
+
+@pytest.mark.parametrize(("variant", "growth"), [(sbmd.composite, 1), (sbmd.strongly_convex, 2)])
+def test_a_million_blocks_get_the_average_of_their_stored_iterates(variant, growth):
+    # So many blocks keep their sums packed. A step of b / 2 doubles the weight at every step.
+    b, rng = 2**20, np.random.default_rng(0)
+    problem = bowl(b, 2, block_grad=lambda x, i, batch: batch)
+    stepsize = 0.25 if variant is sbmd.composite else b / 2
+    method = variant(problem, stepsize=stepsize)
+    blocks, grads = rng.integers(3, size=20), rng.normal(size=(20, 2)) / 8 / stepsize
+    state, path = method.init(0, 20), [np.zeros((3, 2))]
+    assert isinstance(state.records[0].share, PackedShare)
+    for i, grad in zip(blocks, grads, strict=True):
+        path.append(path[-1].copy())
+        path[-1][i] = np.clip(path[-1][i] - stepsize * grad, -1, 1)
+    state, _ = jax.lax.scan(lambda s, row: (method.update(s, *row), None), state, (blocks, grads))
+    weighed = path[1:] if variant is sbmd.composite else path[:-1]
+    expected = np.average(weighed, axis=0, weights=growth ** np.arange(20.0))
+    assert_allclose(jax.jit(method.output)(state)[:3], expected, atol=1e-6)
