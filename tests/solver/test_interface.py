@@ -1,5 +1,6 @@
 """Input forms, arguments, warm starts and compilation."""
 
+import threading
 import tracemalloc
 
 import jax
@@ -186,3 +187,11 @@ def test_bad_input_is_named(model, arguments, message):
 def test_it_is_refused_under_jit():
     with pytest.raises(TypeError, match="cannot run inside jit"):
         jax.jit(lambda l1: sbmd.solve("lasso", X, Y, l1=l1))(0.1)
+
+
+def test_repeated_solves_leave_no_threads_behind():
+    sbmd.solve("lasso", X, X[:, 0])
+    before = threading.active_count()
+    for _ in range(5):
+        sbmd.solve("lasso", X, X[:, 0])
+    assert threading.active_count() <= before
