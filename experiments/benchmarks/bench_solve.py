@@ -90,9 +90,14 @@ def scikit_learn(case: Case) -> dict[str, Iterable[Fit]]:
             f"scikit-learn, {order}": ladder(make, case.X, case.y, selection=order)
             for order in ("cyclic", "random")
         }
-    options = {"C": 1 / (len(case.y) * case.l1), "l1_ratio": 1, "random_state": 0}
-    make = partial(LogisticRegression, solver="liblinear", **options)
-    return {"scikit-learn, liblinear": ladder(make, case.X.tocsr(), case.y)}
+    layouts, strength = {"liblinear": case.X.tocsr()}, {"C": 1 / (len(case.y) * case.l1)}
+    if "alpha" in LogisticRegression().get_params():  # scikit-learn 1.10 and later
+        layouts["newton-cd"], strength = case.X, {"alpha": case.l1}
+    make = partial(LogisticRegression, l1_ratio=1, random_state=0, **strength)
+    return {
+        f"scikit-learn, {solver}": ladder(make, X, case.y, solver=solver)
+        for solver, X in layouts.items()
+    }
 
 
 def skglm(case: Case) -> dict[str, Iterable[Fit]]:
@@ -181,5 +186,6 @@ def rows(quick: bool) -> Iterator[Row]:
         with jax.enable_x64(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt is unmaintained
+            warnings.filterwarnings("ignore", "The solver 'liblinear'", FutureWarning)
             found = list(compare(case, quick))
         yield from found

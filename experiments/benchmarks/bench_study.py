@@ -12,6 +12,7 @@ from sklearn.datasets import load_breast_cancer
 
 import sbmd_jax as sbmd
 from experiments.benchmarks.baselines import noisy_l1, numba_loop, plain_jax, stepsize
+from experiments.benchmarks.fresh import first_study, in_new_process
 from experiments.benchmarks.timing import Row, race
 from sbmd_jax.models.catalogue import EXAMPLES
 
@@ -40,18 +41,26 @@ def rows(quick: bool) -> Iterator[Row | str]:
     if quick:
         return
     rivals = {"plain JAX with `vmap`": (vmapped(plain_jax(10_000, steps)), 5)}
-    yield from compared("noisy l1, b = 10,000", study(noisy_l1(10_000)), rivals, total)
+    yield from compared("noisy l1, b = 10,000", study(noisy_l1(10_000)), rivals, total, repeats=1)
     svm = EXAMPLES["svm"].build()
     rivals = {"plain JAX with `vmap`": (vmapped(plain_svm(svm, steps)), 2)}
     yield from compared("the default SVM", study(svm), rivals, total)
+    yield in_new_process(first_study, 1024)
 
 
-def compared(work: str, ours: Callable[[], Any], rivals: dict, total: int) -> Iterator[Row]:
+def compared(
+    work: str, ours: Callable[[], Any], rivals: dict, total: int, repeats: int = 5
+) -> Iterator[Row]:
     """Rows for rivals that are first seen to compute the same mean error as we do."""
-    timings = race(ours, *(rival for rival, _ in rivals.values()), repeats=3)
-    errors = np.ravel(ours())
+    results: dict[int, Any] = {}
+
+    def kept(contestant: Callable[[], Any]) -> Callable[[], Any]:
+        return lambda: results.setdefault(id(contestant), np.ravel(contestant()))
+
+    timings = race(kept(ours), *(kept(rival) for rival, _ in rivals.values()), repeats=repeats)
+    errors = results[id(ours)]
     for (name, (rival, target)), timing in zip(rivals.items(), timings[1:], strict=True):
-        if abs(np.mean(rival()) - errors.mean()) > 6 * errors.std() / errors.size**0.5:
+        if abs(results[id(rival)].mean() - errors.mean()) > 6 * errors.std() / errors.size**0.5:
             raise RuntimeError(f"{name} does not compute what study does on {work}.")
         yield Row(f"`study`: {work}", name, timings[0].per(total), timing.per(total), target)
 
