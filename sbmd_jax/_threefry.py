@@ -10,6 +10,9 @@ import numpy as np
 from jax import lax
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
+#: Draws up to this size are stored with the steps along their last axis, so that the CPU's vector
+#: lanes draw for several steps at once.
+NARROW = 16
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -33,8 +36,24 @@ def _counters(shape: tuple[int, ...]) -> jax.Array:
 def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
     left, right = _hash(key, _counters(shape))
     if width == 64:
-        return (left.astype(np.uint64) << 32) | right.astype(np.uint64)
-    return (left ^ right).astype(f"uint{width}")
+        bits = (left.astype(np.uint64) << 32) | right.astype(np.uint64)
+    else:
+        bits = (left ^ right).astype(f"uint{width}")
+    return _stored(bits) if bits.size <= NARROW else bits
+
+
+@jax.custom_batching.custom_vmap
+def _stored(bits: jax.Array) -> jax.Array:
+    """`bits`, which under `vmap` are written to memory with the keys along the last axis.
+
+    XLA would otherwise fuse a whole sampler into one loop, and derive the key anew for each entry.
+    """
+    return bits
+
+
+@_stored.def_vmap
+def _(axis_size: int, in_batched: Any, bits: jax.Array) -> tuple[jax.Array, bool]:
+    return jnp.moveaxis(lax.optimization_barrier(jnp.moveaxis(bits, 0, -1)), -1, 0), True
 
 
 _UNROLLED: Any = define_prng_impl(

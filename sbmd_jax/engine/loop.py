@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._arrays import PyTree, num_bytes, take
-from sbmd_jax._threefry import with_unrolled_keys
+from sbmd_jax._threefry import NARROW, with_unrolled_keys
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.engine.xla import as_one_kernel
 from sbmd_jax.methods.status import DIVERGED, OK
@@ -24,9 +24,6 @@ CHUNK = 1040
 #: The steps drawn at once under vmap, where the seeds already fill the vector lanes.
 VECTOR_CHUNK = 32
 _CHUNK_BYTES = 2**19
-#: Batches up to this size are stored with the steps along their last axis, so that the CPU's
-#: vector lanes draw for several steps at once.
-_NARROW = 16
 
 
 def start(driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree) -> PyTree:
@@ -68,7 +65,7 @@ def advance(
     size = int(np.clip(_CHUNK_BYTES // max(num_bytes(one), 1), 1, longest))
     if isinstance(count, int):
         size = max(1, min(size, count))
-    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= _NARROW else 0, one)
+    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= NARROW else 0, one)
 
     def steps(state: PyTree, inputs: Any, row: Any, length: Any) -> PyTree:
         def step(t: jax.Array, state: PyTree) -> PyTree:
