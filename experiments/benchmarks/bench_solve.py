@@ -92,7 +92,7 @@ def scikit_learn(case: Case) -> dict[str, Iterable[Fit]]:
         }
     layouts, strength = {"liblinear": case.X.tocsr()}, {"C": 1 / (len(case.y) * case.l1)}
     if "alpha" in LogisticRegression().get_params():  # scikit-learn 1.10 and later
-        layouts["newton-cd"], strength = case.X, {"alpha": case.l1}
+        layouts["newton-cd"], strength = case.X, {"alpha": len(case.y) * case.l1}
     make = partial(LogisticRegression, l1_ratio=1, random_state=0, **strength)
     return {
         f"scikit-learn, {solver}": ladder(make, X, case.y, solver=solver)
