@@ -90,6 +90,12 @@ def _run(args: argparse.Namespace) -> int:
     test = None if args.test is None else read(args.test, like=train)
     notes = [f"{args.file}: {note}" for note in train.notes]
     notes += [f"{args.test}: {note}" for note in (test.notes if test else ())]
+    chosen = args.standardize or args.l1 is not None or args.l2 is not None
+    if not chosen and solve_scaling.unlike_scales(train):
+        notes.append(
+            f"{args.file}: The features differ widely in scale, so the penalty bears hardest on "
+            "the small ones. Pass --standardize to treat them alike."
+        )
     for note in notes:
         solve_report.show(f"sbmd: note: {note}", sys.stderr)
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from sbmd_jax.data import Dataset
 
 _SMALL = 20_000_000  # cells up to which a sparse matrix may be made dense in order to centre it
+_UNLIKE = 50
 
 
 class Design(NamedTuple):
@@ -62,6 +63,14 @@ def prepare(data: Dataset, *, standardize: bool, intercept: bool) -> Design:
         return Design(X, y - offset, True, mean, scale, offset, centred=False)
     X, mean, scale = _standardize_dense(X)
     return Design(X, y - offset, intercept, mean, scale, offset)
+
+
+def unlike_scales(data: Dataset) -> bool:
+    """Whether dense features differ so much in range that a penalty treats them unequally."""
+    if sparse.issparse(data.X) or data.y is None:
+        return False
+    ranges = data.X.max(axis=0) / 2 - data.X.min(axis=0) / 2
+    return bool((ranges[ranges > 0] < ranges.max() / _UNLIKE).any())
 
 
 def _unit(low: np.ndarray, high: np.ndarray) -> np.ndarray:

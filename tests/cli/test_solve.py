@@ -37,6 +37,15 @@ def solve(capsys):
     return run
 
 
+@pytest.mark.parametrize(
+    ("scales", "flags", "advised"),
+    [(1, [], True), (1, ["--standardize"], False), ([1, 0.1, 0, 1], [], False)],
+)
+def test_unlike_scales_get_advice(solve, tmp_path, scales, flags, advised):
+    report = solve("lasso", save_csv(tmp_path / "train.csv", X * scales, Y), *flags)
+    assert any("--standardize" in note for note in report["notes"]) == advised
+
+
 @pytest.mark.parametrize("form", ["csv", "libsvm"])
 @pytest.mark.parametrize("flags", [[], ["--no-intercept"]])
 def test_standardized_lasso_matches_scikit_learn(solve, table, form, flags):
