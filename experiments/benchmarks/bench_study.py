@@ -3,6 +3,7 @@
 import importlib.util
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -51,18 +52,19 @@ def rows(quick: bool) -> Iterator[Row | str]:
 def compared(
     work: str, ours: Callable[[], Any], rivals: dict, total: int, repeats: int = 5
 ) -> Iterator[Row]:
-    """Rows for rivals that are first seen to compute the same mean error as we do."""
-    results: dict[int, Any] = {}
+    """Rows for rivals whose timed calls computed the same mean error as ours."""
+    contestants = {"ours": ours} | {name: rival for name, (rival, _) in rivals.items()}
+    errors: dict[str, np.ndarray] = {}
 
-    def kept(contestant: Callable[[], Any]) -> Callable[[], Any]:
-        return lambda: results.setdefault(id(contestant), np.ravel(contestant()))
+    def call(name: str) -> None:
+        errors[name] = np.ravel(contestants[name]())
 
-    timings = race(kept(ours), *(kept(rival) for rival, _ in rivals.values()), repeats=repeats)
-    errors = results[id(ours)]
-    for (name, (rival, target)), timing in zip(rivals.items(), timings[1:], strict=True):
-        if abs(results[id(rival)].mean() - errors.mean()) > 6 * errors.std() / errors.size**0.5:
+    mine, *timings = race(*(partial(call, name) for name in contestants), repeats=repeats)
+    margin = 6 * errors["ours"].std() / errors["ours"].size ** 0.5
+    for (name, (_, target)), timing in zip(rivals.items(), timings, strict=True):
+        if abs(errors[name].mean() - errors["ours"].mean()) > margin:
             raise RuntimeError(f"{name} does not compute what study does on {work}.")
-        yield Row(f"`study`: {work}", name, timings[0].per(total), timing.per(total), target)
+        yield Row(f"`study`: {work}", name, mine.per(total), timing.per(total), target)
 
 
 def threaded(loop: Any, threads: int, seeds: int, steps: int) -> Callable[[], np.ndarray]:

@@ -8,7 +8,7 @@ from scipy import sparse
 from sbmd_jax.data import Dataset
 
 _SMALL = 20_000_000  # cells up to which a sparse matrix may be made dense in order to centre it
-_UNLIKE = 50
+_UNLIKE = 50  # the ratio of two features' ranges beyond which --standardize is advised
 
 
 class Design(NamedTuple):
@@ -69,7 +69,7 @@ def unlike_scales(data: Dataset) -> bool:
     """Whether dense features differ so much in range that a penalty treats them unequally."""
     if sparse.issparse(data.X) or data.y is None:
         return False
-    ranges = data.X.max(axis=0) / 2 - data.X.min(axis=0) / 2
+    ranges = data.X.max(axis=0) / 2 - data.X.min(axis=0) / 2  # halved, so that none overflows
     return bool((ranges[ranges > 0] < ranges.max() / _UNLIKE).any())
 
 

@@ -97,7 +97,7 @@ def store(records: Record, j: jax.Array, record: Record) -> Record:
 def average(blocks: Blocks, x: PyTree, records: tuple[Record, ...], total: Total) -> PyTree:
     """The weighted average, projected because rounding can push it out of the set."""
 
-    def mean(geometry: Geometry, _: Any, block: jax.Array, share: Any) -> jax.Array:
+    def mean(geometry: Geometry, _: Any, block: jax.Array, share: Share | PackedShare) -> jax.Array:
         return geometry.project(share.mean(block, total))
 
     leaves = jax.tree.leaves(x)
