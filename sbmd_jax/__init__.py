@@ -25,10 +25,10 @@ from sbmd_jax.problem.estimate import estimate_constants, with_estimated_constan
 from sbmd_jax.problem.layout import Groups, Slices, Whole
 from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.rare_events.api import rare_event
+from sbmd_jax.rare_events.result import RareEvent
 from sbmd_jax.studies.comparison import Comparison, compare
 from sbmd_jax.studies.estimates import Estimate
-from sbmd_jax.studies.rare_event import rare_event
-from sbmd_jax.studies.rare_event_result import RareEvent
 from sbmd_jax.studies.results import Study
 from sbmd_jax.studies.study import load_study, study
 

@@ -10,7 +10,7 @@ from scipy import stats
 import sbmd_jax as sbmd
 from sbmd_jax._struct import Struct
 from sbmd_jax.engine import seeds
-from sbmd_jax.studies.rare_event_noise import _scale_grows
+from sbmd_jax.rare_events.noise import _scale_grows
 
 KEY = jax.random.key(0)
 

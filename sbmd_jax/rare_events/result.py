@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from sbmd_jax.methods.setting import NoBoundError
+from sbmd_jax.rare_events.splitting import CONFIDENCE, Curve
 from sbmd_jax.studies import plots, style
-from sbmd_jax.studies.rare_event_splitting import CONFIDENCE, Curve
 
 
 class Ending(str):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sbmd_jax.studies.rare_event_splitting import REPLICATES, Population, pool, split
+from sbmd_jax.rare_events.splitting import REPLICATES, Population, pool, split
 
 NORMALS = stats.norm.ppf((np.arange(2**16) + 0.5) / 2**16)
 

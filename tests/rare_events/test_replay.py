@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import sbmd_jax as sbmd
-from sbmd_jax.engine.replay import Replayer
+from sbmd_jax.rare_events.replay import Replayer
 
 KEY = jax.random.key(3)
 STEPS = 70  # Under vmap this is three chunks, the last of them short.

@@ -1,0 +1,1 @@
+"""The chances of errors too rare for a study of many seeds to meet."""
