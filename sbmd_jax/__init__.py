@@ -34,13 +34,13 @@ from sbmd_jax.studies.study import load_study, study
 
 if TYPE_CHECKING:
     from sbmd_jax import models
-    from sbmd_jax.models.solver import Solution, solve
+    from sbmd_jax.solver import Solution, solve
 
 #: Names that need more than the core's dependencies, and the modules that are loaded for them.
 _LAZY = {
     "models": "sbmd_jax.models",
-    "Solution": "sbmd_jax.models.solver",
-    "solve": "sbmd_jax.models.solver",
+    "Solution": "sbmd_jax.solver",
+    "solve": "sbmd_jax.solver",
 }
 
 __all__ = [

@@ -12,8 +12,8 @@ import sbmd_jax as sbmd
 
 PACKAGE = Path(sbmd.__file__).parent
 LAYERS = [
-    "cli", "data", "models", "rare_events", "studies", "extensions", "engine", "methods", "problem",
-    "geometry", "penalties",
+    "cli", "data", "models", "solver", "rare_events", "studies", "extensions", "engine", "methods",
+    "problem", "geometry", "penalties",
 ]  # fmt: skip
 
 

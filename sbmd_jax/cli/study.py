@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from sbmd_jax.cli import study_output, study_problem
-from sbmd_jax.cli.solve_report import show
+from sbmd_jax.cli.solve.report import show
 from sbmd_jax.engine.hosts import Hosts, connect
 from sbmd_jax.studies.study import study
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from sbmd_jax.cli.solve_report import plain
+from sbmd_jax.cli.solve.report import plain
 from sbmd_jax.cli.study_problem import Subject
 from sbmd_jax.studies import folder
 from sbmd_jax.studies.results import Study

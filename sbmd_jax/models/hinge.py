@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from sbmd_jax._arrays import take
+from sbmd_jax._matrices import Matrix, as_matrix, as_signs
 from sbmd_jax.geometry import Ball
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength
-from sbmd_jax.models.matrices import Matrix, as_matrix, as_signs
 from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive
 from sbmd_jax.models.oracles import SampledRow, ridge_in_blocks, ridge_value, row_sampler
 from sbmd_jax.models.storage import Columns, Rows, by_columns, by_rows

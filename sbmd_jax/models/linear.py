@@ -10,8 +10,8 @@ from scipy import sparse
 
 from sbmd_jax._arrays import PyTree
 from sbmd_jax._checks import as_count, require
+from sbmd_jax._matrices import Matrix, as_vector
 from sbmd_jax._struct import static
-from sbmd_jax.models.matrices import Matrix, as_vector
 from sbmd_jax.models.storage import count_blocks, in_blocks
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem

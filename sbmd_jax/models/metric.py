@@ -9,11 +9,11 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from sbmd_jax._matrices import as_matrix, squared_norms
 from sbmd_jax._numerics import as_float, cap_norm
 from sbmd_jax.geometry import PSD, Projection
 from sbmd_jax.models.hinge import hinge
 from sbmd_jax.models.linear import as_strength
-from sbmd_jax.models.matrices import as_matrix, squared_norms
 from sbmd_jax.models.norms import light_tail_bound
 from sbmd_jax.models.oracles import row_sampler
 from sbmd_jax.models.storage import Rows, by_rows

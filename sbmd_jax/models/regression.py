@@ -10,9 +10,9 @@ from jax.tree_util import Partial
 from scipy import special
 
 from sbmd_jax._checks import as_count
+from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
 from sbmd_jax.geometry import Ball, Euclidean, Geometry
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength
-from sbmd_jax.models.matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
 from sbmd_jax.models.norms import piece_norms, positive, squared_spectral_norms
 from sbmd_jax.models.oracles import CachedProduct, SampledRow, ridge_in_blocks, row_sampler
 from sbmd_jax.models.storage import by_rows, in_blocks, on_device

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from sbmd_jax._arrays import take
+from sbmd_jax._matrices import as_matrix, squared_norms
 from sbmd_jax.geometry import Entropy, Simplex
-from sbmd_jax.models.matrices import as_matrix, squared_norms
 from sbmd_jax.models.norms import light_tail_bound, positive
 from sbmd_jax.models.oracles import row_sampler
 from sbmd_jax.models.storage import on_device

@@ -16,8 +16,8 @@ from jax.custom_batching import sequential_vmap
 from scipy import sparse
 
 from sbmd_jax._arrays import PyTree, put, take
+from sbmd_jax._matrices import Matrix
 from sbmd_jax._struct import Struct, static
-from sbmd_jax.models.matrices import Matrix
 
 
 def on_device(values: np.ndarray) -> jax.Array:

@@ -8,7 +8,9 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
-from sbmd_jax.cli import main, solve_save, solve_scaling
+from sbmd_jax.cli import main
+from sbmd_jax.cli.solve import save as solve_save
+from sbmd_jax.cli.solve import scaling as solve_scaling
 from sbmd_jax.data import read
 
 random = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.linear_model import lasso_path
 
 import sbmd_jax as sbmd
-from sbmd_jax.models.solver import steps
+from sbmd_jax.solver import steps
 from tests.solver.test_models import sample
 
 X, Y = sample("lasso", 0)

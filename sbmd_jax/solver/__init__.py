@@ -5,6 +5,6 @@
 `steps` minimise, helped by a `newton` step on the non-zero blocks where they are slow.
 """
 
-from sbmd_jax.models.solver.api import Solution, solve
+from sbmd_jax.solver.api import Solution, solve
 
 __all__ = ["Solution", "solve"]

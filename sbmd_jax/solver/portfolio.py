@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax.models.matrices import Matrix, entries, first_place
-from sbmd_jax.models.solver.columns import as_columns, squares
-from sbmd_jax.models.solver.quadratic import Quadratic
-from sbmd_jax.models.solver.rounds import ROUNDING, Assessment, line_search
-from sbmd_jax.models.solver.steps import Terms
+from sbmd_jax._matrices import Matrix, entries, first_place
+from sbmd_jax.solver.columns import as_columns, squares
+from sbmd_jax.solver.quadratic import Quadratic
+from sbmd_jax.solver.rounds import ROUNDING, Assessment, line_search
+from sbmd_jax.solver.steps import Terms
 
 
 class PortfolioFit:

@@ -73,7 +73,9 @@ def add_parser(subparsers: Any) -> None:
 def _run(args: argparse.Namespace) -> int:
     import sbmd_jax
     from sbmd_jax._checks import as_count
-    from sbmd_jax.cli import solve_report, solve_save, solve_scaling
+    from sbmd_jax.cli.solve import report as solve_report
+    from sbmd_jax.cli.solve import save as solve_save
+    from sbmd_jax.cli.solve import scaling as solve_scaling
     from sbmd_jax.data import read
 
     # All that can be refused is refused before the solver starts.

@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sbmd_jax.models.solver.columns import Columns
-from sbmd_jax.models.solver.newton import polish
-from sbmd_jax.models.solver.quadratic import Quadratic
-from sbmd_jax.models.solver.steps import Stepper
+from sbmd_jax.solver.columns import Columns
+from sbmd_jax.solver.newton import polish
+from sbmd_jax.solver.quadratic import Quadratic
+from sbmd_jax.solver.steps import Stepper
 
 ROUNDING = float(np.finfo(float).eps)
 #: The fewest zero blocks that join a working set.

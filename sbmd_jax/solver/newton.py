@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sbmd_jax.models.solver.columns import block_norms
-from sbmd_jax.models.solver.quadratic import Quadratic, norm_change
+from sbmd_jax.solver.columns import block_norms
+from sbmd_jax.solver.quadratic import Quadratic, norm_change
 
 #: Up to this many weights the Hessian is formed. Beyond, conjugate gradients use products with it.
 _LARGEST_HESSIAN = 1024

@@ -15,10 +15,10 @@ from jax import lax
 from scipy import sparse
 
 from sbmd_jax._arrays import put, take
+from sbmd_jax._matrices import Matrix
 from sbmd_jax._numerics import nonzero
 from sbmd_jax.engine.xla import Hinted, as_one_kernel
 from sbmd_jax.geometry import Box, Euclidean
-from sbmd_jax.models.matrices import Matrix
 from sbmd_jax.penalties import L1, GroupL2
 
 #: Dense columns are read in runs of this many rows, which the CPU's vector lanes share.

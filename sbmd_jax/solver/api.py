@@ -9,12 +9,12 @@ import numpy as np
 
 from sbmd_jax._arrays import is_transformed
 from sbmd_jax._checks import as_count, as_key, require, require_nonnegative
+from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector
 from sbmd_jax.engine.progress import progress_bar
-from sbmd_jax.models.matrices import Matrix, as_matrix, as_signs, as_vector
-from sbmd_jax.models.solver.linear import LinearFit
-from sbmd_jax.models.solver.losses import Hinge, Logistic, Squared
-from sbmd_jax.models.solver.portfolio import PortfolioFit
-from sbmd_jax.models.solver.rounds import iterate
+from sbmd_jax.solver.linear import LinearFit
+from sbmd_jax.solver.losses import Hinge, Logistic, Squared
+from sbmd_jax.solver.portfolio import PortfolioFit
+from sbmd_jax.solver.rounds import iterate
 
 #: The arguments that only some models take.
 _TAKES = {

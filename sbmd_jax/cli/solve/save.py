@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sbmd_jax.cli.solve_report import FORMAT, plain
+from sbmd_jax.cli.solve.report import FORMAT, plain
 
 _WEIGHTS, _PLOT, _MODEL = FILES = ("weights.csv", "convergence.png", "model.json")
 

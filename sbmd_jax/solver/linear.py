@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from sbmd_jax.models.matrices import Matrix
-from sbmd_jax.models.solver.columns import as_columns, block_norms, centre, rescale, squares
-from sbmd_jax.models.solver.losses import Loss
-from sbmd_jax.models.solver.newton import polish
-from sbmd_jax.models.solver.quadratic import Quadratic, norm_change
-from sbmd_jax.models.solver.rounds import ROUNDING, Assessment, line_search
-from sbmd_jax.models.solver.steps import Terms
+from sbmd_jax._matrices import Matrix
+from sbmd_jax.solver.columns import as_columns, block_norms, centre, rescale, squares
+from sbmd_jax.solver.losses import Loss
+from sbmd_jax.solver.newton import polish
+from sbmd_jax.solver.quadratic import Quadratic, norm_change
+from sbmd_jax.solver.rounds import ROUNDING, Assessment, line_search
+from sbmd_jax.solver.steps import Terms
 
 #: The default l1, as a share of the least that makes all weights zero.
 _DEFAULT_SHARE = 0.01

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sbmd_jax.models.matrices import Matrix
-from sbmd_jax.models.solver.columns import block_grams, block_norms, gram, pick, squares
-from sbmd_jax.models.solver.steps import Terms
+from sbmd_jax._matrices import Matrix
+from sbmd_jax.solver.columns import block_grams, block_norms, gram, pick, squares
+from sbmd_jax.solver.steps import Terms
 
 
 class Quadratic:

@@ -6,7 +6,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from sbmd_jax.cli.solve_scaling import Design
+from sbmd_jax.cli.solve.scaling import Design
 from sbmd_jax.data import Dataset
 
 FORMAT = "sbmd-solve"

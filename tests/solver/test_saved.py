@@ -1,0 +1,15 @@
+"""Pickles that the first release wrote."""
+
+import pickle
+from pathlib import Path
+
+import sbmd_jax as sbmd
+from sbmd_jax.models import solver
+
+SAVED = Path(__file__).with_name("saved")
+
+
+def test_a_pickled_solution_loads_and_the_old_module_still_exports():
+    fit = pickle.loads((SAVED / "solution.pickle").read_bytes())
+    assert type(fit) is sbmd.Solution is solver.Solution
+    assert (fit.weights.tolist(), fit.objective) == ([1.5, 0], 1.375)
