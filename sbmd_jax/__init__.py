@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from sbmd_jax import extensions, geometry, penalties
+from sbmd_jax._moved import forward_old_modules
 from sbmd_jax.engine.run import Result, run
 from sbmd_jax.methods import schedules
 from sbmd_jax.methods.adapter import from_optax
@@ -35,6 +36,8 @@ from sbmd_jax.studies.study import load_study, study
 if TYPE_CHECKING:
     from sbmd_jax import models
     from sbmd_jax.solver import Solution, solve
+
+forward_old_modules()
 
 #: Names that need more than the core's dependencies, and the modules that are loaded for them.
 _LAZY = {

@@ -1,0 +1,27 @@
+"""Where earlier releases kept their classes. A pickle names the module of each class in it."""
+
+import importlib
+import sys
+import types
+from typing import Any
+
+#: Each module that is gone, and the one that now has its classes and functions.
+MOVED = {
+    "studies.rare_event_result": "rare_events.result",
+    "studies.rare_event_splitting": "rare_events.splitting",
+}
+
+
+class _Forward(types.ModuleType):
+    """Stands in for a module that is gone, and loads its successor at first need."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # Tools that look through all modules ask for these.
+            raise AttributeError(name)
+        successor = MOVED[self.__name__.removeprefix("sbmd_jax.")]
+        return getattr(importlib.import_module(f"sbmd_jax.{successor}"), name)
+
+
+def forward_old_modules() -> None:
+    for old in MOVED:
+        sys.modules[f"sbmd_jax.{old}"] = _Forward(f"sbmd_jax.{old}")

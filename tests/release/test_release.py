@@ -1,0 +1,103 @@
+"""What the first release offered and wrote still works. `record.py` made the stored files."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sbmd_jax as sbmd
+from tests.release import programs
+
+STORED = Path(__file__).parent / "0b602e0"
+API = json.loads((STORED / "api.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((STORED / "objects.pickle").read_bytes())
+
+
+def assert_as_stored(name, tree):
+    with np.load(STORED / "key_paths.npz") as archive:
+        stored = {
+            path.removeprefix(name): archive[path]
+            for path in archive
+            if path.startswith((f"{name}.", f"{name}["))
+        }
+    found = programs.by_key_path(tree)
+    assert {path for path, leaf in found.items() if leaf is not None} <= set(stored) <= set(found)
+    for path, old in stored.items():
+        if found[path] is None:
+            assert old.size == 0, path
+            continue
+        assert (found[path].shape, found[path].dtype) == (old.shape, old.dtype), path
+        if not path.endswith(".low"):  # The low word of a compensated sum is the rounding itself.
+            assert_allclose(found[path], old, rtol=1e-4, atol=1e-5, err_msg=path)
+
+
+def test_every_name_and_argument_is_still_there():
+    now = programs.surface()
+    for name, old in API.items():
+        if not name.startswith("sbmd_jax"):
+            assert set(old) <= set(programs.flags(name))
+            continue
+        assert name in now
+        new = {p[0]: (place, *p[1:]) for place, p in enumerate(now[name] or [])}
+        for place, (parameter, kind, default) in enumerate(old or []):
+            assert parameter in new, (name, parameter)
+            new_place, new_kind, new_default = new.pop(parameter)
+            assert default in (None, new_default), (name, parameter)
+            if "POSITIONAL" in kind:
+                assert (new_place, new_kind) == (place, kind), (name, parameter)
+        if old is not None:
+            assert all(p[2] is not None or "VAR" in p[1] for p in new.values()), name
+
+
+@pytest.mark.parametrize("name", programs.METHODS)
+def test_a_seeded_run_has_its_old_result_key_paths_and_types(name, pickled):
+    result = sbmd.run(programs.METHODS[name](), jax.random.key(1), programs.NUM_STEPS)
+    assert_as_stored(name, result)
+    assert jax.tree.structure(pickled[name]) == jax.tree.structure(result)
+
+
+@pytest.mark.parametrize("name", programs.OPTIMIZERS)
+def test_training_goes_on_from_a_pickled_optimizer_state(name, pickled):
+    optimizer = programs.OPTIMIZERS[name]()
+    fresh = programs.train(optimizer)
+    assert_as_stored(name, fresh)
+    old, new = (programs.train(optimizer, *start) for start in (pickled[name], fresh))
+    assert jax.tree.structure(old) == jax.tree.structure(new)
+    assert_allclose(old[0], new[0], rtol=1e-5)
+
+
+def test_a_pickled_method_steps_on_from_a_pickled_state(pickled):
+    state, batch = pickled["per_block"].state, np.ones((3, 2), np.float32)
+    old, new = (
+        method.iterate(method.update(state, 1, batch))
+        for method in (pickled["method"], programs.METHODS["per_block"]())
+    )
+    assert_allclose(old, new, rtol=1e-6)
+
+
+def test_pickled_results_open_whole(pickled):
+    study, comparison, tail = (pickled[name] for name in ("study", "comparison", "rare_event"))
+    assert_allclose(study.errors, programs.study(16).errors, rtol=1e-4)
+    assert "nonsmooth, 16 seeds" in str(study) and len(study.to_frame()) == 32
+    assert (study.mean < study.bound).all() and (study.bound < study.tail_bound[0.01]).all()
+    assert "per_block" in str(comparison) and len(comparison.to_frame()) == 64
+    assert tail.interval[0] < tail.probability < tail.interval[1] and "0.3" in str(tail)
+    assert "tail bound" in tail.plot().get_legend_handles_labels()[1]
+    assert isinstance(pickled["plan"], sbmd.Plan)
+
+
+def test_a_saved_study_goes_on(tmp_path, pickled):
+    out = shutil.copytree(STORED / "study", tmp_path / "study")
+    saved = sbmd.load_study(out).errors
+    extended = programs.study(16, out=out)
+    assert_array_equal(extended.errors[:8], saved)
+    assert_allclose(extended.errors, pickled["study"].errors, rtol=1e-4)
