@@ -21,6 +21,7 @@ nav:
       - rare-events.md
       - optax.md
       - solve.md
+      - files.md
       - command.md
       - jaxopt.md
   - Theory and evidence:
