@@ -2,6 +2,7 @@
 
 from sbmd_jax.models.catalogue import EXAMPLES
 from sbmd_jax.models.factorization import nmf
+from sbmd_jax.models.hard import bowl, ramp, staircase, valley, wait
 from sbmd_jax.models.hinge import basis_svm, svm
 from sbmd_jax.models.linear import coefficients, with_optimum
 from sbmd_jax.models.metric import metric_factor, metric_learning
@@ -14,6 +15,7 @@ __all__ = [
     "EXAMPLES",
     "CachedProduct",
     "basis_svm",
+    "bowl",
     "coefficients",
     "elastic_net",
     "group_lasso",
@@ -24,9 +26,13 @@ __all__ = [
     "nmf",
     "noisy_l1",
     "portfolio",
+    "ramp",
     "robust_regression",
     "simplex_coding",
+    "staircase",
     "svm",
     "synthetic",
+    "valley",
+    "wait",
     "with_optimum",
 ]

@@ -12,7 +12,7 @@ from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
 from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
-from sbmd_jax.models import references, regression
+from sbmd_jax.models import hard, references, regression
 from sbmd_jax.models.factorization import nmf
 from sbmd_jax.models.hinge import basis_svm, svm
 from sbmd_jax.models.linear import with_optimum
@@ -185,6 +185,41 @@ EXAMPLES: dict[str, Example] = {
         "An l1 distance on 100 boxes, with heavy-tailed noise",
         lambda: nonsmooth(noisy_l1(noise="heavy")),
         _LONG,
+    ),
+    "ramp": Example(
+        "A gentle slope under coin-flip gradients, which nearly attains the tail bound",
+        lambda: nonsmooth(hard.ramp()),
+        _MEDIUM,
+    ),
+    "ramp-composite": Example(
+        "The ramp for the composite variant, with a coin added to each gradient",
+        lambda: composite(hard.ramp("composite")),
+        _MEDIUM,
+    ),
+    "bowl": Example(
+        "A quadratic under coin-flip gradients, which nearly attains the tail bound",
+        lambda: strongly_convex(hard.bowl()),
+        _MEDIUM,
+    ),
+    "bowl-composite": Example(
+        "The bowl for the composite variant, with a coin added to each gradient",
+        lambda: strongly_convex_composite(hard.bowl("strongly_convex_composite")),
+        _MEDIUM,
+    ),
+    "wait": Example(
+        "No noise: the error is the wait for the one block that matters",
+        lambda: composite(hard.wait()),
+        _MEDIUM,
+    ),
+    "valley": Example(
+        "A slope that ends in a flat floor, on the whole space",
+        lambda: nonsmooth(hard.valley()),
+        _MEDIUM,
+    ),
+    "staircase": Example(
+        "A maximum of entries, whose error at 1,000 steps nearly equals the mean bound",
+        lambda: nonsmooth(hard.staircase()),
+        _SHORT,
     ),
     **{
         variant.__name__.replace("_", "-"): Example(

@@ -10,12 +10,16 @@ from sbmd_jax._arrays import is_traced
 from sbmd_jax._checks import require_nonnegative, require_positive
 from sbmd_jax._struct import Struct, static
 
+#: The constants that describe one block, and so may have an entry for each.
+_PER_BLOCK = ("M", "L", "sigma", "light_sigma", "H")
+
 
 class Constants(Struct):
     """A problem's constants. Give those that your method needs.
 
-    `M`, `L` and `sigma` describe ONE block: give one value that holds for each block, or a
-    vector with an entry for each. Gradients are measured in the dual norm of the block's geometry.
+    `M`, `L`, `sigma`, `light_sigma` and `H` describe ONE block: give one value that holds for each
+    block, or a vector with an entry for each. Gradients are measured in the dual norm of the
+    block's geometry.
 
     Attributes:
         M: Bounds the oracle: `E |G_i|^2 <= M_i^2`.
@@ -28,8 +32,15 @@ class Constants(Struct):
         Delta: Bounds the objective at the default start minus its minimum. Only needed when the
             problem has no `objective` and `optimum`.
         light_tails: Whether `E exp(|G_i|^2 / M_i^2) <= e`, as when `|G_i| <= M_i` always. The
-            tail bounds need it.
+            tail bounds of `nonsmooth` and `strongly_convex` need it.
         estimated: Whether the values were estimated by sampling, so that bounds are estimates.
+        light_sigma: Bounds the tail of one sample's noise:
+            `E exp(|G_i - g_i|^2 / light_sigma_i^2) <= e`, as when `|G_i - g_i| <= light_sigma_i`
+            always. It can be far above `sigma`, and a mini-batch does not lower it. For n
+            independent normal entries of deviation s, it is `s sqrt(2 / (1 - exp(-2 / n)))`.
+        H: Bounds `|g_i|` plus the Lipschitz constant of the block's penalty, on the whole set.
+            The tail bounds of the composite variants need `light_sigma` and, unless there is
+            only one block, `H`.
 
     Examples:
         >>> import sbmd_jax as sbmd
@@ -45,24 +56,33 @@ class Constants(Struct):
     Delta: ArrayLike | None = None
     light_tails: bool = static(default=False)
     estimated: bool = static(default=False)
+    light_sigma: ArrayLike | None = None
+    H: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        for name in ("M", "L", "sigma", "mu", "V1", "Delta"):
+        for name in (*_PER_BLOCK, "mu", "V1", "Delta"):
             value: Any = getattr(self, name)
             if value is None:
                 continue
             require = require_positive if name in ("M", "L", "mu") else require_nonnegative
             require(f"The constant {name}", value)
             value = jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
-            if value.ndim > (name in ("M", "L", "sigma")):
+            if value.ndim > (name in _PER_BLOCK):
                 expected = "a number" if value.ndim == 1 else "a number or a vector"
                 raise ValueError(f"The constant {name} must be {expected}, got {value.shape}.")
             self._set(**{name: value if value.ndim or is_traced(value) else float(value)})
 
-    def _check(self, num_blocks: int) -> None:
-        for name in ("M", "L", "sigma"):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles lack these two fields.
+        self._set(**{"light_sigma": None, "H": None} | state)
+
+    def check(self, num_blocks: int) -> None:
+        """Raise ValueError unless each vector has an entry for each of `num_blocks` blocks."""
+        for name in _PER_BLOCK:
             if np.shape(getattr(self, name)) not in ((), (num_blocks,)):
                 raise ValueError(
                     f"The constant {name} has {np.size(getattr(self, name))} entries for "
                     f"{num_blocks} blocks. Give one value, or one for each block."
                 )
+
+    _check = check
