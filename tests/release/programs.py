@@ -146,11 +146,13 @@ def parameters(value):
         listed = inspect.signature(value).parameters.values()
     except ValueError:
         return None
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in listed
-        if not p.name.startswith("_")
-    ]
+    if any(p.name.startswith("_") and p.default is p.empty for p in listed):
+        return None  # Only the library could call it.
+
+    def default(p):
+        return None if p.default is p.empty else re.sub(" at 0x[0-9a-f]+", "", repr(p.default))
+
+    return [[p.name, p.kind.name, default(p)] for p in listed if not p.name.startswith("_")]
 
 
 def flags(command):

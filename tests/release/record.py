@@ -31,7 +31,7 @@ def record(folder):
     methods = {name: programs.METHODS[name]() for name in ("nonsmooth", "per_block")}
     made["study"] = programs.study(16)
     made["comparison"] = sbmd.compare(methods, key, 16, [10, 300])
-    made["rare_event"] = sbmd.rare_event(methods["per_block"], key, 10, 0.3, num_particles=256)
+    made["rare_event"] = sbmd.rare_event(methods["per_block"], key, 10, 0.15, num_particles=256)
     made["plan"] = methods["nonsmooth"].plan(0.5)
     made["method"] = methods["per_block"]
     # Without JAX's own arrays, a pickle depends on no release but ours.

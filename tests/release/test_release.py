@@ -90,7 +90,7 @@ def test_pickled_results_open_whole(pickled):
     assert "nonsmooth, 16 seeds" in str(study) and len(study.to_frame()) == 32
     assert (study.mean < study.bound).all() and (study.bound < study.tail_bound[0.01]).all()
     assert "per_block" in str(comparison) and len(comparison.to_frame()) == 64
-    assert tail.interval[0] < tail.probability < tail.interval[1] and "0.3" in str(tail)
+    assert tail.interval[0] < tail.probability < tail.interval[1] and "0.15" in str(tail)
     assert "tail bound" in tail.plot().get_legend_handles_labels()[1]
     assert isinstance(pickled["plan"], sbmd.Plan)
 
