@@ -15,6 +15,7 @@ nav:
   - Using it:
       - choosing.md
       - problems.md
+      - own-method.md
       - geometries.md
       - models.md
       - studies.md

@@ -5,21 +5,26 @@ from typing import TYPE_CHECKING, Any
 
 from sbmd_jax import extensions, geometry, penalties
 from sbmd_jax._moved import forward_old_modules
+from sbmd_jax._struct import static
 from sbmd_jax.engine.run import Result, run
 from sbmd_jax.methods import schedules
+from sbmd_jax.methods.accelerated import accelerated
 from sbmd_jax.methods.adapter import from_optax
+from sbmd_jax.methods.clipped import clipped
 from sbmd_jax.methods.composite import composite
-from sbmd_jax.methods.method import Method
+from sbmd_jax.methods.method import Method, from_rule
 from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
 from sbmd_jax.methods.optimizer import averaged_params, next_block
 from sbmd_jax.methods.planning import Plan
-from sbmd_jax.methods.setting import NoBoundError
+from sbmd_jax.methods.rule import DrawnBlock, Point, Rule, Step
+from sbmd_jax.methods.setting import NoBoundError, Symbols
 from sbmd_jax.methods.stationarity import stationarity_bound
 from sbmd_jax.methods.status import Status
 from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
 from sbmd_jax.methods.transformation import block_mirror_descent
+from sbmd_jax.methods.variance_reduced import variance_reduced
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.estimate import estimate_constants, with_estimated_constants
@@ -50,27 +55,35 @@ __all__ = [
     "Blocks",
     "Comparison",
     "Constants",
+    "DrawnBlock",
     "Estimate",
     "Groups",
     "Method",
     "NoBoundError",
     "Oracle",
     "Plan",
+    "Point",
     "Problem",
     "RareEvent",
     "Result",
+    "Rule",
     "Slices",
     "Solution",
     "Status",
+    "Step",
     "Study",
+    "Symbols",
     "Whole",
+    "accelerated",
     "averaged_params",
     "block_mirror_descent",
+    "clipped",
     "compare",
     "composite",
     "estimate_constants",
     "extensions",
     "from_optax",
+    "from_rule",
     "geometry",
     "load_study",
     "models",
@@ -82,10 +95,12 @@ __all__ = [
     "run",
     "schedules",
     "solve",
+    "static",
     "stationarity_bound",
     "strongly_convex",
     "strongly_convex_composite",
     "study",
+    "variance_reduced",
     "with_estimated_constants",
 ]
 

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
+from jax.typing import DTypeLike
+
+from sbmd_jax._jax_compat import Tracer, is_transformed
 
 PyTree = Any
 
@@ -23,20 +25,13 @@ def put(array: Any, index: Any, value: Any, axis: int = 0) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The dtype in which steps and sums are computed: at least float32."""
     return np.dtype(np.float32) if jnp.finfo(dtype).bits < 32 else np.dtype(dtype)
 
 
 def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_transformed() -> bool:
-    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(current != get_opaque_trace_state())
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def eagerly() -> AbstractContextManager[Any]:

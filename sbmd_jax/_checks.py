@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbmd_jax._arrays import is_traced
+
 
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a float64 NumPy array, or None if it is being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         return None
     return np.asarray(value, np.float64)
 

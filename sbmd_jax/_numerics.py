@@ -3,6 +3,7 @@
 Each one lets a NaN through: conditions are written so that a NaN takes the computed branch.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -109,3 +110,13 @@ def cap_norm(x: jax.Array, radius: jax.Array, order: ArrayLike | None = None) ->
 def rounding(x: jax.Array) -> float:
     """The relative error that a feasibility test forgives in the dtype of `x`."""
     return min(64 * float(jnp.finfo(as_float(x).dtype).eps), 1 / 32)
+
+
+def linear_combination(factors: Sequence[ArrayLike], arrays: Sequence[jax.Array]) -> jax.Array:
+    """`sum(factor * array)` in the first array's dtype. A Python 0 or 1 costs no arithmetic."""
+    dtype, terms = arrays[0].dtype, []
+    for factor, array in zip(factors, arrays, strict=True):
+        known = factor if isinstance(factor, int | float) else None
+        if known != 0:
+            terms.append(array if known == 1 else jnp.asarray(factor, array.dtype) * array)
+    return sum(terms[1:], terms[0]).astype(dtype) if terms else jnp.zeros_like(arrays[0])

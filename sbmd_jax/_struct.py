@@ -9,7 +9,11 @@ import numpy as np
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """A hashable field that is part of the compiled program, not a leaf."""
+    """A hashable field that is part of the compiled program, not a leaf.
+
+    Use it in a `Rule`, an `Oracle` or a `Geometry` for what Python must know while it traces: a
+    shape, a flag to branch on, or a function. Each value compiles a program of its own.
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -24,7 +28,9 @@ def parameter(*, default: Any = dataclasses.MISSING, rank: int | None = 0) -> An
     return dataclasses.field(default=default, metadata={"rank": rank})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, parameter))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(static, parameter, dataclasses.field)
+)
 class Struct:
     """Base of the library's immutable pytrees.
 
@@ -32,15 +38,19 @@ class Struct:
     checks in `__post_init__` see only what a caller passed.
     """
 
+    #: Whether a subclass gets the `repr` of a dataclass, and not the one that it would inherit.
+    _lists_fields = True
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        init = "__init__" not in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, init=init, repr=cls._lists_fields)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
 
         def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(self)
-            return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+            aux = tuple(getattr(self, name) for name in fixed)
+            return [getattr(self, name) for name in leaves], aux
 
         def flatten_with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
             children, aux = flatten(self)
@@ -52,6 +62,12 @@ class Struct:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Fields that now have plain names began with an underscore in older pickles.
+        fields = self.__dataclass_fields__  # type: ignore[attr-defined]
+        for name, value in state.items():
+            vars(self)[name if name in fields else name.removeprefix("_")] = value
 
     def _set(self, **values: Any) -> None:
         """Assign fields during construction."""
@@ -68,7 +84,7 @@ class Parametrised(Struct):
     """A geometry or a penalty: its `parameter` fields may hold one value for each block."""
 
     def __post_init__(self) -> None:
-        for name in self._ranks(0):
+        for name in self.parameter_ranks(0):
             value = getattr(self, name)
             if value is None or isinstance(value, jax.Array):
                 continue
@@ -87,22 +103,34 @@ class Parametrised(Struct):
     def validate(self) -> None:
         """Raise ValueError if a parameter's value is not allowed."""
 
-    def _ranks(self, block_rank: int) -> dict[str, int]:
+    def parameter_ranks(self, block_rank: int) -> dict[str, int]:
+        """The number of axes of one block's value of each parameter."""
         return {
             field.name: block_rank if field.metadata["rank"] is None else field.metadata["rank"]
             for field in dataclasses.fields(self)
             if "rank" in field.metadata
         }
 
-    def _elementwise(self) -> list[str]:
+    def elementwise_parameters(self) -> list[str]:
         """The names of the parameters that broadcast against the block."""
-        return [name for name, rank in self._ranks(-1).items() if rank < 0]
+        return [name for name, rank in self.parameter_ranks(-1).items() if rank < 0]
 
-    def _per_block(self, block_rank: int) -> list[str]:
+    def per_block_parameters(self, block_rank: int) -> list[str]:
         """The names of the parameters that hold one value for each block."""
-        ranks = self._ranks(block_rank)
+        ranks = self.parameter_ranks(block_rank)
         return [name for name, rank in ranks.items() if np.ndim(getattr(self, name)) > rank]
 
-    def _map_per_block(self, block_rank: int, function: Callable[[Any], Any]) -> Self:
-        names = self._per_block(block_rank)
+    def map_per_block(self, block_rank: int, function: Callable[[Any], Any]) -> Self:
+        """A copy with `function` applied to the parameters that hold a value for each block."""
+        names = self.per_block_parameters(block_rank)
         return self._replace(**{name: function(getattr(self, name)) for name in names})
+
+
+def definer(instance: object, *names: str) -> type:
+    """The most derived class of `instance` that defines one of these members."""
+    return next(cls for cls in type(instance).__mro__ if any(name in vars(cls) for name in names))
+
+
+def is_ours(definition: object) -> bool:
+    """Whether a class or a function belongs to this package, and not to its user."""
+    return str(getattr(definition, "__module__", "")).partition(".")[0] == "sbmd_jax"

@@ -85,3 +85,17 @@ def with_unrolled_keys(function: Callable[[jax.Array], Any], key: jax.Array) -> 
         # Some samplers, such as jax.random.poisson, insist on the built-in kind. A fault in
         # `function` itself is raised again by this call.
         return function(key)
+
+
+def with_pure_draws(key: jax.Array) -> jax.Array:
+    """`key`, or a Threefry key hashed from it if its draws would change under `vmap`.
+
+    A batch of `rbg` keys takes all its numbers from the first key, so they would depend on which
+    steps and seeds happen to be drawn together.
+    """
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    hashed = jax.random.key(0, impl="threefry2x32")
+    for word in jax.random.key_data(key):
+        hashed = jax.random.fold_in(hashed, word)
+    return hashed

@@ -44,7 +44,7 @@ print(*{name.split(".")[0] for name in set(sys.modules) - modules} - sys.stdlib_
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert set(done.stdout.split()) <= {"sbmd_jax", "jax", "numpy", "chex"}
+    assert set(done.stdout.split()) <= {"sbmd_jax", "jax", "numpy", "chex", "absl", "toolz"}
 
 
 @pytest.mark.parametrize("name", ["", "geometry", "penalties", "schedules", "extensions", "models"])

@@ -83,7 +83,7 @@ def plain_svm(method: sbmd.Method, num_steps: int) -> Callable[[jax.Array], jax.
     """Cor 2.5 on the default SVM, written like `plain_jax`."""
     problem = method.problem
     zeros, l2 = problem.blocks.start(), problem.constants.mu
-    radii, b = jnp.sqrt(2 * problem.blocks._constants().D), len(zeros)
+    radii, b = jnp.sqrt(2 * problem.blocks.geometry_constants().D), len(zeros)
     X, y = load_breast_cancer(return_X_y=True)
     data = jnp.asarray((X - X.mean(0)) / X.std(0) * (2 * y[:, None] - 1)).reshape(-1, *zeros.shape)
 

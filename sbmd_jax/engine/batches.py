@@ -39,6 +39,12 @@ class Stream:
         self._rows = 1
         self._taken = 0
 
+    def peek(self) -> PyTree:
+        """The first batch, which stays to be read; None if there is none."""
+        first = list(itertools.islice(self._iterator, 1))
+        self._iterator = itertools.chain(first, self._iterator)
+        return jax.tree.map(np.asarray, first[0]) if first else None
+
     def read(self, limit: int) -> tuple[PyTree, int]:
         """A buffer and the number of batches in it: at most `limit`, and 0 at the end."""
         first = next(self._iterator, self)

@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
-import jax
+from sbmd_jax._jax_compat import current_settings
 
 
 def num_cores() -> int:
@@ -40,15 +40,11 @@ def in_threads(workers: Sequence[Callable[[], bool]]) -> None:
     Compiled code releases the interpreter's lock, so this uses every core without a global JAX
     setting. An error or Ctrl-C stops the other workers after their current call.
     """
-    # Settings made in a `with` block belong to one thread, and these change results.
-    scopes = (jax.enable_x64, jax.threefry_partitionable, jax.default_matmul_precision)
-    settings = [(scope, scope.value) for scope in scopes]
+    settings = current_settings()  # Those made in a `with` block belong to one thread.
     stop = threading.Event()
 
     def repeat(worker: Callable[[], bool]) -> None:
-        with contextlib.ExitStack() as stack:
-            for scope, value in settings:
-                stack.enter_context(scope(value))
+        with settings():
             while not stop.is_set() and worker():
                 pass
 

@@ -15,6 +15,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from sbmd_jax._jax_compat import distributed_store
+
 #: Every host opens its sessions in the same order, so equal numbers mean the same session.
 _sessions = itertools.count()
 #: How long to wait for a message before looking for Ctrl-C.
@@ -62,9 +64,7 @@ class Hosts:
         self.index: int = jax.process_index() if together else 0
         self.count: int = jax.process_count() if together else 1
         if self.count > 1:
-            from jax._src.distributed import global_state  # JAX has no public name for it.
-
-            self._store: Any = global_state.client
+            self._store = distributed_store()
             self._session, self._sent = next(_sessions), 0
 
     def __enter__(self) -> Self:

@@ -1,19 +1,43 @@
 """One face for the built-in methods and for any object with the method interface."""
 
-from typing import Any
+import contextlib
+from collections.abc import Hashable
+from typing import Any, Protocol, Self
 
+import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
 
 from sbmd_jax._arrays import PyTree, all_finite
-from sbmd_jax._struct import Struct, static
-from sbmd_jax.methods import kernel
-from sbmd_jax.methods.method import Method, as_horizon
+from sbmd_jax._stamps import Stamped, stamp_of
+from sbmd_jax._struct import Struct, definer, is_ours, static
+from sbmd_jax.methods import upkeep
+from sbmd_jax.methods.core import BaseMethod, as_horizon
+from sbmd_jax.methods.method import Method
+from sbmd_jax.methods.state import State
 from sbmd_jax.methods.status import DIVERGED, OK
 
+#: A `Method` whose class redefines one of these is driven through them.
+_PUBLIC = ("init", "step", "update", "iterate", "output", "status", "error")
 
-class Driver(Struct):
-    """Drives an object that has `init`, `step` and `output`, and `problem` or `sample`.
+
+class Algorithm(Protocol):
+    """What `run`, `study` and `rare_event` need of a method.
+
+    It must also have `sample(key)` and `error(state)`, or a `problem` that supplies them.
+    """
+
+    def init(self, key: jax.Array, num_steps: chex.Numeric) -> Any: ...
+
+    def step(self, state: Any, key: jax.Array, batch: PyTree) -> Any: ...
+
+    def output(self, state: Any) -> PyTree: ...
+
+
+class Driver(Stamped):
+    """Drives an `Algorithm`.
 
     A step is cut in two: `draw` turns keys into inputs, many steps at a time and outside the inner
     loop, and `advance` consumes one step's inputs.
@@ -23,30 +47,55 @@ class Driver(Struct):
 
     @property
     def method(self) -> Any:
-        return self.held.method if isinstance(self.held, _Opaque) else self.held
+        return self.held.method if isinstance(self.held, _Opaque | _Parts) else self.held
 
-    def checked(self, num_steps: Any, x0: PyTree) -> tuple[int, PyTree]:
+    def checked(self, num_steps: int, x0: PyTree) -> tuple[int, PyTree]:
         """The arguments of `init`, validated before they are traced."""
-        check = getattr(self.held, "_checked", None)
-        return (as_horizon(num_steps), x0) if check is None else check(as_horizon(num_steps), x0)
+        num_steps = as_horizon(num_steps)
+        if isinstance(self.held, BaseMethod):
+            x0 = self.held.checked(num_steps, x0)[1]
+        return num_steps, x0
 
-    def init(self, key: jax.Array, num_steps: Any, x0: PyTree = None) -> PyTree:
+    def given(self, batch: PyTree) -> Self:
+        """The driver for a run whose batches, like this one, come from the caller."""
+        method = self.held
+        if not isinstance(method, BaseMethod):
+            return self
+        method.warn_of_noise()
+        if method.mini_batch.size is not None:
+            batch = jax.tree.map(lambda leaf: leaf[0] if np.ndim(leaf) else leaf, batch)
+        return self._replace(held=method._replace(problem=method.problem.restamped(batch)))
+
+    def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> PyTree:
         return self.method.init(key, num_steps, **({} if x0 is None else {"x0": x0}))
 
     def sample(self, key: jax.Array) -> PyTree:
         owner = self.method if hasattr(self.method, "sample") else self.method.problem
         return None if owner.sample is None else owner.sample(key)
 
-    def draw(self, key: jax.Array, steps: jax.Array, state: PyTree) -> Any:
+    def draw(self, key: jax.Array, steps: jax.Array, state: PyTree) -> jax.Array:
         """What the step after `steps` steps needs of its key."""
         return key
 
-    def advance(self, state: PyTree, drawn: Any, batch: PyTree) -> PyTree:
+    def advance(self, state: PyTree, drawn: jax.Array, batch: PyTree) -> PyTree:
+        """One step. A loop over these must call `between_chunks` every thousand steps or so."""
         return self.method.step(state, drawn, batch)
 
-    def between_chunks(self, state: PyTree, since: Any) -> PyTree:
-        """Upkeep that `advance` leaves out, after `since` steps."""
+    def between_chunks(self, state: PyTree, since: chex.Numeric) -> PyTree:
+        """The upkeep that `advance` leaves out, after `since` steps."""
         return state
+
+    def periods(self, state: PyTree) -> list[chex.Numeric]:
+        """Upkeep falls on multiples of these numbers of steps, which end the *legs* of a run."""
+        return []
+
+    def start_leg(self, state: PyTree) -> PyTree:
+        """All upkeep that is due before the next step."""
+        return state
+
+    def advance_in_leg(self, state: PyTree, drawn: jax.Array, batch: PyTree) -> PyTree:
+        """One step with no upkeep at all."""
+        return self.advance(state, drawn, batch)
 
     def settle(self, state: PyTree) -> PyTree:
         """An equivalent state that can be read without copying it."""
@@ -55,6 +104,10 @@ class Driver(Struct):
     def failed(self, state: PyTree) -> jax.Array:
         """Whether going on is known to be pointless. This must be cheap."""
         return jnp.array(False)
+
+    def iterate(self, state: PyTree) -> PyTree:
+        """The search point of a settled state, or its output if the method names none."""
+        return getattr(self.method, "iterate", self.method.output)(state)
 
     def output(self, state: PyTree) -> tuple[PyTree, jax.Array]:
         """The output of a settled state, and its status code."""
@@ -68,61 +121,124 @@ class Driver(Struct):
             return self.method.error(state)
         return self.method.problem.error(x)
 
+    def is_weighted(self, state: PyTree) -> jax.Array:
+        """False if the output should be an average, but no step has had any weight."""
+        return jnp.asarray(not isinstance(self.held, BaseMethod) or self.held.is_weighted(state))
+
 
 class _Native(Driver):
-    """Draws the block outside the inner loop, and refreshes a cache only between chunks."""
+    """Draws the block outside the inner loop, and keeps upkeep out of it."""
 
-    def draw(self, key: jax.Array, steps: jax.Array, state: PyTree) -> Any:
-        return self.held._order.draw(key, steps, state.order_seed)
+    held: Method
 
-    def advance(self, state: PyTree, drawn: Any, batch: PyTree) -> PyTree:
-        return self.held._advance(state, drawn, batch)
+    def draw(self, key: jax.Array, steps: jax.Array, state: State) -> jax.Array:
+        return self.held.order.draw(key, steps, state.order_seed)
 
-    def between_chunks(self, state: PyTree, since: Any) -> PyTree:
-        return state if state.cache is None else self.held._refreshed(state, since)
+    def advance(self, state: State, drawn: jax.Array, batch: PyTree) -> State:
+        method = self.held
+        state = upkeep.with_refreshed_blocks(method.problem, method.rule, method.commit(state))
+        return method.propose(state, drawn, batch)
 
-    def settle(self, state: PyTree) -> PyTree:
-        return kernel.commit(self.held.problem, state)
+    def between_chunks(self, state: State, since: chex.Numeric) -> State:
+        if upkeep.cache_period(self.held.problem, state) is None:
+            return state
+        return upkeep.with_fresh_cache(self.held.problem, self.held.commit(state), since)
 
-    def failed(self, state: PyTree) -> jax.Array:
+    def periods(self, state: State) -> list[chex.Numeric]:
+        periods = (upkeep.cache_period(self.held.problem, state), self.held.rule.period)
+        return [jnp.asarray(period).astype(int) for period in periods if period is not None]
+
+    def start_leg(self, state: State) -> State:
+        return self.held.upkeep(state)
+
+    def advance_in_leg(self, state: State, drawn: jax.Array, batch: PyTree) -> State:
+        return self.held.propose(self.held.commit(state), drawn, batch)
+
+    def settle(self, state: State) -> State:
+        return self.held.commit(state)
+
+    def failed(self, state: State) -> jax.Array:
         return state.code != OK
 
-    def output(self, state: PyTree) -> tuple[PyTree, jax.Array]:
-        return self.held._read(state)
+    def iterate(self, state: State) -> PyTree:
+        return state.stale
 
-    def error(self, state: PyTree, x: PyTree) -> jax.Array:
-        return self.held._error(state, x)
+    def output(self, state: State) -> tuple[PyTree, jax.Array]:
+        return self.held.read(state)
+
+    def error(self, state: State, x: PyTree) -> jax.Array:
+        return self.held.error_at(state, x)
+
+
+class _Parts(Struct):
+    """Someone else's pytree. Arrays and floats are traced. Integers may be shapes, and are not."""
+
+    traced: list[chex.Numeric | None]
+    fixed: tuple[Hashable, ...] = static()
+    treedef: PyTreeDef = static()
+
+    @classmethod
+    def of(cls, method: Algorithm) -> Self:
+        leaves, treedef = jax.tree.flatten(method)
+        kinds = float | np.floating | np.ndarray | jax.Array
+        traced = [leaf if isinstance(leaf, kinds) else None for leaf in leaves]
+        fixed = tuple(None if isinstance(leaf, kinds) else leaf for leaf in leaves)
+        return cls(traced, fixed, treedef)
+
+    @property
+    def method(self) -> Algorithm:
+        pairs = zip(self.traced, self.fixed, strict=True)
+        return self.treedef.unflatten(fixed if leaf is None else leaf for leaf, fixed in pairs)
 
 
 class _Identity:
     """Equal only to itself, so that a mutable object is never matched with a stale program."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Algorithm) -> None:
         self.value = value
 
 
 class _Opaque(Struct):
-    """An object that is not one of our pytrees. Its data is baked into the compiled program."""
+    """An object that is no pytree. Its data is baked into the compiled program."""
 
     identity: _Identity = static()
 
     @property
-    def method(self) -> Any:
+    def method(self) -> Algorithm:
         return self.identity.value
 
 
-def driver_of(method: Any) -> Driver:
-    """The driver of a method. Make it once for a job: a foreign object compiles for each one."""
+def driver_of(method: Algorithm | Driver) -> Driver:
+    """The driver of a method. Make it once for a job: one that is no pytree compiles for each."""
     if isinstance(method, Driver):
         return method
-    if isinstance(method, Method) and type(method).step is Method.step:
+    if isinstance(method, Method) and is_ours(definer(method, *_PUBLIC)):
         return _Native(method)
     missing = [name for name in ("init", "step", "output") if not hasattr(method, name)]
     if not hasattr(method, "problem") and not hasattr(method, "sample"):
         missing.append("problem")
     if missing:
+        remedy = " Put a Rule on a problem with from_rule." * hasattr(method, "schedule")
         raise TypeError(
             f"method must be a method such as nonsmooth(problem), or an object with the same "
-            f"interface, but this {type(method).__name__} lacks {', '.join(missing)}."
+            f"interface, but this {type(method).__name__} lacks {', '.join(missing)}.{remedy}"
         )
-    return Driver(method if isinstance(method, Struct) else _Opaque(_Identity(method)))
+    if is_ours(type(method)):
+        return Driver(method)
+    if jax.tree_util.is_tree_node(type(method)):
+        driver = Driver(method if isinstance(method, Struct) else _Parts.of(method))
+        stamp = stamp_of("The method", _exercise, driver)
+        # Without a trace, its code may need its fields as plain numbers.
+        if stamp.key is not None or isinstance(method, Struct):
+            return driver._replace(stamp=stamp)
+    return Driver(_Opaque(_Identity(method)))
+
+
+def _exercise(driver: Driver) -> list[PyTree]:
+    """Call each function of a method once."""
+    key = jax.random.key(0)
+    state = driver.advance(driver.init(key, jnp.ones((), int)), key, driver.sample(key))
+    results = [state, driver.output(state)]
+    with contextlib.suppress(AttributeError, ValueError):  # `run` needs no error.
+        results.append(driver.error(state, results[1][0]))
+    return results

@@ -5,15 +5,19 @@ A run's key is split in three: for `init`, for the steps and for the samples. St
 not depend on how it is cut into chunks.
 """
 
-from typing import Any
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from sbmd_jax._arrays import PyTree, num_bytes, take
-from sbmd_jax._threefry import NARROW, with_unrolled_keys
+from sbmd_jax._threefry import NARROW, with_pure_draws, with_unrolled_keys
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.engine.xla import as_one_kernel
 from sbmd_jax.methods.status import DIVERGED, OK
@@ -26,67 +30,98 @@ VECTOR_CHUNK = 32
 _CHUNK_BYTES = 2**19
 
 
-def start(driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree) -> PyTree:
+class Span(NamedTuple):
+    """Consecutive steps of a run.
+
+    Attributes:
+        first: The number of steps taken before them.
+        count: How many they are. A Python int makes their loop reverse-differentiable; a traced
+            one lets a single program serve every horizon.
+        batches: Stacked batches to use instead of sampling.
+        offset: The step that the first of `batches` belongs to.
+    """
+
+    first: chex.Numeric
+    count: chex.Numeric
+    batches: PyTree = None
+    offset: chex.Numeric = 0
+
+
+class _Draws(NamedTuple):
+    """The inputs of a chunk of steps. `row` is that of its first step in the caller's batches."""
+
+    drawn: jax.Array
+    sampled: PyTree
+    given: PyTree
+    row: chex.Numeric
+
+
+def start(driver: Driver, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> PyTree:
     """The first state of the run with this key."""
-    return driver.init(
-        with_unrolled_keys(lambda key: jax.random.fold_in(key, 0), key), num_steps, x0
-    )
+    init_key = with_unrolled_keys(lambda key: jax.random.fold_in(key, 0), with_pure_draws(key))
+    return driver.init(init_key, num_steps, x0)
 
 
 def advance(
     driver: Driver,
     state: PyTree,
     key: jax.Array,
-    first: Any,
-    count: Any,
-    batches: PyTree = None,
-    offset: Any = 0,
+    span: Span,
     *,
     seeds: jax.Array | None = None,
     longest: int = CHUNK,
     fuse: bool = False,
 ) -> PyTree:
-    """Take steps `first` to `first + count - 1` of the run with this key.
+    """Take a span of the steps of the run with this key.
 
     Args:
         driver: The method.
-        state: Its state after `first` steps.
+        state: Its state before the span.
         key: The run's key.
-        first: The number of steps taken so far.
-        count: The number to take. A Python int makes the loop reverse-differentiable; a traced
-            one lets a single program serve every horizon.
-        batches: Stacked batches to use instead of sampling.
-        offset: The step that the first of `batches` belongs to.
+        span: The steps.
         seeds: A number for each step to fold into its keys, so that steps can be redrawn singly.
         longest: A limit on the size of a chunk.
         fuse: Whether to ask for one kernel; see `xla.Hinted`.
     """
-    one = None if batches is not None else jax.eval_shape(driver.sample, key)
-    size = int(np.clip(_CHUNK_BYTES // max(num_bytes(one), 1), 1, longest))
+    key, first, count = with_pure_draws(key), span.first, span.count
+    batch = None if span.batches is not None else jax.eval_shape(driver.sample, key)
+    size = int(np.clip(_CHUNK_BYTES // max(num_bytes(batch), 1), 1, longest))
     if isinstance(count, int):
         size = max(1, min(size, count))
-    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= NARROW else 0, one)
+    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= NARROW else 0, batch)
+    # Legs have traced lengths, so a loop that must be differentiable does without them.
+    periods = [] if isinstance(count, int) else driver.periods(state)
+    one_step = driver.advance_in_leg if periods else driver.advance
 
-    def steps(state: PyTree, inputs: Any, row: Any, length: Any) -> PyTree:
+    def steps(state: PyTree, draws: _Draws, lower: chex.Numeric, upper: chex.Numeric) -> PyTree:
         def step(t: jax.Array, state: PyTree) -> PyTree:
-            drawn, sampled, given = inputs
-            if given is None:
-                batch = jax.tree.map(lambda leaf, axis: take(leaf, t, axis), sampled, axes)
+            if draws.given is None:
+                batch = jax.tree.map(lambda leaf, axis: take(leaf, t, axis), draws.sampled, axes)
             else:
-                batch = jax.tree.map(lambda leaf: take(leaf, row + t), given)
-            return driver.advance(state, take(drawn, t), batch)
+                batch = jax.tree.map(lambda leaf: take(leaf, draws.row + t), draws.given)
+            return one_step(state, take(draws.drawn, t), batch)
 
-        return lax.fori_loop(0, length, step, state)
+        return lax.fori_loop(lower, upper, step, state)
 
-    def chunk(state: PyTree, begin: Any, length: Any) -> PyTree:
-        where = key, begin + jnp.arange(size), seeds
-        drawn = _each_step(lambda key, k: driver.draw(key, k, state), 1, 0, *where)
+    take_steps = functools.partial(as_one_kernel, steps) if fuse else steps
+
+    def chunk(state: PyTree, begin: chex.Numeric, length: chex.Numeric) -> PyTree:
+        each_step = functools.partial(_each_step, key, begin + jnp.arange(size), seeds)
+        drawn = each_step(lambda key, k: driver.draw(key, k, state), stream=1, axes=0)
         sampled = None
-        if one is not None:
-            sampled = _each_step(lambda key, _: driver.sample(key), 2, axes, *where)
-        arguments = (state, (drawn, sampled, batches), begin - offset, length)
-        state = as_one_kernel(steps, *arguments) if fuse else steps(*arguments)
-        return driver.between_chunks(state, length)
+        if batch is not None:
+            sampled = each_step(lambda key, _: driver.sample(key), stream=2, axes=axes)
+        draws = _Draws(drawn, sampled, span.batches, begin - span.offset)
+        if not periods:
+            return driver.between_chunks(take_steps(state, draws, 0, length), length)
+
+        def leg(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+            state, lower = carry
+            ahead = jnp.stack([period - (begin + lower) % period for period in periods]).min()
+            upper = lower + jnp.clip(ahead, 1, length - lower)
+            return take_steps(driver.start_leg(state), draws, lower, upper), upper
+
+        return lax.while_loop(lambda carry: carry[1] < length, leg, (state, jnp.zeros((), int)))[0]
 
     if not isinstance(count, int):
 
@@ -101,16 +136,21 @@ def advance(
 
 
 def _each_step(
-    function: Any, stream: int, axes: Any, key: jax.Array, numbers: jax.Array, seeds: Any
-) -> Any:
+    key: jax.Array,
+    numbers: jax.Array,
+    seeds: jax.Array | None,
+    function: Callable[[jax.Array, jax.Array], PyTree],
+    stream: int,
+    axes: PyTree,
+) -> PyTree:
     """`function(step's key, step's number)` for a chunk of steps, from one of the run's streams."""
 
-    def draw(key: jax.Array) -> Any:
+    def draw(key: jax.Array) -> PyTree:
         # Counters beyond 32 bits move on to a fresh pair of streams.
         era = numbers[0] >> 32 if numbers.dtype == jnp.int64 else 0
         base = jax.random.fold_in(key, stream + 2 * era)
 
-        def one(k: jax.Array) -> Any:
+        def one(k: jax.Array) -> PyTree:
             key = jax.random.fold_in(base, k)
             return function(key if seeds is None else jax.random.fold_in(key, seeds[k]), k)
 
@@ -119,17 +159,32 @@ def _each_step(
     return with_unrolled_keys(draw, key)
 
 
-def outcome(
-    driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree = None, **options: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The error and the status code at the end of a whole run. `options` go to `advance`."""
-    state = start(driver, key, num_steps, x0)
-    return conclude(driver, advance(driver, state, key, 0, num_steps, **options))
-
-
 def conclude(driver: Driver, state: PyTree) -> tuple[jax.Array, jax.Array]:
     """The error and the status code of a state. An error that is not finite is a failure."""
     state = driver.settle(state)
     x, code = driver.output(state)
     error = as_scalar("A method's error", driver.error(state, x))
     return error, jnp.where((code == OK) & ~jnp.isfinite(error), DIVERGED, code)
+
+
+def outcome(
+    driver: Driver,
+    key: jax.Array,
+    num_steps: chex.Numeric,
+    x0: PyTree = None,
+    *,
+    longest: int = CHUNK,
+    fuse: bool = False,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The error, the status code, and whether any weight was given out, after a whole run."""
+    state = start(driver, key, num_steps, x0)
+    state = advance(driver, state, key, Span(0, num_steps), longest=longest, fuse=fuse)
+    return *conclude(driver, state), driver.is_weighted(state)
+
+
+def warn_of_no_weight(num_steps: int) -> None:
+    warnings.warn(
+        f"None of the {num_steps:,} steps had any weight in the average, so the output is the last "
+        "iterate. Check averaging and stepsize against the number of steps.",
+        stacklevel=3,
+    )

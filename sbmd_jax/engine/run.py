@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, as_partial, is_transformed, num_bytes, put
+from sbmd_jax._arrays import PyTree, num_bytes, put
 from sbmd_jax._checks import as_count, as_key
+from sbmd_jax._jax_compat import is_transformed
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.batches import Stream, is_stream, stacked
-from sbmd_jax.engine.interface import Driver, driver_of
+from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
+from sbmd_jax.engine.loop import Span
+from sbmd_jax.engine.metrics import Metrics
 from sbmd_jax.engine.progress import progress_bar
 from sbmd_jax.engine.xla import Hinted
 from sbmd_jax.methods.status import EXHAUSTED, OK, Status
@@ -41,7 +44,7 @@ class Result(NamedTuple):
 
 
 def run(
-    method: Any,
+    method: Algorithm,
     key: jax.Array,
     num_steps: int,
     *,
@@ -78,19 +81,23 @@ def run(
     """
     driver, key = driver_of(method), as_key(key)
     num_steps, x0 = driver.checked(num_steps, x0)
-    trace, every = as_partial("trace", trace), as_count("trace_every", trace_every)
+    every = as_count("trace_every", trace_every)
     if trace is not None and every > num_steps:
         raise ValueError(f"trace_every = {every} exceeds num_steps, so nothing would be recorded.")
     stream = Stream(batches) if is_stream(batches) else None
-    if stream is None and batches is not None:
-        batches = stacked(batches, num_steps)
-    if is_transformed():
-        if stream is not None:
+    if stream is not None:
+        if is_transformed():
             raise TypeError("An iterator of batches cannot be traced. Stack them into arrays.")
-        return _run_traced(driver, key, num_steps, x0, batches, trace, every)
+        driver = driver.given(stream.peek())
+    elif batches is not None:
+        batches = stacked(batches, num_steps)
+        driver = driver.given(jax.tree.map(lambda rows: rows[0], batches))
+    if is_transformed():
+        return _run_traced(driver, key, Span(0, num_steps, batches), x0, trace, every)
 
     state = _start(driver, key, num_steps, x0)
-    recorder = None if trace is None else _Recorder(trace, state, every)
+    recorder = None if trace is None else _Recorder(Metrics.of(trace, state), state, every)
+    take_steps = _segment if recorder is None else recorder.segment
     done, stride, exhausted = 0, 4096, False
     with progress_bar(num_steps, "step", progress) as bar:
         while done < num_steps:
@@ -98,53 +105,64 @@ def run(
             if recorder is not None:
                 count = min(count, recorder.rows * every)
             if stream is not None:
-                (batches, count), offset = stream.read(count), done
+                batches, count = stream.read(count)
+                offset = done
                 if exhausted := count == 0:
                     break
             began = time.perf_counter()
-            where = (driver, state, key, done, count, batches, offset)
-            state, failed = _segment(*where) if recorder is None else recorder.segment(*where)
+            span = Span(first=done, count=count, batches=batches, offset=offset)
+            state, failed = take_steps(driver, state, key, span)
             done += count
             if failed:
                 break
             bar.update(count)
             pace = count / (time.perf_counter() - began)
             stride = int(np.clip(pace * _SEGMENT_SECONDS, 16, 64 * stride))
-    x, code = _finish(driver, state, exhausted)
+    x, code, weighted = _finish(driver, state, exhausted)
+    if not weighted and int(code) == OK:
+        loop.warn_of_no_weight(num_steps)
     return Result(x, state, Status(code), None if recorder is None else recorder.result())
 
 
 @jax.jit
-def _start(driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree) -> PyTree:
+def _start(driver: Driver, key: jax.Array, num_steps: int, x0: PyTree) -> PyTree:
     # Without weak types the state keeps its types from the first segment to the second.
     state = loop.start(driver, key, num_steps, x0)
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.asarray(leaf).dtype), state)
 
 
-def _plain_segment(driver: Driver, state: PyTree, *where: Any, fuse: bool) -> Any:
-    state = driver.settle(loop.advance(driver, state, *where, fuse=fuse))
+def _plain_segment(
+    driver: Driver, state: PyTree, key: jax.Array, span: Span, *, fuse: bool
+) -> tuple[PyTree, jax.Array]:
+    state = driver.settle(loop.advance(driver, state, key, span, fuse=fuse))
     return state, driver.failed(state)
 
 
 def _recorded_segment(
-    driver: Driver, state: PyTree, *where: Any, every: int, rows: int, fuse: bool
-) -> Any:
+    driver: Driver,
+    state: PyTree,
+    key: jax.Array,
+    span: Span,
+    trace: Metrics,
+    *,
+    every: int,
+    rows: int,
+    fuse: bool,
+) -> tuple[PyTree, jax.Array, PyTree]:
     """Take steps in legs that end at the multiples of `every`, and record after each leg."""
-    key, first, count, batches, offset, trace = where
-    shapes = jax.eval_shape(trace, state)
+    shapes, end = jax.eval_shape(trace, state), span.first + span.count
     buffers = jax.tree.map(lambda leaf: jnp.zeros((rows + 1, *leaf.shape), leaf.dtype), shapes)
 
     def leg(row: jax.Array, carry: Any) -> Any:
         state, buffers, begin = carry
-        length = jnp.minimum(every - begin % every, first + count - begin)
-        options: Any = {"longest": min(every, loop.CHUNK), "fuse": fuse}
-        state = loop.advance(driver, state, key, begin, length, batches, offset, **options)
+        part = span._replace(first=begin, count=jnp.minimum(every - begin % every, end - begin))
+        state = loop.advance(driver, state, key, part, longest=min(every, loop.CHUNK), fuse=fuse)
         state = driver.settle(state)
         buffers = jax.tree.map(lambda rows, value: put(rows, row, value), buffers, trace(state))
-        return state, buffers, begin + length
+        return state, buffers, begin + part.count
 
-    legs = (first + count - 1) // every - first // every + 1
-    state, buffers, _ = lax.fori_loop(0, legs, leg, (state, buffers, first))
+    legs = (end - 1) // every - span.first // every + 1
+    state, buffers, _ = lax.fori_loop(0, legs, leg, (state, buffers, span.first))
     return state, driver.failed(state), buffers
 
 
@@ -155,16 +173,19 @@ _recording = Hinted(_recorded_segment, donate_argnums=1, static_argnames=("every
 class _Recorder:
     """Collects a trace on the host, a buffer of `rows` records at a time."""
 
-    def __init__(self, trace: Any, state: PyTree, every: int) -> None:
+    def __init__(self, trace: Metrics, state: PyTree, every: int) -> None:
         shapes = jax.eval_shape(lambda trace, state: trace(state), trace, state)
         self.rows = int(np.clip(_TRACE_BYTES // max(num_bytes(shapes), 1), 1, 4096))
         self._trace, self._every = trace, every
         self._pieces = [jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), shapes)]
 
-    def segment(self, *where: Any) -> tuple[PyTree, jax.Array]:
-        state, failed, buffers = _recording(*where, self._trace, every=self._every, rows=self.rows)
-        first, count = where[3:5]
-        complete = (first + count) // self._every - first // self._every
+    def segment(
+        self, driver: Driver, state: PyTree, key: jax.Array, span: Span
+    ) -> tuple[PyTree, jax.Array]:
+        state, failed, buffers = _recording(
+            driver, state, key, span, self._trace, every=self._every, rows=self.rows
+        )
+        complete = (span.first + span.count) // self._every - span.first // self._every
         self._pieces.append(jax.tree.map(lambda rows: np.asarray(rows)[:complete].copy(), buffers))
         return state, failed
 
@@ -173,30 +194,32 @@ class _Recorder:
 
 
 @jax.jit
-def _finish(driver: Driver, state: PyTree, exhausted: Any) -> tuple[PyTree, jax.Array]:
+def _finish(driver: Driver, state: PyTree, exhausted: bool) -> tuple[PyTree, jax.Array, jax.Array]:
     x, code = driver.output(state)
-    return x, jnp.where((code == OK) & exhausted, EXHAUSTED, code)
+    return x, jnp.where((code == OK) & exhausted, EXHAUSTED, code), driver.is_weighted(state)
 
 
 def _run_traced(
     driver: Driver,
     key: jax.Array,
-    num_steps: int,
+    span: Span,
     x0: PyTree,
-    batches: PyTree,
-    trace: Any,
+    trace: Callable[[PyTree], PyTree] | None,
     every: int,
 ) -> Result:
     """The same run as scans of fixed length, which reverse-mode differentiation needs."""
+    num_steps = int(span.count)
     state, records, done = loop.start(driver, key, num_steps, x0), None, 0
     if trace is not None:
 
-        def leg(state: PyTree, begin: jax.Array) -> Any:
-            state = driver.settle(loop.advance(driver, state, key, begin, every, batches))
+        def leg(state: PyTree, begin: jax.Array) -> tuple[PyTree, PyTree]:
+            part = span._replace(first=begin, count=every)
+            state = driver.settle(loop.advance(driver, state, key, part))
             return state, trace(state)
 
         done = num_steps - num_steps % every
         state, records = lax.scan(leg, state, jnp.arange(0, done, every))
-    state = driver.settle(loop.advance(driver, state, key, done, num_steps - done, batches))
+    rest = span._replace(first=done, count=num_steps - done)
+    state = driver.settle(loop.advance(driver, state, key, rest))
     x, code = driver.output(state)
     return Result(x, state, Status(code), records)

@@ -13,11 +13,12 @@ from jax import lax
 
 from sbmd_jax._arrays import PyTree, num_bytes, put, take
 from sbmd_jax._checks import as_key
-from sbmd_jax._threefry import with_unrolled_keys
+from sbmd_jax._threefry import with_pure_draws, with_unrolled_keys
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.cores import available_memory, in_threads, num_cores
 from sbmd_jax.engine.interface import Driver, driver_of
 from sbmd_jax.engine.xla import Hinted
+from sbmd_jax.methods.status import OK
 
 #: The most seeds in one call of the compiled program.
 _SLOTS = 1024
@@ -47,8 +48,8 @@ class SeedRunner:
         self._devices = list(jax.local_devices() if devices is None else devices)
         if not self._devices or not all(isinstance(d, jax.Device) for d in self._devices):
             raise ValueError(f"devices must be a list of JAX devices, got {devices!r}.")
-        self._on_cpu = all(device.platform == "cpu" for device in self._devices)
-        self._vectorize = not self._on_cpu if vectorize is None else vectorize
+        self.on_cpu = all(device.platform == "cpu" for device in self._devices)
+        self.vectorize = not self.on_cpu if vectorize is None else vectorize
         self._driver, self._key = driver_of(method), as_key(key)
         self._x0 = self._driver.checked(1, x0)[1]
         self._checked: set[int] = set()
@@ -82,8 +83,14 @@ class SeedRunner:
     def _inputs(self) -> list[Any]:
         """The arguments of the compiled program, for each worker thread."""
         copies = [jax.device_put((self._driver, self._key, self._x0), d) for d in self._devices]
-        count = min(max(num_cores(), len(copies)), self._capacity) if self._on_cpu else len(copies)
+        count = min(max(num_cores(), len(copies)), self._capacity) if self.on_cpu else len(copies)
         return [copies[worker % len(copies)] for worker in range(count)]
+
+    @property
+    def full_load(self) -> int:
+        """The fewest seeds that keep this host busy. Under `vmap` fewer would compile again."""
+        lanes = 1 if not self.vectorize else 256 if self.on_cpu else 8192
+        return lanes * len(self._inputs)
 
     def run(
         self,
@@ -94,11 +101,10 @@ class SeedRunner:
         """The errors and the status codes of some seeds. `on_progress` is given seed-steps."""
         num_steps, workers = self.check(num_steps), len(self._inputs)
         errors, codes = np.empty(len(seeds), np.float64), np.empty(len(seeds), np.int8)
-        if self._vectorize:
-            budget = self._capacity // (2 * workers if self._on_cpu else 2)
-            limit = (
-                min(budget, 2**28 // self._run_bytes, 256) if self._on_cpu else min(budget, 8192)
-            )
+        weighted = np.empty(len(seeds), bool)
+        if self.vectorize:
+            budget = self._capacity // (2 * workers if self.on_cpu else 2)
+            limit = min(budget, 2**28 // self._run_bytes, 256) if self.on_cpu else min(budget, 8192)
             wanted = 2 ** int(np.ceil(np.log2(max(len(seeds) / workers, 1))))
             self._lanes = max(self._lanes, min(wanted, limit))
         # With no seeds to run this only compiles, so that the threads do not all do so at once.
@@ -113,13 +119,15 @@ class SeedRunner:
                 with lock:
                     # Slices shrink towards the end, so that the workers finish together.
                     fair = -(-(len(seeds) - taken) // workers)
-                    count = self._lanes if self._vectorize else min(size, fair, _SLOTS)
+                    count = self._lanes if self.vectorize else min(size, fair, _SLOTS)
                     part = slice(taken, min(taken + count, len(seeds)))
                     taken = part.stop
                 if (count := part.stop - part.start) == 0:
                     return False
                 began = time.perf_counter()
-                errors[part], codes[part] = self._compute(inputs, seeds[part], num_steps)
+                errors[part], codes[part], weighted[part] = self._compute(
+                    inputs, seeds[part], num_steps
+                )
                 size = max(1, int(count * _CALL_SECONDS / (time.perf_counter() - began)))
                 if on_progress is not None:
                     with lock:
@@ -129,15 +137,17 @@ class SeedRunner:
             return work
 
         in_threads([worker(inputs) for inputs in self._inputs])
+        if (~weighted & (codes == OK)).any():
+            loop.warn_of_no_weight(num_steps)
         return errors, codes
 
     def _compute(self, inputs: Any, seeds: np.ndarray, num_steps: int) -> list[np.ndarray]:
-        slots = np.zeros(self._lanes if self._vectorize else _SLOTS, np.uint32)
+        slots = np.zeros(self._lanes if self.vectorize else _SLOTS, np.uint32)
         slots[: len(seeds)] = seeds
-        if self._vectorize:
+        if self.vectorize:
             results = side_by_side(*inputs, slots, num_steps)
         else:
-            program = _in_turn if self._on_cpu else _in_turn.plain
+            program = _in_turn if self.on_cpu else _in_turn.plain
             results = program(*inputs, slots, len(seeds), num_steps)
         return [np.asarray(result)[: len(seeds)] for result in results]
 
@@ -154,13 +164,16 @@ def _seed_key(key: jax.Array, seed: jax.Array) -> jax.Array:
 @jax.jit
 def side_by_side(
     driver: Driver, key: jax.Array, x0: PyTree, seeds: jax.Array, num_steps: Any
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, ...]:
     """The errors and codes of all `seeds`, under `vmap`."""
 
-    def one(seed: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return loop.outcome(driver, _seed_key(key, seed), num_steps, x0, longest=loop.VECTOR_CHUNK)
+    def one(key: jax.Array) -> tuple[jax.Array, ...]:
+        return loop.outcome(driver, key, num_steps, x0, longest=loop.VECTOR_CHUNK)
 
-    return jax.vmap(one)(seeds)
+    # Under vmap, `fold_in` gives other keys for some kinds of key.
+    pure = with_pure_draws(key).dtype == key.dtype
+    derive = functools.partial(_seed_key, key)
+    return jax.vmap(one)(jax.vmap(derive)(seeds) if pure else lax.map(derive, seeds))
 
 
 @Hinted
@@ -172,7 +185,7 @@ def _in_turn(
     count: Any,
     num_steps: Any,
     fuse: bool,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, ...]:
     """The errors and codes of the first `count` of `seeds`, one after another."""
 
     def one(slot: jax.Array, results: Any) -> Any:
@@ -183,4 +196,5 @@ def _in_turn(
             for rows, value in zip(results, outcome, strict=True)
         )
 
-    return lax.fori_loop(0, count, one, (jnp.zeros(seeds.shape), jnp.zeros(seeds.shape, jnp.int32)))
+    results = tuple(jnp.zeros(seeds.shape, dtype) for dtype in (float, jnp.int32, bool))
+    return lax.fori_loop(0, count, one, results)

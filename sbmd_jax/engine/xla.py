@@ -6,7 +6,7 @@ compile with it is compiled again without. The results are the same either way.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -20,9 +20,11 @@ _LARGEST_OPERATION = 8192
 _LARGEST_MATRIX = 64
 #: Primitives that only move data or hold other operations, whatever the size of their operands.
 _FREE = {
-    "dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "jit",
-    "custom_vmap_call",
+    "dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "custom_vmap_call",
 }  # fmt: skip
+_SLICES = {"dynamic_slice", "gather"}
+#: What a linear combination of points is made of.
+_ENTRYWISE = {"add", "mul", "convert_element_type"}
 #: Parts of the names of primitives that need the runtime.
 _UNFUSABLE = (
     "scatter", "sort", "top_k", "callback", "debug", "ffi", "fft", "conv_general", "linear_solve",
@@ -31,15 +33,14 @@ _UNFUSABLE = (
 )  # fmt: skip
 
 
-class _UnfusableError(Exception):
+class UnfusableError(Exception):
     """The loop is not one for which the hint is safe and likely to pay."""
 
 
 def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     """`loop(state, *rest) -> state` as a single kernel. Only a `Hinted` function may call this."""
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
-    if not all(map(_fusable, _equations(closed.jaxpr))):
-        raise _UnfusableError
+    _fusable(closed.jaxpr, [True] * len(closed.jaxpr.outvars))
 
     # XLA aborts the process if one of the kernel's inputs turns out to be unused. So all of them,
     # those that the loop closes over too, are also outputs, behind barriers that keep them there.
@@ -56,14 +57,31 @@ def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(outputs)[0])
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+def _fusable(jaxpr: Any, whole_results: list[bool]) -> list[bool]:
+    """Which inputs are needed whole, given which results are. Raises if one kernel will not pay.
+
+    XLA computes only the slices that are read of an entrywise operation, so its size is no matter
+    unless its result is needed whole.
+    """
+    whole = {id(v) for v, needed in zip(jaxpr.outvars, whole_results, strict=True) if needed}
+    for equation in reversed(jaxpr.eqns):
+        name, results = equation.primitive.name, [id(v) in whole for v in equation.outvars]
+        inners = list(jaxprs_in_params(equation.params))
+        if name == "jit":
+            needed = _fusable(inners[0], results)
+        elif name in _ENTRYWISE and not any(results):
+            continue
+        else:
+            if not _small_and_plain(equation):
+                raise UnfusableError
+            for inner in inners:
+                _fusable(inner, [True] * len(inner.outvars))
+            needed = [place > 0 or name not in _SLICES for place in range(len(equation.invars))]
+        whole |= {id(v) for v, flag in zip(equation.invars, needed, strict=True) if flag}
+    return [id(v) in whole for v in jaxpr.invars]
 
 
-def _fusable(equation: Any) -> bool:
+def _small_and_plain(equation: Any) -> bool:
     name = equation.primitive.name
     if name in ("lu", "qr") or any(part in name for part in _UNFUSABLE):
         return False
@@ -92,7 +110,7 @@ class Hinted:
         if jax.default_backend() == "cpu" and signature not in self._refused:
             try:
                 return self.fused(*arguments, **static)
-            except (_UnfusableError, jax.errors.JaxRuntimeError):
+            except (UnfusableError, jax.errors.JaxRuntimeError):
                 if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
                     raise  # It compiled and ran, so the hint is not to blame.
                 self._refused.add(signature)

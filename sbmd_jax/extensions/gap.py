@@ -1,5 +1,6 @@
 """An online estimate of the error, from the linear models that Algorithm 1 sees anyway."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,14 +12,15 @@ import numpy as np
 from sbmd_jax._arrays import PyTree, as_partial, is_traced
 from sbmd_jax._checks import require
 from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.methods import kernel
-from sbmd_jax.methods.averaging import Sum, _half_to_the
-from sbmd_jax.methods.kernel import State
+from sbmd_jax.methods.averaging import Sum, half_to_the
+from sbmd_jax.methods.core import failing
 from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.rule import Rule, Tick
-from sbmd_jax.methods.setting import NoBoundError, Setting
-from sbmd_jax.methods.status import DIVERGED, OK
+from sbmd_jax.methods.rule import DrawnBlock, Point, Step, Wrapper
+from sbmd_jax.methods.setting import NoBoundError, Symbols
+from sbmd_jax.methods.state import State
+from sbmd_jax.methods.status import DIVERGED
 from sbmd_jax.methods.tails import as_probability, noise_scale, require_bounded
+from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.oracles import as_scalar
 
 
@@ -53,6 +55,10 @@ def with_gap(
         loss_noise: A scale s with `E exp((loss - f)^2 / s^2) <= e`, such as a bound on
             `|loss - f|`. With a `loss`, a certificate at a `probability` needs it.
 
+    References:
+        Lan, Nemirovski and Shapiro (2012). Validation analysis of mirror descent stochastic
+        approximation method. Mathematical Programming 134.
+
     Examples:
         >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
         >>> blocks = sbmd.Blocks(sbmd.geometry.Box(-1.0, 1.0), num_blocks=2, block_size=1)
@@ -63,14 +69,18 @@ def with_gap(
         >>> bool(gap < 0.05), bool(2.95 < lower < 3.01)
         (True, True)
     """
-    if type(method) is not Method or method.name not in ("nonsmooth", "strongly_convex"):
-        raise TypeError(f"method must come from nonsmooth or strongly_convex, got {method!r}.")
+    if not isinstance(method, Method) or not method.averages_gradient_points:
+        raise TypeError(
+            "method must come from nonsmooth or strongly_convex, or average the points where it "
+            f"takes its gradients as they do, got {method!r}."
+        )
     blocks = method.problem.blocks
-    if not method._order.independent and blocks.num_blocks > 1:
+    if not method.order.independent and blocks.num_blocks > 1:
         raise NoBoundError("The gap is biased unless blocks are drawn at random: order='random'.")
+    Symbols(method.problem).require_no_penalty("The gap", "composite")
     if not is_traced(method):
-        require_bounded(Setting(method.problem, missing=NoBoundError), "The gap")
-    jax.eval_shape(lambda: blocks._each(lambda g, _, x: g.linear_minimum(x), blocks.start()))
+        require_bounded(Symbols(method.problem, missing=NoBoundError), "The gap")
+    jax.eval_shape(lambda: blocks.map_blocks(lambda g, _, x: g.linear_minimum(x), blocks.start()))
     if loss_noise is not None:
         if loss is None:
             raise ValueError("loss_noise describes loss, so pass that too.")
@@ -78,101 +88,100 @@ def with_gap(
         require(
             "loss_noise", loss_noise, lambda v: (v.ndim == 0) & (v >= 0) & (v < np.inf), expected
         )
-    fields = {**vars(method), "_rule": Ledger(method._rule)}
-    return Certified(**fields, _loss=as_partial("loss", loss), _loss_noise=loss_noise)
+    return Certified(
+        method.problem,
+        method.name,
+        method.mini_batch,
+        LinearModel(method.rule, as_partial("loss", loss)),
+        method.order,
+        loss_noise=loss_noise,
+    )
 
 
-class Books(NamedTuple):
-    """The ledger's clock: the rule's own, and the sums of `weight * loss` and of `weight^2`."""
+class ModelTotals(NamedTuple):
+    """The shared state of `LinearModel`."""
 
-    clock: PyTree
-    losses: Sum
-    squares: Sum
+    clock: PyTree  # that of the other rule
+    losses: Sum  # of weight * loss
+    squares: Sum  # of weight^2
 
 
-class Account(NamedTuple):
-    """A block's memory: the rule's own, and its sums of `weight * G` and of `weight * <G, x>`.
+class BlockModel(NamedTuple):
+    """A block's own state. Its sums are in the unit of weight of its last visit, `2^exponent`."""
 
-    They are in the unit of weight of the block's last visit, `2^exponent`.
-    """
-
-    memory: PyTree
-    slope: Sum
-    offset: Sum
+    memory: PyTree  # that of the other rule
+    slope: Sum  # of weight * G
+    offset: Sum  # of weight * <G, x>
     exponent: jax.Array | None
 
 
-class Ledger(Rule):
-    """Another rule's steps, with the sums that make the linear model.
-
-    Attributes:
-        rule: The other rule.
-        loss: During a step, the estimate of f at its iterate.
-        exponent: During a step, the exponent of the unit of weight before it.
-    """
-
-    rule: Rule
-    loss: Any = None
-    exponent: Any = None
-
-    @property
-    def rescaled(self) -> bool:
-        return self.rule.rescaled
-
-    @property
-    def closed_form(self) -> bool:
-        return self.rule.closed_form
-
-    def check(self, num_steps: int) -> None:
-        self.rule.check(num_steps)
-
-    def start(self, key: jax.Array, num_steps: Any) -> Books:
-        return Books(self.rule.start(key, num_steps), Sum.zeros(), Sum.zeros())
-
-    def tick(self, clock: Books, k: jax.Array) -> tuple[Tick, Books]:
-        tick, inner = self.rule.tick(clock.clock, k)
-        losses, squares = clock.losses, clock.squares
-        if tick.shift is not None:
-            losses = losses.times(_half_to_the(tick.shift))
-            squares = squares.times(_half_to_the(2 * tick.shift))
-        if self.loss is not None:
-            losses = losses.add(tick.weight * self.loss)
-        return tick, Books(inner, losses, squares.add(tick.weight**2))
-
-    def memory(self, block: jax.Array) -> Account:
-        sums = Sum.zeros(block.shape, block.dtype), Sum.zeros((), block.dtype)
-        return Account(self.rule.memory(block), *sums, jnp.int32(0) if self.rescaled else None)
-
-    def adapt(
-        self, memory: Account, tick: Tick, geometry: Geometry, block: jax.Array, grad: jax.Array
-    ) -> tuple[Any, Account]:
-        stepsize, inner = self.rule.adapt(memory.memory, tick, geometry, block, grad)
-        exponent = None if tick.shift is None else self.exponent + tick.shift
-        slope, offset = _in_unit(memory, exponent)
-        weighted = jnp.asarray(tick.weight, block.dtype) * grad
-        sums = slope.add(weighted), offset.add(jnp.sum(weighted * block))
-        return stepsize, Account(inner, *sums, exponent)
-
-    def bound(self, setting: Setting, num_steps: int) -> float:
-        return self.rule.bound(setting, num_steps)
-
-    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
-        return self.rule.tail_bounds(setting, num_steps, probability)
+Books, Account = ModelTotals, BlockModel  # their names in older pickles
 
 
-def _in_unit(account: Account, exponent: jax.Array | None) -> tuple[Sum, Sum]:
-    if exponent is None or account.exponent is None:
-        return account.slope, account.offset
-    factor = _half_to_the(exponent - account.exponent)
-    return account.slope.times(factor), account.offset.times(factor)
+class LinearModel(Wrapper):
+    """Another rule's steps, with the sums that make the average of its linear models."""
+
+    loss: Callable[[PyTree, PyTree], jax.Array] | None
+
+    def init(self, key: jax.Array, num_steps: jax.Array) -> ModelTotals:
+        return ModelTotals(self.rule.init(key, num_steps), Sum.zeros(), Sum.zeros())
+
+    def init_block(self, x: jax.Array) -> BlockModel:
+        slope, offset = Sum.zeros(x.shape, x.dtype), Sum.zeros((), x.dtype)
+        exponent = jnp.int32(0) if self.rescaled else None
+        return BlockModel(self.rule.init_block(x), slope, offset, exponent)
+
+    def schedule(self, shared: ModelTotals, k: jax.Array) -> tuple[Step, ModelTotals]:
+        step, inner = self.rule.schedule(shared.clock, k)
+        losses, squares = shared.losses, shared.squares
+        if step.shift is not None:
+            losses = losses.times(half_to_the(step.shift))
+            squares = squares.times(half_to_the(2 * step.shift))
+        return step, ModelTotals(inner, losses, squares.add(jnp.asarray(step.weight, float) ** 2))
+
+    def update(
+        self, step: Step, shared: ModelTotals, block: DrawnBlock, own: BlockModel
+    ) -> tuple[Point | jax.Array, BlockModel]:
+        grad = block.grad()
+        known = dataclasses.replace(block, oracle=lambda _: grad)  # Ask the oracle only once.
+        point, inner = self.rule.update(step, shared.clock, known, own.memory)
+        slope, offset = _in_unit(own, block.exponent)
+        weighted = jnp.asarray(step.weight, grad.dtype) * grad
+        offset = offset.add(jnp.sum(weighted * block.value))
+        return point, BlockModel(inner, slope.add(weighted), offset, block.exponent)
+
+    def refresh(
+        self, shared: ModelTotals, x: jax.Array, grad: jax.Array, own: BlockModel
+    ) -> BlockModel:
+        return own._replace(memory=self.rule.refresh(shared.clock, x, grad, own.memory))
+
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        return self.rule.bound(symbols, num_steps)
+
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
+        return self.rule.tail_bounds(symbols, num_steps, probability)
+
+
+def _in_unit(model: BlockModel, exponent: jax.Array | None) -> tuple[Sum, Sum]:
+    if exponent is None or model.exponent is None:
+        return model.slope, model.offset
+    factor = half_to_the(exponent - model.exponent)
+    return model.slope.times(factor), model.offset.times(factor)
 
 
 class Certified(Method):
     """A method that also keeps the average of its linear models."""
 
-    _rule: Ledger
-    _loss: Any = None
-    _loss_noise: Any = None
+    rule: LinearModel
+    loss_noise: float | None = None
+    averages_gradient_points = False
+
+    def exercise(self) -> list[PyTree]:
+        """Call the rule and the loss once."""
+        if self.rule.loss is None:
+            return super().exercise()
+        batch = None if self.problem.sample is None else self.problem.sample(jax.random.key(0))
+        return [super().exercise(), self.rule.loss(self.problem.blocks.zeros(), batch)]
 
     def certificate(self, state: State, probability: float | None = None) -> Certificate:
         """The gap and the lower bound after the steps taken so far. It costs O(all blocks).
@@ -181,42 +190,42 @@ class Certified(Method):
         `lower <= optimum` fails with at most that chance. That needs light tails, and a number of
         steps fixed in advance: to stop on it, divide the probability by the number of looks.
         """
-        state = kernel.commit(self.problem, state)
-        blocks, books, total = self.problem.blocks, state.clock, state.total
+        state = self.commit(state)
+        blocks, totals, total = self.problem.blocks, state.clock, state.total
 
-        def regret(geometry: Geometry, _: Any, account: Account) -> jax.Array:
-            slope, offset = _in_unit(account, total.exponent)
+        def regret(geometry: Geometry, _: Penalty | None, model: BlockModel) -> jax.Array:
+            slope, offset = _in_unit(model, total.exponent)
             return offset.high - geometry.linear_minimum(slope.high)
 
-        pairs = zip(blocks._families, state.records, strict=True)
-        regrets = blocks._in_order([f.map(regret, record.memory) for f, record in pairs])
-        p, weight = jnp.asarray(self._order.probabilities, float), total.weight.high
+        pairs = zip(blocks.families, state.records, strict=True)
+        regrets = blocks.in_order([f.map(regret, record.memory) for f, record in pairs])
+        p, weight = jnp.asarray(self.order.probabilities, float), total.weight.high
         started, weight = weight > 0, jnp.where(weight > 0, weight, 1)
         gap = jnp.sum(regrets.astype(float) / jnp.where(p > 0, p, 1)) / weight
         gap = jnp.where(started, gap, jnp.inf)
-        lower = books.losses.high / weight - gap
+        lower = totals.losses.high / weight - gap
         if probability is not None:
             level = math.sqrt(-3 * math.log(as_probability(probability)))
-            scale = noise_scale(self._setting())
-            if self._loss is not None and self._loss_noise is None:
+            scale = noise_scale(self.symbols())
+            if self.rule.loss is not None and self.loss_noise is None:
                 raise NoBoundError(
                     "A lower bound at a probability needs the scale of the loss's noise. Pass "
                     "loss_noise= to with_gap: 0 if the loss is exact."
                 )
-            spread = level * jnp.sqrt(books.squares.high) / weight
-            gap, lower = gap + spread * scale, lower - spread * (scale + (self._loss_noise or 0))
-        return Certificate(gap, None if self._loss is None else lower)
+            spread = level * jnp.sqrt(totals.squares.high) / weight
+            gap, lower = gap + spread * scale, lower - spread * (scale + (self.loss_noise or 0))
+        return Certificate(gap, None if self.rule.loss is None else lower)
 
-    def _propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
+    def propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
+        after = super().propose(state, i, batch)
+        if (loss := self.rule.loss) is None:
+            return after
+
         def estimate(sample: PyTree) -> jax.Array:
-            return as_scalar("loss", self._loss(state.stale, sample)).astype(float)
+            return as_scalar("loss", loss(state.stale, sample)).astype(float)
 
-        self._check_batch(batch)
-        loss = None
-        if self._loss is not None:
-            single = self._batch_size is None or not jax.tree.leaves(batch)
-            loss = estimate(batch) if single else jax.vmap(estimate)(batch).mean()
-            spoilt = (state.code == OK) & ~jnp.isfinite(loss)
-            state = state._replace(code=jnp.where(spoilt, DIVERGED, state.code))
-        rule = self._rule._replace(loss=loss, exponent=state.total.exponent)
-        return Method._propose(self._replace(_rule=rule), state, i, batch)
+        # The loss is a function of all blocks, so it is no business of a rule.
+        value = self.mini_batch.mean(estimate, batch, state.steps)
+        step, _ = self.rule.schedule(state.clock, after.steps)
+        totals = after.clock._replace(losses=after.clock.losses.add(step.weight * value))
+        return failing(after._replace(clock=totals), ~jnp.isfinite(value), DIVERGED)

@@ -1,15 +1,15 @@
 """Algorithm 2, restarted from its own output each time that the error has been halved."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from sbmd_jax._arrays import PyTree
-from sbmd_jax.extensions.stages import Staged, Stages, planning_setting, stage_ends
+from sbmd_jax.extensions.stages import Staged, Stages, planning_symbols, stage_ends
+from sbmd_jax.methods.mini_batch import MiniBatch
 from sbmd_jax.methods.options import check_moduli
 from sbmd_jax.methods.orders import Order
-from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.setting import Symbols
 from sbmd_jax.problem.problem import Problem
 
 #: More halvings than float64 can tell apart.
@@ -33,6 +33,10 @@ def composite_restarts(
     Returns:
         A method whose output changes at its `stage_ends`.
 
+    References:
+        Ghadimi and Lan (2013). Optimal stochastic approximation algorithms for strongly convex
+        stochastic composite optimization, II. SIAM Journal on Optimization 23(4).
+
     Examples:
         >>> import sbmd_jax as sbmd
         >>> problem = sbmd.Problem(
@@ -45,10 +49,10 @@ def composite_restarts(
         >>> method.stage_ends[:3], method.bound(60)
         ([20, 40, 60], 0.125)
     """
-    setting = planning_setting("composite_restarts", problem, x0, batch_size)
-    check_moduli(setting)
-    b, L, Q, mu = setting.b, float(setting.L.max()), float(setting.Q), float(setting.mu)
-    variance, first_error = float(setting.sigma2), float(setting.Delta)
+    symbols = planning_symbols("composite_restarts", problem, x0, batch_size)
+    check_moduli(symbols)
+    b, L, Q, mu = symbols.b, float(symbols.L.max()), float(symbols.Q), float(symbols.mu)
+    variance, first_error = float(symbols.sigma2), float(symbols.Delta)
     lengths: list[int] = []
     stepsizes = []
     for error in first_error / 2.0 ** np.arange(_MOST_STAGES):
@@ -60,14 +64,17 @@ def composite_restarts(
         lengths.append(length)
         stepsizes.append(min(1 / (2 * L), tuned))
     rule = Halving(stage_ends(lengths), np.array(stepsizes), first_error)
-    return Staged(problem, "composite_restarts", rule, Order(b), None, batch_size, _x0=setting.x0)
+    return Staged(
+        problem, "composite_restarts", MiniBatch.of(batch_size), rule, Order(b), x0=symbols.x0
+    )
 
 
 class Halving(Stages):
     """Stages of Algorithm 2, each of which halves the mean error."""
 
-    first_error: Any
+    first_error: float
     weighs_result = True
+    uses_sigma = True
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
         return self.first_error / 2 ** self.completed(num_steps)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +18,14 @@ from sbmd_jax.extensions.stages import (
     Stage,
     Staged,
     Stages,
-    planning_setting,
+    planning_symbols,
     stage_ends,
 )
 from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.methods.options import refuse_penalty
+from sbmd_jax.geometry.overrides import mirror_step
+from sbmd_jax.methods.mini_batch import MiniBatch
 from sbmd_jax.methods.orders import Order
-from sbmd_jax.methods.setting import NoBoundError, Setting
+from sbmd_jax.methods.setting import NoBoundError, Symbols
 from sbmd_jax.methods.tails import as_accuracy, as_probability, noise_scale
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
@@ -48,6 +50,10 @@ def domain_shrinking(
     Returns:
         A method whose output changes at its `stage_ends`. Run it to the last of them.
 
+    References:
+        Ghadimi and Lan (2013). Optimal stochastic approximation algorithms for strongly convex
+        stochastic composite optimization, II. SIAM Journal on Optimization 23(4).
+
     Examples:
         >>> import sbmd_jax as sbmd
         >>> problem = sbmd.Problem(
@@ -59,20 +65,20 @@ def domain_shrinking(
         >>> method.tail_bound(method.stage_ends[-1], 0.05)
         0.25
     """
-    setting = planning_setting("domain_shrinking", problem, x0, None)
+    symbols = planning_symbols("domain_shrinking", problem, x0, None)
     accuracy, probability = as_accuracy(accuracy), as_probability(probability)
-    refuse_penalty(setting, "domain_shrinking", "composite_restarts")
-    for geometry in (family.geometry for family in problem.blocks._families):
-        if geometry.stores_dual or not geometry.inner_product or setting._geometry.Q.max() != 1:
+    symbols.require_no_penalty("domain_shrinking", "composite_restarts")
+    for geometry in (family.geometry for family in problem.blocks.families):
+        if geometry.stores_dual or not geometry.inner_product or symbols.geometry.Q.max() != 1:
             raise ValueError(
                 "domain_shrinking has an exact prox only for quadratic mirror maps, such as those "
                 "of Box, Ball and Simplex. Use strongly_convex, whose tail bound is better anyway."
             )
-    noise_scale(setting)
-    b, M, mu = setting.b, float(setting.M.max()), float(setting.mu)
-    first_error = float(setting.M2) / (2 * mu)
+    noise_scale(symbols)
+    b, M, mu = symbols.b, float(symbols.M.max()), float(symbols.mu)
+    first_error = float(symbols.M2) / (2 * mu)
     with contextlib.suppress(NoBoundError):
-        first_error = min(first_error, float(setting.Delta))
+        first_error = min(first_error, float(symbols.Delta))
     first_error = max(first_error, accuracy)
 
     count = next(j for j in itertools.count(1) if math.ldexp(first_error, -j) <= accuracy)
@@ -86,20 +92,20 @@ def domain_shrinking(
     rule = Shrinking(
         stage_ends(list(map(int, lengths))), stepsizes, radii, first_error, probability
     )
-    return Shrunk(problem, "domain_shrinking", rule, Order(b), None, None, _x0=setting.x0)
+    return Shrunk(problem, "domain_shrinking", MiniBatch(), rule, Order(b), x0=symbols.x0)
 
 
 class Shrinking(Stages):
     """Stages that each halve the error, except with an equal share of `probability`."""
 
-    radii: Any
-    first_error: Any
-    probability: Any
+    radii: chex.Array
+    first_error: float
+    probability: float
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
         raise NoBoundError("domain_shrinking bounds a tail, not the mean. Use tail_bound.")
 
-    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
         completed = self.completed(num_steps)
         risked = self.probability * (completed / len(self.ends))
         if probability < risked:
@@ -113,19 +119,19 @@ class Shrinking(Stages):
 class Shrunk(Staged):
     """Each stage keeps every block within the stage's radius of the previous output."""
 
-    _rule: Shrinking
+    rule: Shrinking
 
-    def _open(self, clock: Stage) -> tuple[PyTree, Stage]:
-        centers = self.problem.blocks._map(lambda _, __, block: block, clock.best)
+    def open(self, clock: Stage) -> tuple[PyTree, Stage]:
+        centers = self.problem.blocks.map_families(lambda _, __, block: block, clock.best)
         return clock.best, clock._replace(extra=centers)
 
-    def _within(self, clock: Stage) -> Problem:
-        blocks, radius = self.problem.blocks, take(self._rule.radii, clock.number)
+    def within(self, clock: Stage) -> Problem:
+        blocks, radius = self.problem.blocks, take(self.rule.radii, clock.number)
         families = tuple(
             family._replace(geometry=Nearby(family.geometry, centers, radius))
-            for family, centers in zip(blocks._families, clock.extra, strict=True)
+            for family, centers in zip(blocks.families, clock.extra, strict=True)
         )
-        return self.problem._replace(blocks=blocks._replace(_families=families))
+        return self.problem._replace(blocks=blocks._replace(families=families))
 
 
 class Nearby(Geometry):
@@ -136,11 +142,11 @@ class Nearby(Geometry):
     """
 
     whole: Geometry
-    center: Any = parameter(rank=None)
-    radius: Any = parameter()
+    center: jax.Array = parameter(rank=None)
+    radius: jax.Array = parameter()
 
-    def _map_per_block(self, block_rank: int, function: Callable[[Any], Any]) -> Self:
-        whole = self.whole._map_per_block(block_rank, function)
+    def map_per_block(self, block_rank: int, function: Callable[[Any], Any]) -> Self:
+        whole = self.whole.map_per_block(block_rank, function)
         return self._replace(whole=whole, center=function(self.center))
 
     def advance(
@@ -153,11 +159,11 @@ class Nearby(Geometry):
             width, share, best = carry
             trial = share + width
             pulled = self.center + trial * (z - self.center)
-            point = self.whole.advance(pulled, grad, trial * stepsize, None)
+            point = mirror_step(self.whole, pulled, grad, trial * stepsize, None)
             far = outside(point)
             return width / 2, jnp.where(far, share, trial), jnp.where(far, best, point)
 
-        free = self.whole.advance(z, grad, stepsize, None)
+        free = mirror_step(self.whole, z, grad, stepsize, None)
         binds, half = outside(free), jnp.array(0.5, z.dtype)
         first = jnp.where(binds, half, 0), 0 * half, jnp.where(binds, self.center, free)
         return lax.while_loop(lambda c: c[0] > jnp.finfo(z.dtype).eps / 4, refine, first)[2]

@@ -1,7 +1,7 @@
 """Several runs of Algorithm 3, of which fresh samples pick the most nearly stationary."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,18 @@ from sbmd_jax.extensions.stages import (
     Stage,
     Staged,
     Stages,
-    planning_setting,
+    planning_symbols,
     stage_ends,
 )
 from sbmd_jax.methods.averaging import Sum
-from sbmd_jax.methods.kernel import State
+from sbmd_jax.methods.mini_batch import MiniBatch
 from sbmd_jax.methods.nonconvex import squared_projected_gradients
 from sbmd_jax.methods.orders import Order, uniform_below
-from sbmd_jax.methods.rule import Tick
-from sbmd_jax.methods.setting import NoBoundError, Setting
+from sbmd_jax.methods.rule import Step
+from sbmd_jax.methods.setting import NoBoundError, Symbols
+from sbmd_jax.methods.state import State
 from sbmd_jax.methods.tails import as_accuracy, as_probability
+from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.problem import Problem
 
 _MOST_SAMPLES = 2**31 - 1
@@ -47,6 +49,10 @@ def two_phase(
         A method whose `stage_ends` are the ends of the runs. Run it to the last of them. Each
         step averages `batch_size` samples, and each output is judged on `num_validation_samples`.
 
+    References:
+        Ghadimi, Lan and Zhang (2016). Mini-batch stochastic approximation methods for nonconvex
+        stochastic composite optimization. Mathematical Programming 155.
+
     Examples:
         >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
         >>> problem = sbmd.Problem(
@@ -59,14 +65,14 @@ def two_phase(
         >>> method.stage_ends, method.batch_size, method.num_validation_samples
         ([256, 512, 768], 64, 1536)
     """
-    setting = planning_setting("two_phase", problem, x0, None)
+    symbols = planning_symbols("two_phase", problem, x0, None)
     accuracy, probability = as_accuracy(accuracy), as_probability(probability)
-    L, variance = float(setting.L.max()), float(setting.sigma2)
+    L, variance = float(symbols.L.max()), float(symbols.sigma2)
     if variance > 0 and problem.sample is None:
         raise ValueError(
             "two_phase draws fresh samples to judge its runs. Pass sample= to Problem."
         )
-    if variance > 0 and not all(f.geometry.inner_product for f in problem.blocks._families):
+    if variance > 0 and not symbols.inner_product:
         raise NoBoundError(
             "two_phase relies on mini-batches, which lower the noise only if every norm comes "
             "from an inner product. Use Simplex() in place of Entropy(), for example."
@@ -78,12 +84,12 @@ def two_phase(
             f"Judging each run would take {samples:.3g} samples, beyond the limit of "
             f"{_MOST_SAMPLES:.3g}. Ask for a larger accuracy or probability."
         )
-    length = max(1, math.ceil(min(32 * setting.b * L * float(setting.Delta) / accuracy, 1e300)))
+    length = max(1, math.ceil(min(32 * symbols.b * L * float(symbols.Delta) / accuracy, 1e300)))
     batch_size = math.ceil(16 * variance / accuracy)
     ends, stepsizes = stage_ends([length] * count), np.full(count, 1 / L)
     rule = Runs(ends, stepsizes, accuracy, probability, max(1, math.ceil(samples)))
     size = batch_size if batch_size > 1 else None
-    return TwoPhase(problem, "two_phase", rule, Order(setting.b), None, size, _x0=setting.x0)
+    return TwoPhase(problem, "two_phase", MiniBatch.of(size), rule, Order(symbols.b), x0=symbols.x0)
 
 
 class Contest(NamedTuple):
@@ -97,17 +103,18 @@ class Contest(NamedTuple):
 class Runs(Stages):
     """Runs of equal length, each with all its weight on one random step."""
 
-    accuracy: Any
-    probability: Any
-    num_samples: Any
+    accuracy: float
+    probability: float
+    num_samples: int
+    uses_sigma = True
 
-    def tick(self, clock: Stage, k: jax.Array) -> tuple[Tick, Stage]:
-        return Tick(clock.stepsize, (k == clock.extra.stop).astype(float)), clock
+    def schedule(self, clock: Stage, k: jax.Array) -> tuple[Step, Stage]:
+        return Step(clock.stepsize, (k == clock.extra.stop).astype(float)), clock
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
         raise NoBoundError("two_phase bounds a tail, not the mean. Use tail_bound.")
 
-    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
         if num_steps < self.exact_ends[-1] or probability < self.probability:
             raise NoBoundError(
                 f"These runs earn a bound after {self.exact_ends[-1]} steps, at a probability of "
@@ -119,19 +126,19 @@ class Runs(Stages):
 class TwoPhase(Staged):
     """A method whose stages are independent runs, and whose error is `|P|^2`."""
 
-    _rule: Runs
+    rule: Runs
 
     @property
     def batch_size(self) -> int | None:
         """How many samples each step averages; None for single samples."""
-        return self._batch_size
+        return self.mini_batch.size
 
     @property
     def num_validation_samples(self) -> int:
         """How many whole gradients judge each run's output."""
-        return int(self._rule.num_samples)
+        return int(self.rule.num_samples)
 
-    def _first_extra(self, key: jax.Array, x: PyTree) -> Contest:
+    def first_extra(self, key: jax.Array, x: PyTree) -> Contest:
         seed = jax.random.bits(key, (2,), jnp.uint32)
         return Contest(seed, jnp.zeros((), int), jnp.array(jnp.inf, float))
 
@@ -139,12 +146,12 @@ class TwoPhase(Staged):
         key = jax.random.wrap_key_data(clock.extra.seed, impl="threefry2x32")
         return jax.random.split(jax.random.fold_in(key, clock.number))
 
-    def _open(self, clock: Stage) -> tuple[PyTree, Stage]:
-        length = self._rule.end(jnp.int32(0))
+    def open(self, clock: Stage) -> tuple[PyTree, Stage]:
+        length = self.rule.end(jnp.int32(0))
         stop = clock.number.astype(int) * length + 1 + uniform_below(self._keys(clock)[0], length)
-        return self._start(), clock._replace(extra=clock.extra._replace(stop=stop))
+        return self.first_point(), clock._replace(extra=clock.extra._replace(stop=stop))
 
-    def _conclude(self, clock: Stage, result: PyTree) -> Stage:
+    def conclude(self, clock: Stage, result: PyTree) -> Stage:
         grad = self._mean_gradient(result, self._keys(clock)[1])
         score = self._squared(result, grad).astype(float)
         # A NaN wins, and spoils the output, so that the status tells of it.
@@ -156,13 +163,15 @@ class TwoPhase(Staged):
         return clock._replace(best=best, extra=contest)
 
     def _mean_gradient(self, x: PyTree, key: jax.Array) -> PyTree:
-        problem, count = self.problem, self._rule.num_samples
+        problem, count = self.problem, self.rule.num_samples
         if problem.sample is None:
-            return problem._full_gradient(x, None)
+            return oracle_gradient(problem.oracle, problem.blocks, x, None)
         sample, leaves = problem.sample, jax.tree.leaves(x)
 
         def add(number: jax.Array, sums: list[Sum]) -> list[Sum]:
-            grad = problem._full_gradient(x, sample(jax.random.fold_in(key, number)))
+            grad = oracle_gradient(
+                problem.oracle, problem.blocks, x, sample(jax.random.fold_in(key, number))
+            )
             pairs = zip(sums, jax.tree.leaves(grad), strict=True)
             return [total.add(leaf.astype(total.high.dtype)) for total, leaf in pairs]
 
@@ -172,8 +181,8 @@ class TwoPhase(Staged):
         return jax.tree.unflatten(jax.tree.structure(x), means)
 
     def _squared(self, x: PyTree, grad: PyTree) -> jax.Array:
-        stepsize = take(self._rule.stepsizes, 0)
+        stepsize = take(self.rule.stepsizes, 0)
         return squared_projected_gradients(self.problem, x, grad, stepsize).sum()
 
-    def _error(self, state: State, x: PyTree) -> jax.Array:
-        return self._squared(x, self.problem._exact_gradient(x))
+    def error_at(self, state: State, x: PyTree) -> jax.Array:
+        return self._squared(x, self.problem.exact_gradient(x))

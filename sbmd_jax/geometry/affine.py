@@ -52,8 +52,8 @@ class Affine(Geometry):
             _require_solvable(matrix, np.einsum("...ij,...i->...j", basis, coordinates), offset)
         self._set(basis=basis, coordinates=coordinates)
 
-    def _check_block(self, shape: Shape) -> None:
-        super()._check_block(shape)
+    def check_shape(self, shape: Shape) -> None:
+        super().check_shape(shape)
         if (columns := np.shape(self.basis)[-1]) != math.prod(shape):
             raise ValueError(
                 f"Affine matrix must have one column for each entry of a block of shape {shape}, "

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from sbmd_jax._checks import require_nonnegative
 from sbmd_jax._numerics import as_float, norm, rounding
-from sbmd_jax._struct import Parametrised
+from sbmd_jax._struct import Parametrised, definer, is_ours
 from sbmd_jax.penalties import L1, ElasticNet, Penalty, Ridge
 from sbmd_jax.penalties.base import Shape, check_parameters
 
@@ -24,7 +24,7 @@ def on_block(method: Callable[[Any, jax.Array], jax.Array]) -> Callable[..., jax
     @functools.wraps(method)
     def checked(self: "Geometry", *args: Any, **named: Any) -> jax.Array:
         (block,) = map(as_float, (*args, *named.values()))
-        self._check_block(block.shape)
+        self.check_shape(block.shape)
         return method(self, block)
 
     return checked
@@ -74,7 +74,10 @@ class Geometry(Parametrised):
     def prox(
         self, x: ArrayLike, grad: ArrayLike, stepsize: ArrayLike, penalty: Penalty | None = None
     ) -> jax.Array:
-        """The minimiser over the set of `<grad, u> + V(x, u) / stepsize + penalty(u)`."""
+        """The minimiser over the set of `<grad, u> + V(x, u) / stepsize + penalty(u)`.
+
+        For another mirror map define either this or `advance`.
+        """
         x = as_float(x)
         self.check(x.shape, penalty)
         require_nonnegative("stepsize", stepsize)
@@ -94,6 +97,18 @@ class Geometry(Parametrised):
         """`prox` on the stored form `z = encode(x)`. All arrays share one dtype."""
         point = z - stepsize * grad
         return self.project(point if penalty is None else penalty.prox(point, stepsize))
+
+    def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
+        """The minimiser over the set of `|u - x|^2 / 2 + stepsize * penalty(u)`.
+
+        Optimizers with additive updates need it, since the `project` of another mirror map would
+        settle on a point that is not the minimiser. Under the Euclidean map it is the step itself.
+        """
+        if self.stores_dual:
+            raise NotImplementedError(f"{type(self).__name__} has no nearest point.")
+        if is_ours(definer(self, "prox")):
+            return self.advance(x, jnp.zeros_like(x), stepsize, penalty)
+        return self.prox(x, jnp.zeros_like(x), stepsize, *([] if penalty is None else [penalty]))
 
     def encode(self, x: jax.Array) -> jax.Array:
         """The form in which a point is stored, of the same shape."""
@@ -145,11 +160,12 @@ class Geometry(Parametrised):
                 f"{type(self).__name__} has no exact prox with the penalty "
                 f"{type(penalty).__name__}. It takes: {allowed}."
             )
-        self._check_block(shape)
+        self.check_shape(shape)
         if penalty is not None:
             penalty.check(shape)
 
-    def _check_block(self, shape: Shape) -> None:
+    def check_shape(self, shape: Shape) -> None:
+        """Raise ValueError unless the parameters fit a block of this shape."""
         if 0 in shape:
             raise ValueError(
                 f"{type(self).__name__} needs a block with entries, got shape {shape}."

@@ -13,6 +13,7 @@ from sbmd_jax._struct import parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.simplex import project_simplex, sums_to
 from sbmd_jax.penalties import L1, Penalty
+from sbmd_jax.penalties.norms import terms_of
 
 
 def positive(x: jax.Array) -> jax.Array:
@@ -59,8 +60,17 @@ class _LogWeights(Geometry):
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
     ) -> jax.Array:
         if isinstance(penalty, L1):  # linear on positive weights
-            grad = grad + like(penalty.strength, z)
+            grad = grad + like(terms_of(penalty).l1, z)
         return self._normalize(z - stepsize * grad)
+
+    def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
+        if isinstance(penalty, L1):
+            x = x - stepsize * like(terms_of(penalty).l1, x)
+        return self._nearest_feasible(x)
+
+    def _nearest_feasible(self, x: jax.Array) -> jax.Array:
+        """The Euclidean projection on the set."""
+        raise NotImplementedError
 
     def encode(self, x: jax.Array) -> jax.Array:
         return jnp.log(positive(x))
@@ -110,8 +120,8 @@ class Entropy(_LogWeights):
         if self.floor is not None:
             require_positive("Entropy floor (None for no floor)", self.floor)
 
-    def _check_block(self, shape: Shape) -> None:
-        super()._check_block(shape)
+    def check_shape(self, shape: Shape) -> None:
+        super().check_shape(shape)
         if self.floor is not None and (total := concrete(self.total)) is not None:
             most = np.min(total) / math.prod(shape)
             expected = f"below total / block size = {most:g}"
@@ -128,11 +138,13 @@ class Entropy(_LogWeights):
 
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
-        total = like(self.total, x)
         if self.floor is None:
-            return positive(total * ratio(positive(x), jnp.sum(positive(x))))
-        floor = like(self.floor, x)
-        return floor + project_simplex(x - floor, total - x.size * floor)
+            return positive(like(self.total, x) * ratio(positive(x), jnp.sum(positive(x))))
+        return self._nearest_feasible(x)
+
+    def _nearest_feasible(self, x: jax.Array) -> jax.Array:
+        floor = like(0 if self.floor is None else self.floor, x)
+        return floor + project_simplex(x - floor, like(self.total, x) - x.size * floor)
 
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
         return jnp.full(shape, jnp.asarray(self.total, dtype) / math.prod(shape), dtype)
@@ -203,6 +215,13 @@ class UnnormalizedEntropy(_LogWeights):
             return x
         mass, limit = jnp.sum(x), like(self.limit, x)
         return jnp.where(mass <= limit, x, positive(limit * ratio(x, at_least(mass, limit))))
+
+    def _nearest_feasible(self, x: jax.Array) -> jax.Array:
+        x = at_least(x, 0)
+        if self.limit is None:
+            return x
+        limit = like(self.limit, x)
+        return jnp.where(x.sum() <= limit, x, project_simplex(x, limit))
 
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
         return self.project(jnp.ones(shape, dtype))

@@ -38,8 +38,8 @@ class HalfSpace(Geometry):
     def validate(self) -> None:
         _require_finite("HalfSpace", normal=self.normal, offset=self.offset)
 
-    def _check_block(self, shape: Shape) -> None:
-        super()._check_block(shape)
+    def check_shape(self, shape: Shape) -> None:
+        super().check_shape(shape)
         if (normal := concrete(self.normal)) is not None and not normal.any():
             raise ValueError("HalfSpace normal is zero. For no constraint, use Euclidean().")
 
@@ -86,8 +86,8 @@ class BoxSection(Geometry):
         validate_bounds("BoxSection", self.lower, self.upper)
         _require_finite("BoxSection", total=self.total, weights=self.weights)
 
-    def _check_block(self, shape: Shape) -> None:
-        super()._check_block(shape)
+    def check_shape(self, shape: Shape) -> None:
+        super().check_shape(shape)
         lower, upper, weights = map(concrete, (self.lower, self.upper, self.weights))
         if lower is None or upper is None or weights is None:
             return

@@ -18,7 +18,7 @@ from sbmd_jax._spectral import (
 )
 from sbmd_jax._struct import parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
-from sbmd_jax.geometry.simplex import sums_to
+from sbmd_jax.geometry.simplex import project_simplex, sums_to
 from sbmd_jax.penalties import GroupL2, Nuclear, Penalty, Ridge
 from sbmd_jax.penalties.norms import absorb_ridge
 
@@ -28,8 +28,8 @@ def _identity(x: jax.Array) -> jax.Array:
 
 
 class _SquareMatrices(Geometry):
-    def _check_block(self, shape: Shape) -> None:
-        super()._check_block(shape)
+    def check_shape(self, shape: Shape) -> None:
+        super().check_shape(shape)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(
                 f"{type(self).__name__} needs a square matrix block, got shape {shape}. "
@@ -104,6 +104,11 @@ class Spectrahedron(_SquareMatrices):
         top = jnp.max(jnp.where(_identity(z) == 1, z, -jnp.inf))
         return z - jax.lax.stop_gradient(top) * _identity(z)
 
+    def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
+        values, vectors = jnp.linalg.eigh(x)
+        values = project_simplex(values, like(self.total, x))
+        return symmetric(vectors * values[None] @ vectors.T)
+
     def encode(self, x: jax.Array) -> jax.Array:
         return map_eigenvalues(logarithm, x)
 
@@ -111,7 +116,7 @@ class Spectrahedron(_SquareMatrices):
         return self._normalize(map_eigenvalues(exponential, z))
 
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
-        self._check_block(shape)
+        self.check_shape(shape)
         return self._normalize(jnp.eye(shape[0], dtype=dtype))
 
     @on_block

@@ -49,6 +49,9 @@ class Diagonal(Geometry):
             point if thresholds.l1 is None else soft_threshold(point, thresholds.l1)
         )
 
+    def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
+        return self.project(x if penalty is None else penalty.prox(x, stepsize))
+
     @on_block
     def contains(self, x: jax.Array) -> jax.Array:
         return in_box(x, self.lower, self.upper)
@@ -128,6 +131,11 @@ class PNorm(Geometry):
         if self.radius is None:
             return z
         return cap_norm(z, like(self.radius, z) / self._modulus(z), self._dual_order(z))
+
+    def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
+        if self.radius is not None:
+            return super().nearest(x, stepsize, penalty)
+        return x if penalty is None else penalty.prox(x, stepsize)
 
     def encode(self, x: jax.Array) -> jax.Array:
         return _duality_map(x, like(self.p, x)) / self._modulus(x)

@@ -1,23 +1,29 @@
 """Any optax optimizer as a method, so that it can be run and studied beside the built-in ones."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from sbmd_jax._arrays import PyTree, all_finite, is_traced
-from sbmd_jax._checks import as_count, as_key
-from sbmd_jax._struct import Struct, static
-from sbmd_jax.methods.method import as_horizon
-from sbmd_jax.methods.nearest import check_nearest, nearest
+from sbmd_jax._arrays import PyTree, all_finite
+from sbmd_jax._checks import as_key
+from sbmd_jax._struct import static
+from sbmd_jax.geometry.base import Geometry
+from sbmd_jax.geometry.overrides import require_nearest
+from sbmd_jax.methods.core import BaseMethod
+from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.methods.optimizer import find
-from sbmd_jax.methods.running_mean import Averaging, RunningMean, check_averaging, weight_at
+from sbmd_jax.methods.running_mean import RunningMean
 from sbmd_jax.methods.scheduled import Stepsize, as_stepsize, stepsize_at
 from sbmd_jax.methods.setting import NoBoundError
 from sbmd_jax.methods.status import DIVERGED, INVALID_STEP, OK, Status
-from sbmd_jax.penalties import Prox
+from sbmd_jax.methods.weights import Averaging, check_averaging, weight_at
+from sbmd_jax.penalties import Penalty, Prox
+from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.oracles import Loss
 from sbmd_jax.problem.problem import Problem
 
@@ -28,7 +34,7 @@ def from_optax(
     *,
     averaging: Averaging = False,
     prox_stepsize: Stepsize | None = None,
-    batch_size: int | None = None,
+    batch_size: BatchSize = None,
 ) -> "OptaxMethod":
     """An optax optimizer as a method, which `run`, `study` and `rare_event` accept.
 
@@ -41,8 +47,9 @@ def from_optax(
             problem has a `loss` or an `objective`, it also receives `value`, `grad` and
             `value_fn`, which line searches and Polyak steps need.
         problem: The problem.
-        averaging: False outputs the last iterate. True or `"uniform"`, `"linear"`, or a schedule
-            of weights outputs that average of the points where gradients were taken.
+        averaging: False outputs the last iterate. True or `"uniform"`, `"linear"`, `"suffix"` (the
+            last half), or a schedule of weights outputs that average of the points where
+            gradients were taken.
         prox_stepsize: A number or a schedule. If given, the penalty acts through its prox with this
             step, which for `optax.sgd` at the same rate is proximal SGD. Otherwise the penalty's
             subgradient is added to the gradient.
@@ -70,20 +77,25 @@ def from_optax(
             "as its first argument. Call it, as in optax.adam(0.01)."
         )
     check_averaging(averaging)
-    for family in problem.blocks._families:
-        check_nearest(family.geometry)
+    for family in problem.blocks.families:
+        require_nearest(family.at(0)[0], family.shape, "from_optax")
         if prox_stepsize is None and isinstance(family.penalty, Prox):
             raise ValueError(
                 "A Prox penalty acts only through its operator. Pass prox_stepsize=, usually the "
                 "optimizer's learning rate."
             )
-    return OptaxMethod(
+    method = OptaxMethod(
         problem,
+        "from_optax",
+        MiniBatch.of(batch_size),
         None if prox_stepsize is None else as_stepsize(prox_stepsize),
         optimizer,
         averaging,
-        None if batch_size is None else as_count("batch_size", batch_size),
     )
+    # Only the optimizer and the schedules are traced here. The problem has its own stamp.
+    code = method._replace(problem=None)
+    zeros = jax.eval_shape(problem.blocks.zeros)
+    return method.stamped("The optimizer or a schedule", OptaxMethod.exercise, code, zeros)
 
 
 class OptaxState(NamedTuple):
@@ -97,69 +109,48 @@ class OptaxState(NamedTuple):
     code: jax.Array
 
 
-class OptaxMethod(Struct):
+class OptaxMethod(BaseMethod):
     """What `from_optax` returns. Its functions mean what those of `Method` do."""
 
-    problem: Problem
-    _prox_stepsize: Any
-    _optimizer: Any = static()
-    _averaging: Averaging = static()
-    _batch_size: int | None = static()
-    name: str = static(default="from_optax")
+    prox_stepsize: Stepsize | None
+    optimizer: Any = static()
+    averaging: Averaging = static()
 
-    def __repr__(self) -> str:
-        return f"<{self.name} method on {self.problem.blocks.num_blocks} blocks>"
-
-    def init(self, key: jax.Array, num_steps: Any, x0: PyTree = None) -> OptaxState:
+    def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> OptaxState:
         """The state before the first step."""
-        num_steps, x0 = self._checked(num_steps, x0)
+        num_steps, x0 = self.checked(num_steps, x0)
         x = self.problem.blocks.start() if x0 is None else x0
         horizon = jnp.asarray(num_steps).astype(int)
         opt_state = _rekeyed(self._tuned(horizon).init(x), as_key(key))
-        mean = RunningMean.zeros(x) if self._averaging else None
+        mean = RunningMean.zeros(x) if self.averaging else None
         return OptaxState(jnp.zeros((), int), horizon, x, opt_state, mean, jnp.int32(OK))
-
-    def sample(self, key: jax.Array) -> PyTree:
-        """One batch for `step`."""
-        sample = self.problem.sample
-        if sample is None:
-            return None
-        if self._batch_size is None:
-            return sample(key)
-        return jax.vmap(sample)(jax.random.split(key, self._batch_size))
 
     def step(self, state: OptaxState, key: jax.Array, batch: PyTree = None) -> OptaxState:
         """One step of the optimizer, on all blocks."""
-        if batch is None and self.problem.sample is not None:
-            raise ValueError(
-                "batch is None, but the problem is stochastic. Pass method.sample(key)."
-            )
-        key, x = as_key(key), state.x
-        grad = self._over_batch(self.problem._full_gradient, x, batch)
+        self.verify()
+        self.problem.verify()
+        self.require_batch(batch)
+        key, x, problem = as_key(key), state.x, self.problem
+        gradient = functools.partial(oracle_gradient, problem.oracle, problem.blocks, x)
+        grad = self.mini_batch.mean(gradient, batch, state.steps)
         if self._subgradient:
-            grad = jax.tree.map(jnp.add, grad, jax.grad(self._penalty)(x))
+            grad = jax.tree.map(jnp.add, grad, jax.grad(problem.blocks.penalty_at)(x))
         grad = optax.tree.cast_like(grad, x)
-        optimizer, extras = self._tuned(state.horizon), self._extras(x, grad, batch)
-        if find(state.opt_state):  # Even the first block must come from the run's key.
-            extras["block_key"] = key
-        if isinstance(optimizer, optax.MultiSteps):  # It passes on extras, but is not of the type.
-            optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
-        updates, opt_state = optax.with_extra_args_support(optimizer).update(
-            grad, _rekeyed(state.opt_state, key), x, **extras
-        )
+        extras = self._extras(x, grad, batch, state.steps)
+        updates, opt_state = self._update(state, key, grad, extras)
 
         steps, moved = state.steps + 1, optax.apply_updates(x, updates)
-        stepsize = stepsize_at(0.0 if self._prox_stepsize is None else self._prox_stepsize, steps)
-        weight = weight_at(self._averaging, state.steps, 1)
-        projected = self.problem.blocks._rewrite(
-            lambda geometry, penalty, block: nearest(
-                geometry, None if self._subgradient else penalty, block, stepsize
-            ),
-            moved,
-        )
+        stepsize, weight = self._schedules(state)
+
+        def nearest(geometry: Geometry, penalty: Penalty | None, block: jax.Array) -> jax.Array:
+            penalty = None if self._subgradient else penalty
+            return geometry.nearest(block, stepsize.astype(block.dtype), penalty)
+
+        projected = problem.blocks.rewrite(nearest, moved)
         # A projection would hide an infinite update, so look before it.
         code = jnp.where(all_finite((grad, moved)), jnp.int32(OK), jnp.int32(DIVERGED))
-        code = jnp.where((stepsize >= 0) & (weight >= 0), code, INVALID_STEP)
+        valid = (stepsize >= 0) & (weight >= 0) & self.mini_batch.fits(state.steps)
+        code = jnp.where(valid, code, INVALID_STEP)
         return OptaxState(
             steps,
             state.horizon,
@@ -177,10 +168,7 @@ class OptaxMethod(Struct):
         """The last iterate, or the average."""
         if state.mean is None:
             return state.x
-        mean = state.mean.read(state.x)
-        return self.problem.blocks._rewrite(
-            lambda geometry, _, block: geometry.project(block), mean
-        )
+        return self.problem.blocks.project(state.mean.read(state.x))
 
     def status(self, state: OptaxState) -> Status:
         """Whether the run is sound so far."""
@@ -194,36 +182,44 @@ class OptaxMethod(Struct):
         """Raises NoBoundError: the paper's theorems do not cover other optimizers."""
         raise NoBoundError("No theorem of the paper covers an arbitrary optax optimizer.")
 
-    def _checked(self, num_steps: Any, x0: PyTree) -> tuple[Any, PyTree]:
-        num_steps = num_steps if is_traced(num_steps) else as_horizon(num_steps)
-        return num_steps, None if x0 is None else self.problem.blocks._feasible(x0, "x0")
+    def is_weighted(self, state: OptaxState) -> jax.Array | bool:
+        return state.mean is None or state.mean.total.high != 0
+
+    def exercise(self, x: PyTree) -> list[PyTree]:
+        """Call the optimizer and the schedules once."""
+        count = jnp.ones((), int)
+        state = OptaxState(count, count, x, self._tuned(count).init(x), None, count)
+        extras = {"value": jnp.zeros(()), "grad": x, "value_fn": optax.tree.sum}
+        update = self._update(state, jax.random.key(0), x, extras)
+        return [state, update, self._schedules(state), self.mini_batch.fits(count)]
+
+    def _update(
+        self, state: OptaxState, key: jax.Array, grad: PyTree, extras: dict[str, Any]
+    ) -> tuple[PyTree, optax.OptState]:
+        optimizer = self._tuned(state.horizon)
+        if find(state.opt_state):  # Even the first block must come from the run's key.
+            extras = extras | {"block_key": key}
+        if isinstance(optimizer, optax.MultiSteps):  # It passes on extras, but is not of the type.
+            optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+        return optax.with_extra_args_support(optimizer).update(
+            grad, _rekeyed(state.opt_state, key), state.x, **extras
+        )
+
+    def _schedules(self, state: OptaxState) -> tuple[jax.Array, jax.Array]:
+        """The step of the prox, and the weight of the iterate."""
+        stepsize = 0.0 if self.prox_stepsize is None else self.prox_stepsize
+        weight = weight_at(self.averaging, state.steps, 1, state.horizon)
+        return stepsize_at(stepsize, state.steps + 1), weight
 
     def _tuned(self, horizon: jax.Array) -> Any:
-        optimizer = self._optimizer
+        optimizer = self.optimizer
         return optimizer if _is_optimizer(optimizer) else optimizer(horizon)
 
     @property
     def _subgradient(self) -> bool:
-        return self.problem._penalised and self._prox_stepsize is None
+        return self.problem.blocks.penalised and self.prox_stepsize is None
 
-    def _penalty(self, x: PyTree) -> jax.Array:
-        return self.problem.blocks._each(
-            lambda _, penalty, block: 0.0 if penalty is None else penalty.value(block), x
-        ).sum()
-
-    def _over_batch(self, function: Callable[..., PyTree], x: PyTree, batch: PyTree) -> PyTree:
-        """`function(x, sample)`, averaged over a mini-batch."""
-        size, shapes = self._batch_size, [jnp.shape(leaf) for leaf in jax.tree.leaves(batch)]
-        if size is None or not shapes:
-            return function(x, batch)
-        if any(shape[:1] != (size,) for shape in shapes):
-            raise ValueError(
-                f"With batch_size={size}, batch needs a first axis of that length, got {shapes}."
-            )
-        each = jax.vmap(function, (None, 0))(x, batch)
-        return jax.tree.map(lambda rows: rows.mean(axis=0), each)
-
-    def _extras(self, x: PyTree, grad: PyTree, batch: PyTree) -> dict[str, Any]:
+    def _extras(self, x: PyTree, grad: PyTree, batch: PyTree, count: jax.Array) -> dict[str, Any]:
         """What optax's line searches ask for. XLA drops it where the optimizer ignores it."""
         oracle, objective = self.problem.oracle, self.problem.objective
         if isinstance(oracle, Loss):
@@ -234,8 +230,12 @@ class OptaxMethod(Struct):
             return {}
 
         def value_fn(x: PyTree) -> jax.Array:
-            value = self._over_batch(loss, x, batch)
-            return value + self._penalty(x).astype(value.dtype) if self._subgradient else value
+            value = self.mini_batch.mean(functools.partial(loss, x), batch, count)
+            return (
+                value + self.problem.blocks.penalty_at(x).astype(value.dtype)
+                if self._subgradient
+                else value
+            )
 
         return {"value": value_fn(x), "grad": grad, "value_fn": value_fn}
 

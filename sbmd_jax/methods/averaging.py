@@ -8,10 +8,12 @@ Weights that grow geometrically would overflow. They are expressed in a unit, `2
 rule may raise at any step; a block's sums are converted when it is next visited.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 #: Shares are packed for this many blocks, which outgrow the CPU's cache, of up to this size.
 #: With fewer blocks packing costs more than it saves.
@@ -25,10 +27,10 @@ class Sum(NamedTuple):
     low: jax.Array
 
     @classmethod
-    def zeros(cls, shape: tuple[int, ...] = (), dtype: Any = float) -> Self:
+    def zeros(cls, shape: tuple[int, ...] = (), dtype: DTypeLike = float) -> Self:
         return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
 
-    def add(self, term: Any) -> "Sum":
+    def add(self, term: chex.Numeric) -> "Sum":
         term = term + self.low
         high = self.high + term
         return Sum(high, term - (high - self.high))
@@ -51,11 +53,11 @@ class Total(NamedTuple):
     def zeros(cls, rescaled: bool, shape: tuple[int, ...] = ()) -> Self:
         return cls(Sum.zeros(shape), jnp.zeros(shape, jnp.int32) if rescaled else None)
 
-    def add(self, weight: jax.Array, shift: jax.Array | None) -> "Total":
+    def add(self, weight: chex.Numeric, shift: jax.Array | None) -> "Total":
         """Raise the unit by `2^shift`, then add `weight`, given in the new unit."""
         if self.exponent is None or shift is None:
             return Total(self.weight.add(weight), None)
-        return Total(self.weight.times(_half_to_the(shift)).add(weight), self.exponent + shift)
+        return Total(self.weight.times(half_to_the(shift)).add(weight), self.exponent + shift)
 
 
 class Share(NamedTuple):
@@ -68,7 +70,7 @@ class Share(NamedTuple):
         """Count `block` with all the weight given out since the last visit."""
         weighted, seen = self.sum, self.seen.weight
         if total.exponent is not None and self.seen.exponent is not None:
-            factor = _half_to_the(total.exponent - self.seen.exponent)
+            factor = half_to_the(total.exponent - self.seen.exponent)
             weighted, seen = weighted.times(factor), seen.times(factor)
         return Share(weighted.add(total.weight.minus(seen).astype(block.dtype) * block), total)
 
@@ -108,7 +110,7 @@ def first_share(block: jax.Array, num_blocks: int, rescaled: bool) -> Share | Pa
     return PackedShare.of(share) if pays and block.dtype == share.seen.weight.high.dtype else share
 
 
-def _half_to_the(power: jax.Array) -> jax.Array:
+def half_to_the(power: jax.Array) -> jax.Array:
     """Exactly `2^-power` for `power >= 0`, and 0 where float32 has no such number."""
     bits = jnp.maximum(127 - power, 0).astype(jnp.int32) << 23
     return jax.lax.bitcast_convert_type(bits, jnp.float32)

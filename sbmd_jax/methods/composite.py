@@ -1,18 +1,26 @@
 """Algorithm 2 for a smooth convex f plus a penalty: Thm 3.1 and Cor 3.2."""
 
-from typing import Any
-
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from sbmd_jax._struct import static
 from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.options import check_choice, uniform_order
-from sbmd_jax.methods.rule import Rule, Tick
+from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.methods.options import (
+    check_choice,
+    given_probabilities,
+    variant,
+    warn_of_unlike_blocks,
+)
+from sbmd_jax.methods.per_block import PerBlockSteps
+from sbmd_jax.methods.rule import Rule, Step
 from sbmd_jax.methods.scheduled import AveragedResults, Stepsize, as_stepsize
-from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.setting import Symbols
+from sbmd_jax.methods.weights import Averaging
 from sbmd_jax.problem.problem import Problem
 
 
@@ -22,9 +30,10 @@ def composite(
     stepsize: Stepsize | None = None,
     rule: str | None = None,
     distance: float | None = None,
-    probabilities: Any = None,
+    probabilities: ArrayLike | None = None,
     order: str = "random",
-    batch_size: int | None = None,
+    batch_size: BatchSize = None,
+    averaging: Averaging = True,
 ) -> Method:
     """SBMD for a smooth convex f plus a penalty (Algorithm 2). It needs `L` and `sigma`.
 
@@ -34,14 +43,16 @@ def composite(
     Args:
         problem: The problem.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
-            the weights of Thm 3.1. It needs no constants; given `L`, it may not exceed `1 / (2 L)`.
+            the weights of Thm 3.1. It needs no constants. Above `1 / (2 L)` it has no bound.
         rule: Another rule. `"anytime"` uses the step count k in place of the horizon N.
             `"per_block"` divides each block's step by its own `L_i` instead of the largest.
         distance: A guess at `sqrt(V(x_1, x*))` (the paper's D tilde), each block weighted by
             `L_i` for `"per_block"`. It defaults to what the problem tells, or else to 1.
-        probabilities: Only uniform ones are covered by the theorem.
+        probabilities: The chance of drawing each block. Only uniform ones carry a bound.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
-        batch_size: How many samples each step averages.
+        batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
+        averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
+            `"linear"`, `"suffix"` (the last half), or a function of the count.
 
     Examples:
         >>> import jax, sbmd_jax as sbmd
@@ -55,72 +66,73 @@ def composite(
         Array([[0.75], [0.75]], dtype=float32)
     """
     check_choice(rule, ("anytime", "per_block"), stepsize, distance)
-    setting = Setting(problem, batch_size=batch_size)
-    blocks_order = uniform_order("composite", setting, probabilities, order)
-    if stepsize is not None:
-        return Method(
-            problem, "composite", general(setting, stepsize), blocks_order, None, batch_size
-        )
+    mini_batch = MiniBatch.of(batch_size)
+    p = given_probabilities(problem, probabilities, order)
+    symbols = Symbols(problem, p, mini_batch.least)
+    policy = _tuned(symbols, rule, distance) if stepsize is None else general(symbols, stepsize)
+    return variant("composite", policy, symbols, order, mini_batch, averaging)
 
-    xp, per_block = setting.xp, rule == "per_block"
-    scale = setting.L if per_block else 1.0
-    limit = 1 / (2 * xp.max(setting.L / scale))
-    variance = setting.total(setting.sigma**2 / scale)
+
+def _tuned(symbols: Symbols, rule: str | None, distance: chex.Numeric | None) -> Rule:
+    """The rule of this name."""
+    xp, per_block = symbols.xp, rule == "per_block"
+    if not per_block:
+        warn_of_unlike_blocks("composite", symbols)
+    scale = symbols.L if per_block else 1.0
+    limit = 1 / (2 * xp.max(symbols.L / scale))
+    variance = symbols.total(symbols.sigma**2 / scale)
     if distance is None:
-        distance = setting.ideal_distance(scale)
+        distance = symbols.ideal_distance(scale)
     # The step is 1 / max(1 / limit, noise sqrt(N)), which needs no special case for sigma = 0.
-    noise = xp.sqrt(xp.where(variance > 0, variance, 1) / setting.b) / distance * (variance > 0)
-    policy: Rule = Constant(limit, noise, distance, per_block)
+    noise = xp.sqrt(xp.where(variance > 0, variance, 1) / symbols.b) / distance * (variance > 0)
     if rule == "anytime":
-        policy = General(Partial(_anytime, limit, noise), None, limit, setting.b)
-    multiplier = 1 / scale if per_block else None
-    return Method(problem, "composite", policy, blocks_order, multiplier, batch_size)
+        return General(Partial(_anytime, limit, noise), None, limit, symbols.b)
+    policy = Constant(limit, noise, distance, per_block)
+    return PerBlockSteps(policy, 1 / scale) if per_block else policy
 
 
-def general(setting: Setting, stepsize: Stepsize, decay: Any = None) -> "General":
+def general(symbols: Symbols, stepsize: Stepsize, decay: chex.Numeric | None = None) -> "General":
     """The rule for a user's own steps."""
-    limit = 1 / (2 * setting.L.max()) if setting.has("L") else np.inf
-    rule = General(as_stepsize(stepsize), decay, limit, setting.b)
+    limit = 1 / (2 * symbols.L.max()) if symbols.has("L") else np.inf
+    rule = General(as_stepsize(stepsize), decay, limit, symbols.b)
     rule.check(1)
     return rule
 
 
-def _anytime(limit: Any, noise: Any, count: jax.Array) -> jax.Array:
+def _anytime(limit: chex.Numeric, noise: chex.Numeric, count: jax.Array) -> jax.Array:
     return 1 / jnp.maximum(1 / limit, noise * jnp.sqrt(count.astype(float) + 1))
-
-
-def start_term(setting: Setting) -> float:
-    """`(b - 1) Delta`, for which one block needs no Delta."""
-    return (setting.b - 1) * setting.Delta if setting.b > 1 else 0.0
 
 
 class Constant(Rule):
     """One step for the whole horizon, with equal weights (Cor 3.2)."""
 
-    limit: Any
-    noise: Any
-    distance: Any
+    limit: chex.Numeric
+    noise: chex.Numeric
+    distance: chex.Numeric
     per_block: bool = static()
     weighs_result = True
+    uses_sigma = True
 
-    def start(self, key: jax.Array, num_steps: Any) -> jax.Array:
+    def init(self, key: jax.Array, num_steps: jax.Array) -> jax.Array:
         return _anytime(self.limit, self.noise, num_steps - 1)
 
-    def tick(self, clock: jax.Array, k: jax.Array) -> tuple[Tick, jax.Array]:
-        return Tick(clock, 1.0), clock
+    def schedule(self, gamma: jax.Array, k: jax.Array) -> tuple[Step, jax.Array]:
+        return Step(stepsize=gamma, weight=1.0), gamma
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
-        V1 = setting.divergence(setting.L if self.per_block else 1.0)
-        smooth = (start_term(setting) + setting.b * V1 / self.limit) / num_steps
-        return smooth + setting.b * self.noise * (V1 + self.distance**2) / num_steps**0.5
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        symbols.require_uniform("Thm 3.1")
+        V1 = symbols.divergence(symbols.L if self.per_block else 1.0)
+        smooth = (symbols.start_term + symbols.b * V1 / self.limit) / num_steps
+        return smooth + symbols.b * self.noise * (V1 + self.distance**2) / num_steps**0.5
 
 
 class General(AveragedResults):
     """Any steps up to `1 / (2 L)` that leave the weights non-negative (Thm 3.1 and 3.3)."""
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
-        _ = setting.L  # Without it the steps were never checked against the theorem's limit.
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        symbols.require_uniform("Thm 3.1")
+        _ = symbols.L  # Without it the steps were never checked against the theorem's limit.
         sums = self.sums(num_steps)
-        coefficient = setting.b * (1 - sums.first_step * (self.decay or 0))
-        start = sums.first_step * start_term(setting) + coefficient * setting.divergence()
-        return (start * sums.unit + setting.sigma2 * sums.squared_steps) / sums.weights
+        coefficient = symbols.b * (1 - sums.first_step * (self.decay or 0))
+        start = sums.first_step * symbols.start_term + coefficient * symbols.divergence()
+        return (start * sums.unit + symbols.sigma2 * sums.squared_steps) / sums.weights

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._arrays import PyTree, is_traced
+from sbmd_jax._jax_compat import eval_context
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.methods.updates import sharded_like
 from sbmd_jax.penalties import Penalty
@@ -56,7 +57,7 @@ class Cut:
         if _is_function(layout):
             layout = layout(params)
         if isinstance(layout, Blocks):
-            layout._conform(params, "params")
+            layout.conform(params, "params")
             blocks = layout
         else:
             if self.layout is not None:
@@ -74,7 +75,7 @@ class Cut:
                     f"{error}\nWhere optax masks a part of the tree, give the layout as a "
                     "function of the tree that is left."
                 ) from None
-        return blocks if self.penalty is None else blocks._with_penalty(self.penalty)
+        return blocks if self.penalty is None else blocks.with_penalty(self.penalty)
 
 
 def _parts(layout: PyTree) -> list[Any]:
@@ -92,9 +93,9 @@ def check_start(blocks: Blocks, params: PyTree) -> None:
     """Raise ValueError if `params` are known to lie outside the set."""
     if is_traced(blocks, params):
         return
-    with jax.core.eval_context():
+    with eval_context():
         inside = np.asarray(_checked(blocks, params))
-    blocks._require_inside(inside, params, "params", "Start from optimizer.project(params).")
+    blocks.require_inside(inside, params, "params", "Start from optimizer.project(params).")
 
 
 @jax.jit

@@ -1,152 +1,72 @@
-"""The one step behind every variant: take a block's gradient, apply its prox, update its average.
+"""The one step behind every method: draw a block, let the rule move it, and update its average.
 
 If a step read a block and wrote it, XLA would copy the whole vector to keep the two apart. So a
 step first *commits* the previous move, which only writes, and then *proposes* the next, which only
 reads and leaves a block-sized `Move` in the state. Committing a move twice changes nothing.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, put, take
-from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.methods import status
-from sbmd_jax.methods.averaging import PackedShare, Share, Total, first_share
-from sbmd_jax.methods.rule import Rule, Tick
-from sbmd_jax.problem.blocks import Blocks
-from sbmd_jax.problem.families import Family
+from sbmd_jax._arrays import PyTree, put
+from sbmd_jax.methods import calls, status
+from sbmd_jax.methods.averaging import Total
+from sbmd_jax.methods.rule import DrawnBlock, Rule, Step
+from sbmd_jax.methods.sequences import Sequences
+from sbmd_jax.methods.state import Move, Record, State, row
+from sbmd_jax.problem.families import Leaves
+from sbmd_jax.problem.gradients import block_gradient
 from sbmd_jax.problem.oracles import describe
+from sbmd_jax.problem.partition import Partition
 from sbmd_jax.problem.problem import Problem
 
-
-class Record(NamedTuple):
-    """What is kept about a block beside its value. Fields that are not needed are None."""
-
-    dual: jax.Array | None
-    share: Share | PackedShare | None
-    memory: PyTree
-
-
-class Move(NamedTuple):
-    """The new value and record of block `j` of a family, and for a cache the change in value."""
-
-    j: jax.Array
-    value: jax.Array
-    record: Record
-    change: jax.Array | None
-
-
-class State(NamedTuple):
-    """The state of a method: a pytree of plain arrays.
-
-    Read it through the method's `iterate`, `output` and `status`. Of its fields only `steps`, the
-    number of steps taken, is public.
-    """
-
-    steps: jax.Array
-    stale: PyTree  # the parameters, short of the last move
-    records: tuple[Record, ...]  # stacked, for each family
-    moves: tuple[Move, ...]  # each family's latest
-    last_block: jax.Array
-    total: Total
-    clock: PyTree
-    cache: PyTree
-    order_seed: jax.Array | None
-    code: jax.Array
-
-
-def first_records(blocks: Blocks, rule: Rule, x: PyTree, averaging: bool) -> tuple[Record, ...]:
-    """The stacked records of each family, for a start at `x`."""
-
-    def record(geometry: Geometry, _: Any, block: jax.Array) -> Record:
-        share = first_share(block, blocks.num_blocks, rule.rescaled) if averaging else None
-        dual = geometry.encode(block) if geometry.stores_dual else None
-        return Record(dual, share, rule.memory(block))
-
-    return tuple(blocks._map(record, x))
-
-
-def visit(
-    family: Family,
-    rule: Rule,
-    j: jax.Array,
-    value: jax.Array,
-    records: Record,
-    grad: jax.Array,
-    tick: Tick,
-    total: Total,
-) -> tuple[jax.Array, Record]:
-    """The next value and record of block `j`. `total` is the weight given out before it moves."""
-    geometry, penalty = family.at(j)
-    dual, share, memory = jax.tree.map(lambda rows: take(rows, j), records)
-    stepsize, memory = rule.adapt(memory, tick, geometry, value, grad)
-    stepsize = jnp.asarray(stepsize, value.dtype)
-    moved = geometry.advance(value if dual is None else dual, grad, stepsize, penalty)
-    share = None if share is None else share.catch_up(value, total)
-    return geometry.decode(moved), Record(None if dual is None else moved, share, memory)
-
-
-def store(records: Record, j: jax.Array, record: Record) -> Record:
-    return jax.tree.map(lambda rows, row: put(rows, j, row), records, record)
-
-
-def average(blocks: Blocks, x: PyTree, records: tuple[Record, ...], total: Total) -> PyTree:
-    """The weighted average, projected because rounding can push it out of the set."""
-
-    def mean(geometry: Geometry, _: Any, block: jax.Array, share: Share | PackedShare) -> jax.Array:
-        return geometry.project(share.mean(block, total))
-
-    leaves = jax.tree.leaves(x)
-    stacks = [
-        family.map(mean, family.read_all(family.own(leaves)), record.share)
-        for family, record in zip(blocks._families, records, strict=True)
-    ]
-    return blocks._assemble(x, stacks)
-
-
-def first_state(
-    problem: Problem, rule: Rule, x: PyTree, clock: PyTree, order_seed: Any, averaging: bool
-) -> State:
-    """The state at `x`, whose pending moves leave everything as it is."""
-    blocks, zero = problem.blocks, jnp.int32(0)
-    records, cache = first_records(blocks, rule, x, averaging), problem.oracle.refresh(x)
-    moves = []
-    for family, rows in zip(blocks._families, records, strict=True):
-        value = family.read(family.own(jax.tree.leaves(x)), zero)
-        change = None if cache is None else jnp.zeros_like(value)
-        moves.append(Move(zero, value, jax.tree.map(lambda row: row[0], rows), change))
-    total, steps = Total.zeros(rule.rescaled), jnp.zeros((), int)
-    return State(steps, x, records, tuple(moves), zero, total, clock, cache, order_seed, zero)
+#: `function ->` the mean of `function(sample)` over this step's mini-batch.
+OverBatch = Callable[[Callable[[PyTree], jax.Array]], jax.Array]
 
 
 def commit(problem: Problem, state: State) -> State:
     """Write the pending move into the parameters, the records and the cache."""
-    blocks = problem.blocks
-    leaves, cache = jax.tree.leaves(state.stale), state.cache
-    records, moves = list(state.records), list(state.moves)
-    for number, (active, _) in enumerate(blocks._locate(state.last_block)):
-        family, move = blocks._families[number], moves[number]
-
-        def write(
-            own: Any, rows: Record, cache: PyTree, number: int = number, move: Move = move
-        ) -> Any:
-            if move.change is not None:
-                block = describe(blocks, number, state.last_block, move.value)
-                cache = problem.oracle.update(cache, block, move.change)
-            own = blocks._families[number].write(own, move.j, move.value)
-            return own, store(rows, move.j, move.record), cache
-
-        operands = (family.own(leaves), records[number], cache)
-        own, records[number], cache = when(blocks, in_any_lane(active), write, *operands)
+    blocks, cache = problem.blocks, state.cache
+    leaves, records = jax.tree.leaves(state.stale), list(state.records)
+    for number, (active, _) in enumerate(blocks.locate(state.last_block)):
+        family = blocks.families[number]
+        write = functools.partial(_write, problem, number, state.last_block, state.moves[number])
+        own, records[number], cache = when(
+            blocks, in_any_lane(active), write, family.own(leaves), records[number], cache
+        )
         leaves = family.merge(leaves, own)
-        if move.change is not None:
-            moves[number] = move._replace(change=jnp.zeros_like(move.change))
-    stale = blocks._treedef.unflatten(leaves)
+    # A cache must take each change only once.
+    moves = [
+        move._replace(change=jax.tree.map(jnp.zeros_like, move.change)) for move in state.moves
+    ]
+    stale = blocks.treedef.unflatten(leaves)
     return state._replace(stale=stale, records=tuple(records), moves=tuple(moves), cache=cache)
+
+
+def _write(
+    problem: Problem,
+    number: int,
+    i: jax.Array,
+    move: Move,
+    leaves: Leaves,
+    records: Record,
+    cache: PyTree,
+) -> tuple[Leaves, Record, PyTree]:
+    """The leaves, the records and the cache of family `number` after its move of block `i`."""
+    block = describe(problem.blocks, number, i, move.value)
+    if isinstance(cache, Sequences):
+        cache = cache.moved(problem, number, move.j, block, move.record.memory, move.change)
+    elif cache is not None:
+        cache = problem.oracle.update(cache, block, move.change)
+    leaves = problem.blocks.families[number].write(leaves, move.j, move.value)
+    records = jax.tree.map(lambda rows, new: put(rows, move.j, new), records, move.record)
+    return leaves, records, cache
 
 
 def propose(
@@ -154,62 +74,103 @@ def propose(
     rule: Rule,
     state: State,
     i: jax.Array,
-    gradient: Callable[..., jax.Array],
-    multiplier: Any = None,
+    probability: chex.Numeric,
+    over_batch: OverBatch,
 ) -> State:
-    """Compute the move of block `i` from a committed state.
-
-    Args:
-        problem: The problem.
-        rule: The source of the step size and the weight.
-        state: A state with nothing left to commit.
-        i: The block.
-        gradient: `(family number, j, block) ->` that block's gradient.
-        multiplier: Each block's factor on the step size, if any.
-    """
+    """Compute the move of block `i`, which had this probability, from a committed state."""
     blocks, k = problem.blocks, state.steps + 1
-    tick, clock = rule.tick(state.clock, k)
-    if multiplier is not None:
-        factor = take(multiplier, i) if jnp.ndim(multiplier) else multiplier
-        tick = tick._replace(stepsize=tick.stepsize * factor)
-    total = state.total.add(tick.weight, tick.shift)
-    counted = state.total if rule.weighs_result else total
+    step, shared = calls.schedule(rule, state.clock, k)
+    total = state.total.add(step.weight, step.shift)
+    # The weight that the block's present value has earned.
+    earned = state.total if rule.weighs_result else total
 
-    leaves, moves, finite = jax.tree.leaves(state.stale), list(state.moves), jnp.array(True)
-    for number, (active, j) in enumerate(blocks._locate(i)):
+    def visit(number: int, j: jax.Array, *_: Any) -> tuple[Move, jax.Array]:
+        record = row(state.records[number], j)
+        block = _drawn(problem, state, number, j, i, record, probability, total, over_batch)
+        point, own = calls.update(rule, step, shared, block, record.memory)
+        share = None if record.share is None else record.share.catch_up(block.value, earned)
+        change = _change(problem, state, number, block.value, point.value, record.memory, own)
+        return Move(j, point.value, Record(point.dual, share, own), change), point.finite
 
-        def move(old: Move, _: jax.Array, number: int = number, j: jax.Array = j) -> Any:
-            family = blocks._families[number]
-            own = family.own(leaves)
-            value = family.read(own, j)
-            grad = gradient(number, j, describe(blocks, number, i, value))
-            new, record = visit(family, rule, j, value, state.records[number], grad, tick, counted)
-            # A cache must follow the parameters as they are stored, which may be in bfloat16.
-            change = None if old.change is None else _as_stored(new, own) - value
-            return Move(j, new, record, change), jnp.isfinite(grad).all()
-
+    moves, finite = list(state.moves), jnp.array(True)
+    for number, (active, j) in enumerate(blocks.locate(i)):
+        move = functools.partial(visit, number, j)
         moves[number], finite = when(blocks, active, move, moves[number], finite)
 
     code = jnp.where(finite, jnp.int32(status.OK), jnp.int32(status.DIVERGED))
-    code = jnp.where(tick.valid, code, status.INVALID_STEP)
+    code = jnp.where(_is_valid(step), code, status.INVALID_STEP)
     code = jnp.where(k > 0, code, status.OVERFLOW)
     code = jnp.where(state.code == status.OK, code, state.code)
     return state._replace(
-        steps=k, moves=tuple(moves), last_block=i, total=total, clock=clock, code=code
+        steps=k, moves=tuple(moves), last_block=i, total=total, clock=shared, code=code
     )
 
 
-def _as_stored(value: jax.Array, own: list[jax.Array]) -> jax.Array:
-    return value.astype(own[0].dtype).astype(value.dtype)
+def _drawn(
+    problem: Problem,
+    state: State,
+    number: int,
+    j: jax.Array,
+    i: jax.Array,
+    record: Record,
+    probability: chex.Numeric,
+    total: Total,
+    over_batch: OverBatch,
+) -> DrawnBlock:
+    """Block `i`, which is block `j` of family `number`, as the rule sees it."""
+    blocks = problem.blocks
+    family = blocks.families[number]
+    value = family.read(family.own(jax.tree.leaves(state.stale)), j)
+    described = describe(blocks, number, i, value)
+
+    def oracle(factors: dict[str, chex.Numeric]) -> jax.Array:
+        x, block, cache = state.stale, described, state.cache
+        if isinstance(cache, Sequences):
+            x, block, cache = cache.at(problem, x, block, record.memory, factors)
+        return over_batch(
+            lambda sample: block_gradient(problem.oracle, blocks, number, x, block, sample, cache)
+        )
+
+    geometry, penalty = family.at(j)
+    return DrawnBlock(value, i, probability, geometry, penalty, record.dual, total.exponent, oracle)
 
 
-def when(blocks: Blocks, active: jax.Array, function: Callable[..., Any], *operands: Any) -> Any:
+def _change(
+    problem: Problem,
+    state: State,
+    number: int,
+    old: jax.Array,
+    new: jax.Array,
+    old_own: PyTree,
+    new_own: PyTree,
+) -> PyTree:
+    """What the caches must follow of a block's move."""
+    if state.cache is None:
+        return None
+    # They follow the parameters as they are stored, which may be in bfloat16.
+    stored = problem.blocks.families[number].own(jax.tree.leaves(state.stale))[0].dtype
+    change = new.astype(stored).astype(new.dtype) - old
+    if not isinstance(state.cache, Sequences):
+        return change
+
+    def of(name: str) -> jax.Array:
+        return (calls.sequence(new_own, name) - calls.sequence(old_own, name)).astype(old.dtype)
+
+    return {name: change if name == "x" else of(name) for name in state.cache.caches}
+
+
+def _is_valid(step: Step) -> jax.Array:
+    """Whether the step size and the weight are finite and not negative."""
+    return (jnp.minimum(step.stepsize, step.weight) >= 0) & (step.stepsize + step.weight < jnp.inf)
+
+
+def when(blocks: Partition, active: jax.Array, function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)` for the family that is active, and the operands for the others.
 
     XLA updates the operands in place in one branch and passes them on untouched in the other, so
     an idle family costs nothing that grows with its size.
     """
-    if len(blocks._families) == 1:
+    if len(blocks.families) == 1:
         return function(*operands)
     return lax.cond(active, function, lambda *same: same, *operands)
 

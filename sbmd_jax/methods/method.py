@@ -1,58 +1,96 @@
-"""A method: the kernel, with a rule for the steps and an order for the blocks."""
+"""A method, and `from_rule`, which makes one."""
 
 import functools
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, all_finite, is_traced
+from sbmd_jax._arrays import PyTree
 from sbmd_jax._checks import as_count, as_key, require
-from sbmd_jax._struct import Struct, static
 from sbmd_jax._threefry import with_unrolled_keys
-from sbmd_jax.methods import kernel, tails
-from sbmd_jax.methods.kernel import State
-from sbmd_jax.methods.orders import Order
+from sbmd_jax.methods import tails
+from sbmd_jax.methods.calls import check_rule
+from sbmd_jax.methods.core import Core, failing
+from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.methods.orders import checked_probabilities, make_order
+from sbmd_jax.methods.per_block import PerBlockSteps
 from sbmd_jax.methods.planning import Plan, make_plan
 from sbmd_jax.methods.rule import Rule
-from sbmd_jax.methods.setting import NoBoundError, Setting
-from sbmd_jax.methods.status import DIVERGED, INVALID_STEP, OK, Status
-from sbmd_jax.problem.functions import advice
-from sbmd_jax.problem.oracles import Block
+from sbmd_jax.methods.setting import Symbols
+from sbmd_jax.methods.state import State
+from sbmd_jax.methods.status import INVALID_STEP, Status
+from sbmd_jax.methods.weights import Averaging, reweighted
 from sbmd_jax.problem.problem import Problem
 
 
-class Method(Struct):
-    """A variant of SBMD on one problem, as made by `nonsmooth`, `composite` and their kin.
+def from_rule(
+    rule: Rule,
+    problem: Problem,
+    *,
+    name: str | None = None,
+    probabilities: ArrayLike | None = None,
+    order: str = "random",
+    batch_size: BatchSize = None,
+    averaging: Averaging = True,
+) -> "Method":
+    """Put a `Rule` on the kernel: a method whose step costs O(block), like the built-in ones.
 
-    It is a pytree, and `init`, `step`, `update`, `iterate`, `output`, `status` and `error` are
-    pure functions that work under `jit`, `lax.scan`, `vmap` and `grad`.
+    Args:
+        rule: The rule.
+        problem: The problem.
+        name: The method's name in tables and plots; by default that of the rule's class.
+        probabilities: The chance of drawing each block; uniform by default.
+        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
+        batch_size: How many samples each step averages. For sizes that vary, a list whose last
+            entry holds from then on, or a bounded function of the count.
+        averaging: True outputs the average with the rule's weights, and False the last iterate.
+            `"uniform"`, `"linear"`, `"suffix"` (the last half) or a function of the count give
+            other weights. A rule that defines `output` keeps no average.
+
+    Examples:
+        >>> import jax, sbmd_jax as sbmd
+        >>> class Plain(sbmd.Rule):
+        ...     gamma: float
+        ...
+        ...     def schedule(self, shared, k):
+        ...         return sbmd.Step(stepsize=self.gamma, weight=self.gamma), shared
+        >>> sbmd.from_rule(Plain(0.01), sbmd.models.noisy_l1(num_blocks=10))
+        <Plain method on 10 blocks>
+    """
+    check_rule(rule)
+    b = Symbols(problem).b
+    return Method(
+        problem,
+        type(rule).__name__ if name is None else name,
+        MiniBatch.of(batch_size),
+        reweighted(rule, averaging),
+        make_order(order, b, checked_probabilities(probabilities, b, order)),
+        averaging=bool(averaging) and not rule.defines("output"),
+    )
+
+
+class Method(Core):
+    """A rule on one problem, as made by `nonsmooth`, `composite`, `from_rule` and their kin.
+
+    It is a pytree, and `init`, `sample`, `step`, `update`, `iterate`, `output`, `status` and
+    `error` are pure functions that work under `jit`, `lax.scan`, `vmap` and `grad`.
 
     Attributes:
         problem: The problem.
-        name: The name of the function that made the method.
+        name: The name of the function or the rule that made the method.
     """
 
-    problem: Problem
-    name: str = static()
-    _rule: Rule
-    _order: Order
-    #: Each block's factor on the step size, or None.
-    _multiplier: Any
-    _batch_size: int | None = static()
-    #: Without averaging, the output is the last iterate.
-    _averaging: bool = static(default=True)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_rule" in state:  # In older pickles these two were fields of the method.
+            state = state | {"mini_batch": MiniBatch.of(state.pop("_batch_size"))}
+            if (factors := state.pop("_multiplier")) is not None:
+                state["_rule"] = PerBlockSteps(state["_rule"], factors)
+        super().__setstate__(state)
 
-    def __post_init__(self) -> None:
-        if self._batch_size is not None:
-            self._set(_batch_size=as_count("batch_size", self._batch_size))
-
-    def __repr__(self) -> str:
-        return f"<{self.name} method on {self.problem.blocks.num_blocks} blocks>"
-
-    def init(self, key: jax.Array, num_steps: Any, x0: PyTree = None) -> State:
+    def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> State:
         """The state before the first step.
 
         Args:
@@ -60,31 +98,23 @@ class Method(Struct):
             num_steps: The horizon, which constant steps depend on. It may be traced.
             x0: The start; by default the minimiser of the mirror map. Its dtype is kept.
         """
-        num_steps, x0 = self._checked(num_steps, x0)
+        num_steps, x0 = self.checked(num_steps, x0)
         return _init(self, as_key(key), num_steps, x0)
-
-    def sample(self, key: jax.Array) -> PyTree:
-        """One batch for `step`. A mini-batch has a first axis of length `batch_size`."""
-        sample, size = self.problem.sample, self._batch_size
-        if sample is None:
-            return None
-
-        def draw(key: jax.Array) -> PyTree:
-            return sample(key) if size is None else jax.vmap(sample)(jax.random.split(key, size))
-
-        with advice("sample"):
-            return with_unrolled_keys(draw, as_key(key))
 
     def step(self, state: State, key: jax.Array, batch: PyTree = None) -> State:
         """One step, on a block drawn with `key`."""
+        if batch is not None:
+            self.warn_of_noise()
         return _step(self, state, as_key(key), batch)
 
-    def update(self, state: State, i: Any, batch: PyTree = None) -> State:
+    def update(self, state: State, i: int | jax.Array, batch: PyTree = None) -> State:
         """One step, on block `i`. A traced `i` that is out of range fails the run's status."""
         count = self.problem.blocks.num_blocks
         if jnp.shape(i) != () or not jnp.issubdtype(jnp.result_type(i), jnp.integer):
             raise TypeError(f"i must be one integer, the number of a block, got {i!r}.")
         require("i", i, lambda i: (i >= 0) & (i < count), f"a block number from 0 to {count - 1}")
+        if batch is not None:
+            self.warn_of_noise()
         return _update(self, state, i, batch)
 
     def iterate(self, state: State) -> PyTree:
@@ -109,9 +139,9 @@ class Method(Struct):
         Raises:
             NoBoundError: If a hypothesis of the theorem fails or a constant is missing.
         """
-        setting, num_steps = self._setting(x0), as_count("num_steps", num_steps)
-        self._rule.check(num_steps)
-        return float(self._rule.bound(setting, num_steps))
+        symbols, num_steps = self.symbols(x0), as_count("num_steps", num_steps)
+        self.rule.check(num_steps)
+        return float(self.rule.bound(symbols, num_steps))
 
     def tail_bound(
         self, num_steps: int, probability: float, x0: PyTree = None, *, theorem: str | None = None
@@ -148,9 +178,9 @@ class Method(Struct):
             raise ValueError(f"theorem must be one of {names}; got {theorem!r}.")
         if theorem == "markov":
             return self.bound(num_steps, x0) / probability
-        setting, num_steps = self._setting(x0), as_count("num_steps", num_steps)
-        self._rule.check(num_steps)
-        return float(tails.choose(self._rule.tail_bounds(setting, num_steps, probability), theorem))
+        symbols, num_steps = self.symbols(x0), as_count("num_steps", num_steps)
+        self.rule.check(num_steps)
+        return float(tails.choose(self.rule.tail_bounds(symbols, num_steps, probability), theorem))
 
     def plan(
         self,
@@ -183,92 +213,21 @@ class Method(Struct):
         if probability is None and theorem is not None:
             raise ValueError("theorem names a tail bound, so it needs a probability too.")
 
+        size, varies = self.mini_batch.size, self.mini_batch.schedule is not None
+
         def bound(num_steps: int, batch_size: int | None) -> float:
-            method = self._replace(_batch_size=batch_size)
+            method = self if varies else self._replace(mini_batch=MiniBatch.of(batch_size))
             if probability is None:
                 return method.bound(num_steps, x0)
             return method.tail_bound(num_steps, probability, x0, theorem=theorem)
 
-        has_floor = self.name == "nonconvex"
-        return make_plan(bound, self._rule, accuracy, self._batch_size, has_floor)
-
-    def _read(self, state: State) -> tuple[PyTree, jax.Array]:
-        """The output and the status code of a committed state."""
-        x = state.stale
-        if self._averaging:
-            x = kernel.average(self.problem.blocks, x, state.records, state.total)
-        overflowed = (state.code == OK) & ~all_finite((x, state.stale))
-        return x, jnp.where(overflowed, DIVERGED, state.code)
-
-    def _error(self, state: State, x: PyTree) -> jax.Array:
-        return self.problem.error(x)
-
-    def _setting(self, x0: PyTree = None) -> Setting:
-        """The constants for a bound."""
-        if is_traced(self, x0):
-            raise TypeError("Bounds are computed in float64 NumPy. Call this outside jit and vmap.")
-        if not self._order.independent and self.problem.blocks.num_blocks > 1:
-            raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
-        x0 = None if x0 is None else self.problem.blocks._feasible(x0, "x0")
-        return Setting(self.problem, self._order.probabilities, self._batch_size, x0, NoBoundError)
-
-    def _checked(self, num_steps: Any, x0: PyTree) -> tuple[Any, PyTree]:
-        """The arguments of `init`, after every check that their values allow."""
-        if not is_traced(num_steps):
-            num_steps = as_horizon(num_steps)
-            self._rule.check(num_steps)
-        return num_steps, None if x0 is None else self.problem.blocks._feasible(x0, "x0")
-
-    def _refreshed(self, state: State, since: Any) -> State:
-        """The committed state, its cache recomputed if that fell due in the last `since` steps."""
-        state, oracle = kernel.commit(self.problem, state), self.problem.oracle
-        if state.cache is None:
-            return state
-        period = int(np.clip(oracle.refresh_passes * self.problem.blocks.num_blocks, 256, 2**30))
-        due = kernel.in_any_lane((state.steps % period < since) & (state.steps >= period))
-        cache = lax.cond(due, lambda _: oracle.refresh(state.stale), lambda c: c, state.cache)
-        return state._replace(cache=cache)
-
-    def _advance(self, state: State, i: jax.Array, batch: PyTree) -> State:
-        """`update` with no checks and no refresh, for loops that do those between chunks."""
-        return self._propose(kernel.commit(self.problem, state), i, batch)
-
-    def _check_batch(self, batch: PyTree) -> None:
-        size = self._batch_size
-        if batch is None and self.problem.sample is not None:
-            raise ValueError(
-                "batch is None, but the problem is stochastic. Pass method.sample(key)."
-            )
-        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(batch)]
-        if size is not None and any(shape[:1] != (size,) for shape in shapes):
-            raise ValueError(
-                f"With batch_size={size}, batch needs a first axis of that length, got {shapes}."
-            )
-
-    def _propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
-        self._check_batch(batch)
-        problem, single = self.problem, self._batch_size is None or not jax.tree.leaves(batch)
-
-        def gradient(number: int, j: jax.Array, block: Block) -> jax.Array:
-            def one(sample: PyTree) -> jax.Array:
-                where = (problem.blocks, number, j, state.stale, block)
-                return problem.oracle._gradient(*where, sample, state.cache)
-
-            return one(batch) if single else jax.vmap(one)(batch).mean(axis=0)
-
-        return kernel.propose(problem, self._rule, state, i, gradient, self._multiplier)
-
-
-def as_horizon(num_steps: Any) -> int:
-    """A number of steps that the counter can hold."""
-    num_steps = as_count("num_steps", num_steps)
-    limit = int(jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max) - 2**16
-    if num_steps > limit:
-        raise ValueError(
-            f"num_steps = {num_steps:,} overflows the step counter, whose limit is {limit:,}. "
-            "Take fewer steps, or enable jax_enable_x64 for a 64-bit counter."
+        return make_plan(
+            bound,
+            accuracy,
+            size,
+            closed_form=self.rule.closed_form and not varies,
+            has_floor=self.rule.has_noise_floor and not varies,
         )
-    return num_steps
 
 
 # Compiled, so that stepping by hand is quick, and inlined, so that a loop sees no calls.
@@ -276,37 +235,34 @@ _compiled = functools.partial(jax.jit, inline=True)
 
 
 @_compiled
+def _init(method: Method, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
+    return method.start(key, num_steps, x0)
+
+
+@_compiled
 def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
-    i = with_unrolled_keys(lambda key: method._order.draw(key, state.steps, state.order_seed), key)
-    return method._propose(method._refreshed(state, since=1), i, batch)
+    i = with_unrolled_keys(lambda key: method.order.draw(key, state.steps, state.order_seed), key)
+    if type(method).update is not Method.update:
+        return method.update(state, i, batch)
+    return method.propose(method.upkeep(state), i, batch)
 
 
 @_compiled
 def _update(method: Method, state: State, i: jax.Array, batch: PyTree) -> State:
-    stray = (state.code == OK) & ((i < 0) | (i >= method.problem.blocks.num_blocks))
-    state = state._replace(code=jnp.where(stray, INVALID_STEP, state.code))
-    return method._propose(method._refreshed(state, since=1), jnp.asarray(i, jnp.int32), batch)
+    state = failing(state, (i < 0) | (i >= method.problem.blocks.num_blocks), INVALID_STEP)
+    return method.propose(method.upkeep(state), jnp.asarray(i, jnp.int32), batch)
 
 
 @_compiled
 def _iterate(method: Method, state: State) -> PyTree:
-    return kernel.commit(method.problem, state).stale
+    return method.commit(state).stale
 
 
 @_compiled
 def _read(method: Method, state: State) -> tuple[PyTree, jax.Array]:
-    return method._read(kernel.commit(method.problem, state))
+    return method.read(method.commit(state))
 
 
 @_compiled
 def _error(method: Method, state: State) -> jax.Array:
-    return method._error(state, method.output(state))
-
-
-@_compiled
-def _init(method: Method, key: jax.Array, num_steps: Any, x0: PyTree) -> State:
-    problem, rule = method.problem, method._rule
-    x = problem.blocks.start() if x0 is None else x0
-    clock = rule.start(jax.random.fold_in(key, 0), jnp.asarray(num_steps).astype(int))
-    order_seed = method._order.seed(jax.random.fold_in(key, 1))
-    return kernel.first_state(problem, rule, x, clock, order_seed, method._averaging)
+    return method.error_at(state, method.output(state))

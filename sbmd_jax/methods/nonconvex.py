@@ -1,21 +1,36 @@
 """Algorithm 3 for a smooth nonconvex f plus a penalty: Thm 4.3, Cor 4.4 and Cor 4.5."""
 
+import contextlib
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree
+from sbmd_jax._arrays import PyTree, is_traced
 from sbmd_jax._struct import static
-from sbmd_jax.methods.kernel import State
+from sbmd_jax.geometry.base import Geometry
+from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.options import check_choice
+from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.methods.options import check_choice, warn_of_unlike_blocks
 from sbmd_jax.methods.orders import checked_probabilities, make_order, uniform_below
-from sbmd_jax.methods.rule import Tick
-from sbmd_jax.methods.scheduled import Scheduled, Stepsize, as_stepsize, chunks, stepsize_at
-from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.per_block import PerBlockSteps
+from sbmd_jax.methods.rule import Rule, Step
+from sbmd_jax.methods.scheduled import (
+    Conditions,
+    Scheduled,
+    Stepsize,
+    as_stepsize,
+    chunks,
+    stepsize_at,
+)
+from sbmd_jax.methods.setting import Symbols
+from sbmd_jax.methods.state import State
+from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 
 
@@ -24,9 +39,9 @@ def nonconvex(
     *,
     stepsize: Stepsize | None = None,
     rule: str | None = None,
-    probabilities: Any = None,
+    probabilities: ArrayLike | None = None,
     order: str = "random",
-    batch_size: int | None = None,
+    batch_size: BatchSize = None,
 ) -> Method:
     """SBMD for a smooth f that need not be convex, plus a penalty (Algorithm 3). It needs `L`.
 
@@ -37,11 +52,13 @@ def nonconvex(
     Args:
         problem: The problem. Its `optimum` may be any lower bound.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with R
-            drawn as in Thm 4.3. It needs no constants; given `L`, it must be below `2 / L`.
+            drawn as in Thm 4.3. It needs no constants; from `2 / L` on it has no bound.
         rule: `"per_block"` takes the steps `1 / L_i`, and draws blocks in proportion to `L_i`.
         probabilities: The chance of drawing each block, in place of the rule's.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
-        batch_size: How many samples each step averages (the paper's T).
+        batch_size: How many samples each step averages (the paper's T). For sizes that vary by step
+            (Thm 4.3), a list whose last entry holds from then on, or a bounded function of the
+            count. Every step draws the largest size, and uses the first T_k samples.
 
     Examples:
         >>> import jax.numpy as jnp, sbmd_jax as sbmd
@@ -55,64 +72,65 @@ def nonconvex(
         0.008
     """
     check_choice(rule, ("per_block",), stepsize, None)
-    setting = Setting(problem)
-    p = checked_probabilities(probabilities, setting.b, order)
-    multiplier = None
+    symbols = Symbols(problem)
+    p = checked_probabilities(probabilities, symbols.b, order)
+    policy: Rule
     if rule == "per_block":
-        multiplier = 1 / setting.L
-        if p is None and np.ndim(setting.L) and order == "random":
-            p = setting.L / setting.L.sum()
-        policy = RandomStop(1.0, 1.0, 1.0, "per_block")
+        if p is None and np.ndim(symbols.L) and order == "random":
+            p = symbols.L / symbols.L.sum()
+        policy = PerBlockSteps(RandomStop(1.0, 1.0, 1.0, "per_block"), 1 / symbols.L)
     elif stepsize is None:
-        policy = RandomStop(1 / setting.L.max(), setting.L.max(), 1.0, "default")
+        warn_of_unlike_blocks("nonconvex", symbols)
+        policy = RandomStop(1 / symbols.L.max(), symbols.L.max(), 1.0, "default")
     else:
-        L = setting.L if setting.has("L") else setting.array(0.0)
-        both_vary = np.ndim(L) and p is not None
-        policy = RandomStop(
-            as_stepsize(stepsize),
-            L if both_vary else L.max(),
-            1 / setting.b if p is None else p if both_vary else p.min(),
-            "general",
-        )
-        policy.check(1)
-    return Stationary(
-        problem, "nonconvex", policy, make_order(order, setting.b, p), multiplier, batch_size
-    )
+        L = symbols.L if symbols.has("L") else symbols.array(0.0)
+        chances = symbols.p if p is None else p
+        if not (np.ndim(L) and np.ndim(chances)):  # Then one pair is the worst for every step.
+            L, chances = L.max(), chances.min()
+        policy = RandomStop(as_stepsize(stepsize), L, chances, "general")
+    blocks_order = make_order(order, symbols.b, p)
+    return Stationary(problem, "nonconvex", MiniBatch.of(batch_size), policy, blocks_order)
 
 
 class RandomStop(Scheduled):
-    """All the weight goes to one step R, which is the clock.
+    """All the weight goes to one step R, which is the shared state.
 
     `L` and `p` hold the pairs over which the chance of a step is minimised.
     """
 
-    L: Any
-    p: Any
+    L: chex.Numeric
+    p: chex.Numeric
     kind: str = static()
 
-    def conditions(self, k: Any, step: Any, following: Any) -> dict[str, Any]:
-        conditions = super().conditions(k, step, following)
-        if self.kind == "general":
-            conditions["be below 2 / L, where L = {self.largest:g} (Thm 4.3)"] = (
-                step * self.largest < 2
-            )
-        return conditions
+    has_noise_floor = True
+    uses_sigma = True
 
-    @property
-    def largest(self) -> Any:
-        return self.L.max() if np.ndim(self.L) else self.L
+    def hypotheses(self, k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
+        L = np.max(self.L)
+        return {f"be below 2 / L, where L = {L:g} (Thm 4.3)": step * L < 2}
+
+    def check(self, num_steps: int) -> None:
+        super().check(num_steps)
+        if is_traced(self) or not callable(self.stepsize):
+            return
+        with contextlib.suppress(jax.errors.TracerArrayConversionError):
+            if not any(steps.any() for _, steps, _ in chunks(self.stepsize, num_steps)):
+                raise ValueError(
+                    f"stepsize is zero throughout the first {num_steps:,} steps, so no step has "
+                    "any weight, and there is no output to draw."
+                )
 
     def chance(self, step: Any) -> Any:
         """The paper's `w_k`, to which `P(R = k)` is proportional."""
         margin = self.p * (1 - self.L * step / 2)
         return step * (margin.min() if np.ndim(self.L) else margin)
 
-    def start(self, key: jax.Array, num_steps: Any) -> jax.Array:
+    def init(self, key: jax.Array, num_steps: jax.Array) -> jax.Array:
         if not callable(self.stepsize):
             return 1 + uniform_below(key, num_steps)
         width = 256
 
-        def consider(chunk: jax.Array, carry: Any) -> Any:
+        def consider(chunk: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
             """Keep the earlier choice, or take a step of this chunk, in proportion to weight."""
             choice, earlier = carry
             k = 1 + chunk * width + jnp.arange(width)
@@ -126,57 +144,58 @@ class RandomStop(Scheduled):
 
         return lax.fori_loop(0, -(-num_steps // width), consider, (num_steps, jnp.zeros(())))[0]
 
-    def tick(self, clock: jax.Array, k: jax.Array) -> tuple[Tick, jax.Array]:
-        step = stepsize_at(self.stepsize, k)
-        return Tick(step, (k == clock).astype(float), None, self.allowed(k)), clock
+    def schedule(self, R: jax.Array, k: jax.Array) -> tuple[Step, jax.Array]:
+        return Step(stepsize_at(self.stepsize, k), weight=(k == R).astype(float)), R
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
-        L, variance = setting.L, setting.p * setting.sigma**2
-        if self.kind != "general":
-            # Each step lowers the objective by gamma_i (|P_i|^2 - noise) / 2, on every path.
-            steps = 1 / (L if self.kind == "per_block" else L.max())
-            descent = 2 * setting.Delta / num_steps + setting.total(steps * variance)
-            return descent / np.min(setting.p * steps)
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        L, variance = symbols.L, symbols.p * symbols.sigma**2
+        if self.kind == "general":
+            self.require_hypotheses(num_steps)
+        steps, noisy_steps, chances = self._sums(symbols, num_steps)
+        if self.kind == "general":  # Thm 4.3
+            noise = symbols.total(variance)
+            return (2 if noise > 0 else 1) * (symbols.Delta + 2 * noisy_steps * noise) / chances
+        # Each step lowers the objective by gamma_i (|P_i|^2 - noise) / 2, on every path.
+        gamma = 1 / (L if self.kind == "per_block" else L.max())
+        noise = symbols.total(gamma * variance) * noisy_steps / steps
+        return (2 * symbols.Delta / num_steps + noise) / np.min(symbols.p * gamma)
+
+    def _sums(self, symbols: Symbols, num_steps: int) -> np.ndarray:
+        """Of `gamma_k`; of the same times step k's share of the largest variance; and of `w_k`."""
         chance = np.vectorize(self.chance) if np.ndim(self.L) else self.chance
-        distinct = num_steps if callable(self.stepsize) else 1
-        sums = sum(
-            np.array([s.sum(), chance(s).sum()]) for _, s, _ in chunks(self.stepsize, distinct)
-        )
-        steps, chances = np.asarray(sums) * (num_steps / distinct)
-        noise = setting.total(variance)
-        return (2 if noise > 0 else 1) * (setting.Delta + 2 * steps * noise) / chances
+        sizes = symbols.batch_sizes if symbols.inner_product else None
+        distinct = num_steps if callable(self.stepsize) or sizes is not None else 1
+        sums = np.zeros(3)
+        for k, steps, _ in chunks(self.stepsize, distinct):
+            shares = 1 if sizes is None else (symbols.batch_size or 1) / sizes(k - 1)
+            sums += [steps.sum(), (steps * shares).sum(), chance(steps).sum()]
+        return sums * (num_steps / distinct)
 
 
 class Stationary(Method):
     """A method whose error is the squared projected gradient at its output."""
 
-    def _error(self, state: State, x: PyTree) -> jax.Array:
-        stepsize = self._rule.tick(state.clock, jnp.minimum(state.clock, state.steps + 1))[
-            0
-        ].stepsize
-        if self._multiplier is not None:
-            stepsize = stepsize * self._multiplier
-        grad = self.problem._exact_gradient(x)
-        return squared_projected_gradients(self.problem, x, grad, stepsize).sum()
+    averages_gradient_points = False
+
+    def error_at(self, state: State, x: PyTree) -> jax.Array:
+        k = jnp.minimum(state.clock, state.steps + 1)  # R, or the next step while R is to come
+        step, _ = self.rule.schedule(state.clock, k)
+        stepsizes = step.stepsize * getattr(self.rule, "factors", 1)
+        grad = self.problem.exact_gradient(x)
+        return squared_projected_gradients(self.problem, x, grad, stepsizes).sum()
 
 
 def squared_projected_gradients(
-    problem: Problem, x: PyTree, grad: PyTree, stepsize: Any
+    problem: Problem, x: PyTree, grad: PyTree, stepsize: chex.Numeric
 ) -> jax.Array:
     """`|x_i - prox_i(x_i, grad_i, stepsize_i)|^2 / stepsize_i^2` for each block."""
-    blocks = problem.blocks
-    stepsizes = jnp.broadcast_to(stepsize, (blocks.num_blocks,))
-    if blocks._places is not None:
-        stepsizes = stepsizes[jnp.argsort(blocks._places)]
 
-    def squared(geometry: Any, penalty: Any, x: jax.Array, grad: jax.Array, step: Any) -> jax.Array:
+    def squared(
+        geometry: Geometry, penalty: Penalty | None, x: jax.Array, grad: jax.Array, step: jax.Array
+    ) -> jax.Array:
         step = step.astype(x.dtype)
-        moved = geometry.decode(geometry.advance(geometry.encode(x), grad, step, penalty))
+        moved = geometry.decode(mirror_step(geometry, geometry.encode(x), grad, step, penalty))
         return geometry.norm((x - moved) / step) ** 2
 
-    values = []
-    for number, family in enumerate(blocks._families):
-        stacks = [family.read_all(family.own(jax.tree.leaves(tree))) for tree in (x, grad)]
-        first = blocks._first(number)
-        values.append(family.map(squared, *stacks, stepsizes[first : first + family.count]))
-    return blocks._in_order(values)
+    stepsizes = jnp.broadcast_to(stepsize, (problem.blocks.num_blocks,))
+    return problem.blocks.map_blocks(squared, x, grad, per_block=stepsizes)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,11 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
     """What `block_mirror_descent` returns: optax's `init` and `update`, and two helpers."""
 
     _cut: Cut
+
+    def on(self, cut: Cut) -> Self:
+        """The same optimizer, which now knows its blocks."""
+        self._cut = cut
+        return self
 
     def project(self, params: PyTree) -> PyTree:
         """Feasible parameters near `params`, to start from."""
@@ -82,9 +87,9 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
             if i is None:
                 return result, pull_back(jnp.ones_like(value))[0]
             blocks = self._cut.blocks(params)
-            parts = {family.part: family.leaves for family in blocks._families}
+            parts = {family.part: family.leaves for family in blocks.families}
             part = jnp.int32(0)
-            for family, (active, _) in zip(blocks._families, blocks._locate(i), strict=True):
+            for family, (active, _) in zip(blocks.families, blocks.locate(i), strict=True):
                 part = jnp.where(active, family.part, part)
             branches = [functools.partial(gradient, parts[number]) for number in sorted(parts)]
             return result, lax.switch(part, branches)
@@ -94,10 +99,7 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
 
 @jax.jit
 def _project(blocks: Blocks, params: PyTree) -> PyTree:
-    def project(blocks: Blocks, params: PyTree) -> PyTree:
-        return blocks._rewrite(lambda geometry, _, block: geometry.project(block), params)
-
-    return sharded_like(params, project, blocks, params)
+    return sharded_like(params, Blocks.project, blocks, params)
 
 
 def averaged_params(opt_state: optax.OptState, params: PyTree) -> PyTree:

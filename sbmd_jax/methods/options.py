@@ -1,16 +1,28 @@
-"""Checks on the options that the variants share."""
+"""The options that the variants share."""
 
+import warnings
 from typing import Any
 
-import numpy as np
+from jax.typing import ArrayLike
 
 from sbmd_jax._arrays import is_traced
 from sbmd_jax._checks import require_positive
-from sbmd_jax.methods.orders import Order, checked_probabilities, make_order
-from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.method import Method
+from sbmd_jax.methods.mini_batch import MiniBatch
+from sbmd_jax.methods.orders import checked_probabilities, make_order
+from sbmd_jax.methods.rule import Rule
+from sbmd_jax.methods.setting import Symbols
+from sbmd_jax.methods.weights import Averaging, reweighted
+from sbmd_jax.problem.problem import Problem
+
+#: Beyond this ratio of their L, the flattest block needs 100,000 visits to move as far as the
+#: steepest does in one.
+_UNLIKE = 1e5
 
 
-def check_choice(rule: str | None, rules: tuple[str, ...], stepsize: Any, distance: Any) -> None:
+def check_choice(
+    rule: str | None, rules: tuple[str, ...], stepsize: object, distance: object
+) -> None:
     """Refuse an unknown rule, and options that contradict each other."""
     if rule is not None and rule not in rules:
         raise ValueError(f"rule must be one of {', '.join(map(repr, rules))}; got {rule!r}.")
@@ -20,28 +32,39 @@ def check_choice(rule: str | None, rules: tuple[str, ...], stepsize: Any, distan
         require_positive("distance", distance)
 
 
-def refuse_penalty(setting: Setting, name: str, instead: str) -> None:
-    if setting.problem._penalised:
-        raise ValueError(
-            f"{name} takes no penalty. Use {instead} if f is smooth, or else add the penalty's "
-            "subgradient to the oracle."
-        )
+def given_probabilities(problem: Problem, probabilities: ArrayLike | None, order: str) -> Any:
+    """A user's probabilities, or None if they are uniform up to rounding."""
+    p = checked_probabilities(probabilities, Symbols(problem).b, order)
+    return None if Symbols(problem, p).uniform else p
 
 
-def uniform_order(name: str, setting: Setting, probabilities: Any, order: str) -> Order:
-    """The order of a variant whose theorem holds for uniform draws only."""
-    given = checked_probabilities(probabilities, setting.b, order)
-    if given is not None and (is_traced(given) or np.ptp(given) > 1e-6 / setting.b):
-        raise ValueError(
-            f"The theorem behind {name} needs uniform probabilities, so leave them out. "
-            "nonsmooth and nonconvex take any."
-        )
-    return make_order(order, setting.b)
+def variant(
+    name: str,
+    rule: Rule,
+    symbols: Symbols,
+    order: str,
+    mini_batch: MiniBatch,
+    averaging: Averaging,
+) -> Method:
+    """`from_rule`, with the probabilities of `symbols`, which are zero for a fixed block."""
+    blocks_order = make_order(order, symbols.b, symbols.p)
+    rule = reweighted(rule, averaging)
+    return Method(symbols.problem, name, mini_batch, rule, blocks_order, bool(averaging))
 
 
-def check_moduli(setting: Setting) -> None:
+def check_moduli(symbols: Symbols) -> None:
     """Refuse a modulus of strong convexity that no function with these L can have."""
-    if setting.has("L") and setting.has("mu") and not is_traced(setting.L, setting.mu):
-        mu, L = float(setting.mu), float(setting.L.min())
+    if symbols.has("L") and symbols.has("mu") and not is_traced(symbols.L, symbols.mu):
+        mu, L = float(symbols.mu), float(symbols.L.min())
         if mu > L * (1 + 1e-6):
             raise ValueError(f"The constant mu = {mu:g} exceeds L = {L:g}. Every L_i is >= mu.")
+
+
+def warn_of_unlike_blocks(name: str, symbols: Symbols) -> None:
+    """Warn where one step for all blocks, set by the largest `L`, would hardly move some."""
+    if not is_traced(symbols.L) and symbols.L.max() > _UNLIKE * symbols.L.min():
+        warnings.warn(
+            f"L ranges from {symbols.L.min():.3g} to {symbols.L.max():.3g}, so the default step of "
+            f"{name} will hardly move some blocks. Use rule='per_block', or rescale the data.",
+            stacklevel=3,
+        )

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +21,14 @@ class Order(Struct):
     independent: ClassVar[bool] = True
 
     @property
-    def probabilities(self) -> Any:
+    def probabilities(self) -> chex.Numeric:
         """Each block's probability, or the one that all share."""
         return 1 / self.num_blocks
+
+    def probability(self, i: jax.Array) -> chex.Numeric:
+        """The probability of block `i`."""
+        p = self.probabilities
+        return take(p, i) if jnp.ndim(p) else p
 
     def seed(self, key: jax.Array) -> jax.Array | None:
         """What the order keeps for a whole run."""
@@ -36,12 +42,12 @@ class Order(Struct):
 class Weighted(Order):
     """Independent draws from an alias table: a uniform block, or else that block's alias."""
 
-    weights: Any
+    weights: chex.Array
     thresholds: jax.Array
     aliases: jax.Array
 
     @property
-    def probabilities(self) -> Any:
+    def probabilities(self) -> chex.Numeric:
         return self.weights
 
     def draw(self, key: jax.Array, steps: jax.Array, seed: jax.Array | None) -> jax.Array:

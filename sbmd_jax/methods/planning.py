@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sbmd_jax.methods.rule import Rule
 from sbmd_jax.methods.setting import NoBoundError
 
 #: The longest horizons tried: with a closed form, and with a bound that sums over every step.
@@ -25,20 +24,22 @@ class Plan(NamedTuple):
 
 def make_plan(
     bound: Callable[[int, int | None], float],
-    rule: Rule,
     accuracy: float,
     batch_size: int | None,
+    *,
+    closed_form: bool,
     has_floor: bool,
 ) -> Plan:
     """The shortest run with `bound(num_steps, batch_size) <= accuracy`.
 
+    `closed_form` says that a bound takes the same time for every horizon.
     `has_floor` says that the bound tends to a multiple of `1 / batch_size` instead of zero. A
     batch size of None is then chosen so that this floor is half of the accuracy.
     """
-    longest = _LONGEST if rule.closed_form else _LONGEST_SUMMED
+    longest = _LONGEST if closed_form else _LONGEST_SUMMED
     remedy = "Ask for less, or if you chose stepsize, try a smaller or decaying stepsize."
     if has_floor:
-        far = longest if rule.closed_form else 2**16
+        far = longest if closed_form else 2**16
         floor = 2 * (bound(far, 1) - bound(far, 2))
         enough = math.ceil(2 * floor / accuracy * (1 - 1e-12))
         if floor == 0:
@@ -56,7 +57,7 @@ def make_plan(
                 f"accuracy = {accuracy:g}. {remedy}"
             )
         short, long = long, 2 * long
-    while long - short > max(1, 0 if rule.closed_form else long // 1000):
+    while long - short > max(1, 0 if closed_form else long // 1000):
         middle = (short + long) // 2
         short, long = (middle, long) if bound(middle, batch_size) > accuracy else (short, middle)
     return Plan(long, batch_size)

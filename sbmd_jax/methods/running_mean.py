@@ -1,6 +1,5 @@
 """The weighted average of whole parameter trees, for steps that cost O(parameters) anyway."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,29 +9,6 @@ import optax
 from sbmd_jax._arrays import PyTree, working_dtype
 from sbmd_jax._numerics import nonzero
 from sbmd_jax.methods.averaging import Sum
-
-Averaging = bool | str | Callable[[jax.Array], Any] | None
-
-
-def check_averaging(averaging: Averaging) -> None:
-    named = isinstance(averaging, str) and averaging in ("uniform", "linear")
-    if not (named or averaging is None or isinstance(averaging, bool) or callable(averaging)):
-        raise ValueError(
-            "averaging must be True, False, 'uniform', 'linear' or a schedule of weights, got "
-            f"{averaging!r}. With optax.inject_hyperparams, name a schedule in static_args."
-        )
-
-
-def weight_at(averaging: Averaging, count: jax.Array, default: Any) -> jax.Array:
-    """The weight of the step that follows `count` steps. `default` is what True stands for."""
-    if callable(averaging):
-        weight = jnp.asarray(averaging(count), float)
-        if weight.ndim:
-            raise ValueError(f"averaging must return one weight, got shape {weight.shape}.")
-        return weight
-    if averaging == "linear":
-        return count.astype(float) + 1
-    return jnp.asarray(1 if averaging == "uniform" else default, float)
 
 
 class RunningMean(NamedTuple):

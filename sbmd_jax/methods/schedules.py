@@ -22,7 +22,8 @@ from sbmd_jax.methods import nonconvex as _nonconvex
 from sbmd_jax.methods import nonsmooth as _nonsmooth
 from sbmd_jax.methods import strongly_convex as _strongly_convex
 from sbmd_jax.methods import strongly_convex_composite as _strongly_convex_composite
-from sbmd_jax.methods.method import Method, as_horizon
+from sbmd_jax.methods.core import as_horizon
+from sbmd_jax.methods.method import Method
 from sbmd_jax.methods.rule import Rule
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
@@ -74,7 +75,7 @@ def strongly_convex(num_blocks: int, *, mu: float, Q: float = 1.0) -> optax.Sche
         3.2
     """
     problem = _problem(num_blocks, Constants(mu=mu), Q=Q)
-    return RuleSchedule(_strongly_convex.strongly_convex(problem)._rule, 1)
+    return RuleSchedule(_strongly_convex.strongly_convex(problem).rule, 1)
 
 
 def composite(
@@ -120,7 +121,7 @@ def strongly_convex_composite(
         0.25
     """
     problem = _problem(num_blocks, Constants(L=L, mu=mu), Q=Q)
-    return RuleSchedule(_strongly_convex_composite.strongly_convex_composite(problem)._rule, 1)
+    return RuleSchedule(_strongly_convex_composite.strongly_convex_composite(problem).rule, 1)
 
 
 def nonconvex(num_blocks: int, num_steps: int, *, L: ArrayLike) -> optax.Schedule:
@@ -137,41 +138,41 @@ def nonconvex(num_blocks: int, num_steps: int, *, L: ArrayLike) -> optax.Schedul
         0.25
     """
     problem = _problem(num_blocks, Constants(L=L))
-    return RuleSchedule(_nonconvex.nonconvex(problem)._rule, as_horizon(num_steps))
+    return RuleSchedule(_nonconvex.nonconvex(problem).rule, as_horizon(num_steps))
 
 
 class RuleSchedule(Struct):
     """A native method's rule, for a horizon. Calling it gives the rule's steps."""
 
     rule: Rule
-    num_steps: Any
+    num_steps: int
 
     def start(self, key: jax.Array) -> Any:
-        """The rule's clock."""
-        return self.rule.start(key, jnp.asarray(self.num_steps, int))
+        """The rule's shared state."""
+        return self.rule.init(key, jnp.asarray(self.num_steps, int))
 
     def __call__(self, count: Any) -> jax.Array:
-        clock = self.start(jax.random.key(0))
+        shared = self.start(jax.random.key(0))
 
         def stepsize(k: jax.Array) -> jax.Array:
-            return jnp.asarray(self.rule.tick(clock, k)[0].stepsize, float)
+            return jnp.asarray(self.rule.schedule(shared, k)[0].stepsize, float)
 
         return jnp.vectorize(stepsize)(optax.safe_increment(jnp.asarray(count)))
 
 
 def _schedule(
-    variant: Callable[..., Method], problem: Problem, num_steps: int | None, distance: Any
+    variant: Callable[..., Method], problem: Problem, num_steps: int | None, distance: float | None
 ) -> RuleSchedule:
     if num_steps is None:
-        return RuleSchedule(variant(problem, rule="anytime", distance=distance)._rule, 1)
-    return RuleSchedule(variant(problem, distance=distance)._rule, as_horizon(num_steps))
+        return RuleSchedule(variant(problem, rule="anytime", distance=distance).rule, 1)
+    return RuleSchedule(variant(problem, distance=distance).rule, as_horizon(num_steps))
 
 
 class _Described(Geometry):
     """A geometry of which only the constants are known."""
 
-    D: Any = parameter()
-    Q: Any = parameter()
+    D: ArrayLike = parameter()
+    Q: ArrayLike = parameter()
 
     def constants(self, shape: Shape) -> GeometryConstants:
         return GeometryConstants(self.D, self.Q, jnp.inf, jnp.inf)

@@ -1,5 +1,6 @@
 """A problem's constants in the form that the rules and the bounds use."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._arrays import PyTree, eagerly, is_traced
+from sbmd_jax.geometry.base import GeometryConstants
+from sbmd_jax.geometry.overrides import divergence_of
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem
 
@@ -16,11 +19,14 @@ class NoBoundError(ValueError):
     """No theorem gives a number here. The message names the hypothesis that is missing."""
 
 
-class Setting:
+class Symbols:
     """The symbols of the theorems, in float64 NumPy unless the problem is being traced.
 
     `M`, `L`, `sigma`, `D`, `Omega`, `diameter` and `p` describe single blocks: each is a vector, or
-    one number that stands for every block. `total` sums either over the blocks.
+    one number that stands for every block. `total` sums either over the blocks. `b` is the number
+    of blocks, `M2` and `sigma2` are sums of squares over them, `Delta` bounds the start's error,
+    and `divergence()` its divergence from a solution. A rule's `bound` is given an instance, and
+    asking that for a constant that the problem lacks raises `NoBoundError`.
 
     Args:
         problem: The problem.
@@ -28,6 +34,8 @@ class Setting:
         batch_size: The number of samples in a mini-batch, if any.
         x0: The start, if it is not the minimiser of the mirror map.
         missing: The error to raise for a constant that the problem lacks.
+        batch_sizes: `counts ->` the samples of the steps that follow them, if these vary.
+            `batch_size` is then the least.
     """
 
     def __init__(
@@ -37,10 +45,15 @@ class Setting:
         batch_size: int | None = None,
         x0: PyTree = None,
         missing: type[ValueError] = ValueError,
+        batch_sizes: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be an instance of Problem, got {problem!r}.")
-        self.problem, self.batch_size, self.x0, self.missing = problem, batch_size, x0, missing
+        self.problem = problem
+        self.batch_size = batch_size
+        self.batch_sizes = batch_sizes
+        self.x0 = x0
+        self.missing = missing
         self.xp: Any = jnp if is_traced(problem, p, x0) else np
         self.b = problem.blocks.num_blocks
         self.p = self.array(1 / self.b if p is None else p)
@@ -86,9 +99,13 @@ class Setting:
         """The noise of a mini-batch, which averaging reduces only in inner-product norms."""
         if self.problem.sample is None and not self.has("sigma"):
             return self.array(0.0)
-        families = self.problem.blocks._families
-        averaged = all(family.geometry.inner_product for family in families)
-        return self._constant("sigma") / ((self.batch_size or 1) if averaged else 1) ** 0.5
+        samples = (self.batch_size or 1) if self.inner_product else 1
+        return self._constant("sigma") / samples**0.5
+
+    @property
+    def inner_product(self) -> bool:
+        """Whether every block's norm comes from an inner product."""
+        return all(family.geometry.inner_product for family in self.problem.blocks.families)
 
     @cached_property
     def M2(self) -> Any:
@@ -100,26 +117,27 @@ class Setting:
         return self.total(self.sigma**2)
 
     @cached_property
-    def _geometry(self) -> Any:
-        return jax.tree.map(self.array, self.problem.blocks._constants())
+    def geometry(self) -> GeometryConstants:
+        """D, Q, the diameter and Omega of each block."""
+        return jax.tree.map(self.array, self.problem.blocks.geometry_constants())
 
     @property
     def D(self) -> Any:
-        return self._geometry.D
+        return self.geometry.D
 
     @property
     def Omega(self) -> Any:
-        return self._geometry.Omega
+        return self.geometry.Omega
 
     @property
     def diameter(self) -> Any:
-        return self._geometry.diameter
+        return self.geometry.diameter
 
     @cached_property
     def Q(self) -> Any:
-        Q = self._geometry.Q.max()
+        Q = self.geometry.Q.max()
         if not is_traced(Q) and np.isinf(Q):
-            families = self.problem.blocks._families
+            families = self.problem.blocks.families
             names = {type(family.geometry).__name__ for family in families}
             raise self.missing(
                 "The strongly convex rules need a finite Q for every geometry, which fails for "
@@ -145,6 +163,27 @@ class Setting:
         return self.xp.maximum(self.array(excess), 0) + (0 if given is None else given)
 
     @property
+    def start_term(self) -> float:
+        """`(b - 1) Delta`, for which one block needs no Delta."""
+        return (self.b - 1) * self.Delta if self.b > 1 else 0.0
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all blocks are known to be equally likely."""
+        return not is_traced(self.p) and np.ptp(self.p) <= 1e-6 / self.b
+
+    def require_uniform(self, theorem: str) -> None:
+        if not self.uniform:
+            raise NoBoundError(f"{theorem} needs uniform probabilities, so leave them out.")
+
+    def require_no_penalty(self, theorem: str, instead: str) -> None:
+        if self.problem.blocks.penalised:
+            raise NoBoundError(
+                f"{theorem} takes no penalty. Use {instead} if f is smooth, or else add the "
+                "penalty's subgradient to the oracle, and its bound to M."
+            )
+
+    @property
     def _given_V1(self) -> Any:
         """The constant V1, carried over to `x0` where the divergence is a squared distance."""
         V1 = self._constant("V1")
@@ -152,9 +191,7 @@ class Setting:
             return V1
         with eagerly():
             apart = self.array(_divergences(self.problem.blocks, None, self.x0)).sum()
-        return self.xp.where(
-            self._geometry.Q.max() == 1, (V1**0.5 + abs(apart) ** 0.5) ** 2, np.inf
-        )
+        return self.xp.where(self.geometry.Q.max() == 1, (V1**0.5 + abs(apart) ** 0.5) ** 2, np.inf)
 
     def reach(self, weights: Any = 1.0) -> Any:
         """The best known bound on `sum_i weights_i V_i(x_1, x*)`; infinite if there is none."""
@@ -169,7 +206,7 @@ class Setting:
         measurable = problem.objective is not None and problem.optimum is not None
         carried = self.has("Delta") and (self.x0 is None or problem.objective is not None)
         if self.has("mu") and (carried or measurable):
-            Q = self._geometry.Q.max()
+            Q = self.geometry.Q.max()
             growth = xp.where(xp.isinf(Q), 1, Q) * self.Delta / self.mu * xp.max(weights)
             best = xp.where(xp.isinf(Q), best, xp.minimum(best, growth))
         return best
@@ -202,8 +239,8 @@ def _rise(problem: Problem, x0: PyTree) -> jax.Array:
 
 @jax.jit
 def _divergences(blocks: Blocks, x0: PyTree, solution: PyTree) -> jax.Array:
-    return blocks._each(
-        lambda geometry, _, center, x: geometry.divergence(center, x.astype(center.dtype)),
+    return blocks.map_blocks(
+        lambda geometry, _, center, x: divergence_of(geometry, center, x.astype(center.dtype)),
         blocks.start() if x0 is None else x0,
         solution,
     )

@@ -1,19 +1,19 @@
 """From a small projected gradient to a point that is nearly stationary: Prop 4.1."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._arrays import PyTree, is_traced
 from sbmd_jax._checks import require
-from sbmd_jax.methods.setting import NoBoundError, Setting
+from sbmd_jax.geometry.base import Geometry
+from sbmd_jax.methods.setting import NoBoundError, Symbols
+from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 
 
 def stationarity_bound(
-    problem: Problem, x: PyTree, *, stepsize: Any, lipschitz: Any
+    problem: Problem, x: PyTree, *, stepsize: float | jax.Array, lipschitz: float | jax.Array
 ) -> tuple[PyTree, jax.Array]:
     """One exact prox step of all blocks from `x`, and how far from stationary its result is.
 
@@ -39,24 +39,26 @@ def stationarity_bound(
         >>> x.item(), bound.item()
         (0.5, 1.5)
     """
-    setting, blocks = Setting(problem), problem.blocks
+    symbols, blocks = Symbols(problem), problem.blocks
     require(
         "stepsize", stepsize, lambda v: (v.ndim == 0) & (v > 0) & (v < np.inf), "one number > 0"
     )
     require(
         "lipschitz", lipschitz, lambda v: (v.ndim == 0) & (v >= 0) & (v < np.inf), "one number >= 0"
     )
-    Q = setting._geometry.Q.max()
+    Q = symbols.geometry.Q.max()
     if not is_traced(Q) and np.isinf(Q):
         raise NoBoundError(
             "Prop 4.1 needs a finite Q for every geometry. Use Simplex() or Entropy(floor=...)."
         )
 
-    def prox(geometry: Any, penalty: Any, block: jax.Array, grad: jax.Array) -> jax.Array:
-        return geometry.prox(block, grad, stepsize, penalty)
+    def prox(
+        geometry: Geometry, penalty: Penalty | None, block: jax.Array, grad: jax.Array
+    ) -> jax.Array:
+        return geometry.prox(block, grad, stepsize, *([] if penalty is None else [penalty]))
 
-    x = blocks._feasible(x, "x")
-    result = blocks._rewrite(prox, x, problem._exact_gradient(x))
-    moves = blocks._each(lambda geometry, _, old, new: geometry.norm(old - new), x, result)
+    x = blocks.feasible(x, "x")
+    result = blocks.rewrite(prox, x, problem.exact_gradient(x))
+    moves = blocks.map_blocks(lambda geometry, _, old, new: geometry.norm(old - new), x, result)
     factor = jnp.asarray(Q / stepsize + lipschitz, moves.dtype)
     return result, factor * jnp.linalg.norm(moves)

@@ -1,16 +1,19 @@
 """Algorithm 1 for strongly convex problems: Thm 2.4 and Cor 2.5."""
 
-from typing import Any
-
+import chex
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from sbmd_jax._arrays import is_traced
 from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.options import refuse_penalty, uniform_order
-from sbmd_jax.methods.rule import Rule, Tick
+from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.methods.options import given_probabilities, variant
+from sbmd_jax.methods.rule import Rule, Step
 from sbmd_jax.methods.scheduled import Averaged, Stepsize, Sums, as_stepsize
-from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.setting import Symbols
 from sbmd_jax.methods.tails import Tail, require_bounded
+from sbmd_jax.methods.weights import Averaging
 from sbmd_jax.problem.problem import Problem
 
 _CLAIM = "Strong convexity makes gradients grow with the distance, so a bound from M"
@@ -20,9 +23,10 @@ def strongly_convex(
     problem: Problem,
     *,
     stepsize: Stepsize | None = None,
-    probabilities: Any = None,
+    probabilities: ArrayLike | None = None,
     order: str = "random",
-    batch_size: int | None = None,
+    batch_size: BatchSize = None,
+    averaging: Averaging = True,
 ) -> Method:
     """SBMD for a strongly convex f that need not be smooth (Algorithm 1). It needs `mu`.
 
@@ -30,12 +34,15 @@ def strongly_convex(
     `E error <= 2 b Q M^2 / (mu (N + 1))`.
 
     Args:
-        problem: A problem without a penalty, whose geometries have a finite Q.
+        problem: A problem whose geometries have a finite Q. A penalty acts through its prox, and
+            leaves the method no bound.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
-            the weights of Thm 2.4. It needs no constants: a missing `mu` counts as zero.
-        probabilities: Only uniform ones are covered by the theorem.
+            the weights of Thm 2.4. It needs no constants: without `mu` or Q they are the steps.
+        probabilities: The chance of drawing each block. Only uniform ones carry a bound.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
-        batch_size: How many samples each step averages.
+        batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
+        averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
+            `"linear"`, `"suffix"` (the last half), or a function of the count.
 
     Examples:
         >>> import sbmd_jax as sbmd
@@ -45,41 +52,43 @@ def strongly_convex(
         >>> sbmd.strongly_convex(problem).bound(999)
         0.032
     """
-    setting = Setting(problem)
-    refuse_penalty(setting, "strongly_convex", "strongly_convex_composite")
-    blocks_order = uniform_order("strongly_convex", setting, probabilities, order)
+    symbols = Symbols(problem, given_probabilities(problem, probabilities, order))
     rule: Rule
     if stepsize is None:
-        rule = Harmonic(2 * setting.b * setting.Q / setting.mu)
+        rule = Harmonic(2 * symbols.b * symbols.Q / symbols.mu)
     else:
-        rule = General(as_stepsize(stepsize), decay_of(setting))
-        rule.check(1 if callable(stepsize) else 2)
-    return Method(problem, "strongly_convex", rule, blocks_order, None, batch_size)
+        rule = General(as_stepsize(stepsize), decay_of(symbols))
+        rule.check(1)
+    return variant("strongly_convex", rule, symbols, order, MiniBatch.of(batch_size), averaging)
 
 
-def decay_of(setting: Setting) -> Any:
-    """`mu / (b Q)`, or None without `mu`. Either way Q must be finite."""
-    scale = setting.b * setting.Q
-    return setting.mu / scale if setting.has("mu") else None
+def decay_of(symbols: Symbols) -> chex.Numeric | None:
+    """`mu / (b Q)`, or None without `mu` or a finite Q, where strong convexity goes unused."""
+    Q = symbols.geometry.Q.max()
+    if not symbols.has("mu") or (not is_traced(Q) and np.isinf(Q)):
+        return None
+    return symbols.mu / (symbols.b * Q)
 
 
 class Harmonic(Rule):
     """The steps `scale / (k + 1)` with the weights k (Cor 2.5)."""
 
-    scale: Any
+    scale: chex.Numeric
 
-    def tick(self, clock: None, k: jax.Array) -> tuple[Tick, None]:
+    def schedule(self, shared: None, k: jax.Array) -> tuple[Step, None]:
         count = k.astype(float)
-        return Tick(self.scale / (count + 1), count), None
+        return Step(self.scale / (count + 1), count), None
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
-        require_bounded(setting, _CLAIM)
-        return self.scale * setting.M2 / (num_steps + 1)
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        _require_hypotheses(symbols)
+        require_bounded(symbols, _CLAIM)
+        return self.scale * symbols.M2 / (num_steps + 1)
 
-    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
         from scipy.special import digamma
 
-        tail, count = Tail(setting, probability), float(num_steps)
+        _require_hypotheses(symbols)
+        tail, count = Tail(symbols, probability), float(num_steps)
         weights, squares = count * (count + 1) / 2, count * (count + 1) * (2 * count + 1) / 6
         steps = self.scale * (count + 1 - digamma(count + 2) - np.euler_gamma)  # sum k / (k + 1)
         return {
@@ -92,18 +101,25 @@ class Harmonic(Rule):
 class General(Averaged):
     """Any steps below `b Q / mu` (Thm 2.4)."""
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        _require_hypotheses(symbols)
         if self.decay is not None:
-            require_bounded(setting, _CLAIM)
+            require_bounded(symbols, _CLAIM)
         sums = self.sums(num_steps)
-        return (self._start(setting, sums) + setting.M2 / 2 * sums.squared_steps) / sums.weights
+        return (self._start(symbols, sums) + symbols.M2 / 2 * sums.squared_steps) / sums.weights
 
-    def tail_bounds(self, setting: Setting, num_steps: int, probability: float) -> dict[str, float]:
-        tail, sums = Tail(setting, probability), self.sums(num_steps)
-        terms = self._start(setting, sums), sums.squared_steps, sums.squared_weights**0.5
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
+        _require_hypotheses(symbols)
+        tail, sums = Tail(symbols, probability), self.sums(num_steps)
+        terms = self._start(symbols, sums), sums.squared_steps, sums.squared_weights**0.5
         return {"thm2.6b": tail.bound(*(term / sums.weights for term in terms))}
 
-    def _start(self, setting: Setting, sums: Sums) -> float:
+    def _start(self, symbols: Symbols, sums: Sums) -> float:
         # V1 is known only from above, so a negative coefficient counts as zero.
-        coefficient = setting.b * (1 - sums.first_step * (self.decay or 0))
-        return coefficient * setting.divergence() * sums.unit if coefficient > 0 else 0.0
+        coefficient = symbols.b * (1 - sums.first_step * (self.decay or 0))
+        return coefficient * symbols.divergence() * sums.unit if coefficient > 0 else 0.0
+
+
+def _require_hypotheses(symbols: Symbols) -> None:
+    symbols.require_no_penalty("The bound of strongly_convex", "strongly_convex_composite")
+    symbols.require_uniform("Thm 2.4")

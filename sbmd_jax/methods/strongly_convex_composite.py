@@ -1,17 +1,19 @@
 """Algorithm 2 for a smooth, strongly convex f plus a penalty: Thm 3.3 and Cor 3.4."""
 
-from typing import Any
-
+import chex
 import jax
+from jax.typing import ArrayLike
 
 from sbmd_jax._struct import static
-from sbmd_jax.methods.composite import general, start_term
+from sbmd_jax.methods.composite import general
 from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.options import check_moduli, uniform_order
-from sbmd_jax.methods.rule import Rule, Tick
+from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.methods.options import check_moduli, given_probabilities, variant
+from sbmd_jax.methods.rule import Rule, Step
 from sbmd_jax.methods.scheduled import Stepsize
-from sbmd_jax.methods.setting import Setting
+from sbmd_jax.methods.setting import Symbols
 from sbmd_jax.methods.strongly_convex import decay_of
+from sbmd_jax.methods.weights import Averaging
 from sbmd_jax.problem.problem import Problem
 
 
@@ -19,9 +21,10 @@ def strongly_convex_composite(
     problem: Problem,
     *,
     stepsize: Stepsize | None = None,
-    probabilities: Any = None,
+    probabilities: ArrayLike | None = None,
     order: str = "random",
-    batch_size: int | None = None,
+    batch_size: BatchSize = None,
+    averaging: Averaging = True,
 ) -> Method:
     """SBMD for a smooth, strongly convex f plus a penalty (Algorithm 2). It needs `L` and `mu`.
 
@@ -31,10 +34,12 @@ def strongly_convex_composite(
     Args:
         problem: A problem whose geometries have a finite Q. Only f counts towards `mu`.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
-            the weights of Thm 3.3. It needs no constants: a missing `mu` counts as zero.
-        probabilities: Only uniform ones are covered by the theorem.
+            the weights of Thm 3.3. It needs no constants: a missing `mu` or Q counts as zero `mu`.
+        probabilities: The chance of drawing each block. Only uniform ones carry a bound.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
-        batch_size: How many samples each step averages.
+        batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
+        averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
+            `"linear"`, `"suffix"` (the last half), or a function of the count.
 
     Examples:
         >>> import jax, sbmd_jax as sbmd
@@ -47,33 +52,35 @@ def strongly_convex_composite(
         >>> sbmd.run(method, jax.random.key(0), 10_000).x.round(3)
         Array([[1.], [1.]], dtype=float32)
     """
-    name, setting = "strongly_convex_composite", Setting(problem)
-    blocks_order = uniform_order(name, setting, probabilities, order)
-    check_moduli(setting)
+    symbols = Symbols(problem, given_probabilities(problem, probabilities, order))
+    check_moduli(symbols)
     rule: Rule
     if stepsize is None:
-        scale = 2 * setting.b * setting.Q / setting.mu
-        offset = setting.xp.floor(4 * setting.b * setting.Q * setting.L.max() / setting.mu)
-        rule = Shifted(scale, offset, setting.b)
+        scale = 2 * symbols.b * symbols.Q / symbols.mu
+        offset = symbols.xp.floor(4 * symbols.b * symbols.Q * symbols.L.max() / symbols.mu)
+        rule = Shifted(scale, offset, symbols.b)
     else:
-        rule = general(setting, stepsize, decay_of(setting))
-    return Method(problem, name, rule, blocks_order, None, batch_size)
+        rule = general(symbols, stepsize, decay_of(symbols))
+    mini_batch = MiniBatch.of(batch_size)
+    return variant("strongly_convex_composite", rule, symbols, order, mini_batch, averaging)
 
 
 class Shifted(Rule):
     """The steps `scale / (k + k0)`; the result of step k weighs `k + k0 - b` (Cor 3.4)."""
 
-    scale: Any
-    offset: Any
+    scale: chex.Numeric
+    offset: chex.Numeric
     num_blocks: int = static()
     weighs_result = True
+    uses_sigma = True
 
-    def tick(self, clock: None, k: jax.Array) -> tuple[Tick, None]:
+    def schedule(self, shared: None, k: jax.Array) -> tuple[Step, None]:
         shifted = k.astype(float) + self.offset
-        return Tick(self.scale / shifted, shifted - self.num_blocks), None
+        return Step(self.scale / shifted, shifted - self.num_blocks), None
 
-    def bound(self, setting: Setting, num_steps: int) -> float:
-        k0, horizon = self.offset, num_steps + 1 + 2 * (self.offset - setting.b)
-        distance = setting.mu * (k0 - 1) * setting.divergence() / setting.Q
-        start = k0 * (distance + 2 * start_term(setting)) / num_steps
-        return (start + 2 * self.scale * setting.sigma2) / horizon
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        symbols.require_uniform("Thm 3.3")
+        k0, horizon = self.offset, num_steps + 1 + 2 * (self.offset - symbols.b)
+        distance = symbols.mu * (k0 - 1) * symbols.divergence() / symbols.Q
+        start = k0 * (distance + 2 * symbols.start_term) / num_steps
+        return (start + 2 * self.scale * symbols.sigma2) / horizon

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sbmd_jax._checks import require
-from sbmd_jax.methods.setting import NoBoundError, Setting
+from sbmd_jax.methods.setting import NoBoundError, Symbols
 
 THEOREMS = ("thm2.6a", "thm2.6b", "cor2.7a", "cor2.7b", "sharp", "markov")
 
@@ -25,25 +25,25 @@ def as_probability(probability: Any) -> float:
     return float(probability)
 
 
-def require_bounded(setting: Setting, claim: str) -> None:
-    """Raise the setting's error unless every block has a finite diameter."""
-    finite = np.isfinite(setting.diameter)
+def require_bounded(symbols: Symbols, claim: str) -> None:
+    """Raise the symbols's error unless every block has a finite diameter."""
+    finite = np.isfinite(symbols.diameter)
     if not finite.all():
-        raise setting.missing(
+        raise symbols.missing(
             f"{claim} needs a bounded set, but block {np.argmin(finite)} is unbounded. Use a "
             "geometry such as Ball or Box that holds a solution, or give Projection a diameter."
         )
 
 
-def noise_scale(setting: Setting) -> float:
+def noise_scale(symbols: Symbols) -> float:
     """`S = 2 max_i M_i d_i / p_i`, the scale of a step's noise, if the tail theorems apply."""
-    require_bounded(setting, "A tail bound")
-    if not setting.problem.constants.light_tails:
-        raise setting.missing(
+    require_bounded(symbols, "A tail bound")
+    if not symbols.problem.constants.light_tails:
+        raise symbols.missing(
             "A tail bound needs light tails: E exp(|G_i|^2 / M_i^2) <= e, as when |G_i| <= M_i "
             "always. If that holds, pass Constants(M=..., light_tails=True) to Problem."
         )
-    return 2 * float(np.max(setting.over_p(setting.M * setting.diameter)))
+    return 2 * float(np.max(symbols.over_p(symbols.M * symbols.diameter)))
 
 
 class Tail:
@@ -53,10 +53,10 @@ class Tail:
         level: The paper's lambda, at which `exp(-level^2 / 3) + exp(-level)` is the probability.
     """
 
-    def __init__(self, setting: Setting, probability: float) -> None:
+    def __init__(self, symbols: Symbols, probability: float) -> None:
         from scipy.optimize import brentq
 
-        self.setting, self.scale = setting, noise_scale(setting)
+        self.symbols, self.scale = symbols, noise_scale(symbols)
         self.rarity = -math.log(probability)
         self.level = brentq(
             lambda level: np.logaddexp(-(level**2) / 3, -level) + self.rarity, 0, self.rarity + 4
@@ -70,14 +70,14 @@ class Tail:
             stepsize: The sum of `weight * stepsize`; one number, or one for each block.
             spread: The root of the sum of the squared weights.
         """
-        largest = np.max(self.setting.over_p(stepsize * self.setting.M**2))
+        largest = np.max(self.symbols.over_p(stepsize * self.symbols.M**2))
         return float(start + (1 + self.level) * largest / 2 + self.level * self.scale * spread)
 
     def sharp(self, num_steps: int) -> float:
         """The `O(log(1 / probability) / N)` bound for the steps of Cor 2.5."""
-        setting, level = self.setting, self.rarity + math.log(2)
-        factor = 48 * level + 4 * setting.Q * (1 + level)
-        return float((setting.b * setting.M.max()) ** 2 * factor / (setting.mu * (num_steps + 1)))
+        symbols, level = self.symbols, self.rarity + math.log(2)
+        factor = 48 * level + 4 * symbols.Q * (1 + level)
+        return float((symbols.b * symbols.M.max()) ** 2 * factor / (symbols.mu * (num_steps + 1)))
 
 
 def choose(bounds: dict[str, float], theorem: str | None) -> float:

@@ -12,10 +12,11 @@ from sbmd_jax._threefry import with_unrolled_keys
 from sbmd_jax.methods.cut import Cut, check_start
 from sbmd_jax.methods.optimizer import BlockMirrorDescent, BlockMirrorDescentState
 from sbmd_jax.methods.orders import Order, checked_probabilities, make_order
-from sbmd_jax.methods.rule import Tick
-from sbmd_jax.methods.running_mean import Averaging, RunningMean, check_averaging, weight_at
+from sbmd_jax.methods.rule import Step
+from sbmd_jax.methods.running_mean import RunningMean
 from sbmd_jax.methods.schedules import RuleSchedule
 from sbmd_jax.methods.updates import block_updates, first_duals, sharded_like
+from sbmd_jax.methods.weights import Averaging, check_averaging, weight_at
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 
@@ -68,7 +69,7 @@ def block_mirror_descent(
         0.75 0.25
     """
     cut, key = Cut(geometry, blocks, penalty), as_key(key)
-    check_averaging(averaging)
+    check_averaging(averaging, horizon=False)
     if not callable(learning_rate):
         require_nonnegative("learning_rate", learning_rate)
         _rate_at(learning_rate, 0)
@@ -109,25 +110,23 @@ def block_mirror_descent(
             return updates, state._replace(count=optax.safe_increment(state.count))
         blocks = cut.blocks(params)
         params = jax.tree.map(jnp.asarray, params)
-        updates = blocks._conform(updates, "grads")
+        updates = blocks.conform(updates, "grads")
         if schedule is None:
             stepsize = _rate_at(learning_rate, state.count)
-            tick, clock = Tick(stepsize, stepsize), None
-            weighs_result = any(family.penalty is not None for family in blocks._families)
+            step, clock = Step(stepsize, stepsize), None
+            weighs_result = blocks.penalised
         else:
-            tick, clock = schedule.rule.tick(state.clock, optax.safe_increment(state.count))
+            step, clock = schedule.rule.schedule(state.clock, optax.safe_increment(state.count))
             weighs_result = schedule.rule.weighs_result
-        tick = Tick(tick.stepsize, weight_at(averaging, state.count, tick.weight))
+        step = Step(step.stepsize, weight_at(averaging, state.count, step.weight))
         draws = order_of(blocks)
         if draws is not None and block_key is not None:
             block = draws.draw(as_key(block_key), state.count, state.order_seed)
             state = state._replace(next_block=block)
         state = state._replace(clock=clock)
-        return _update(blocks, draws, tick, updates, state, params, weighs_result)
+        return _update(blocks, draws, step, updates, state, params, weighs_result)
 
-    optimizer = BlockMirrorDescent(init, update)
-    optimizer._cut = cut
-    return optimizer
+    return BlockMirrorDescent(init, update).on(cut)
 
 
 def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
@@ -166,18 +165,26 @@ def _first_state(
 def _update(
     blocks: Blocks,
     order: Order | None,
-    tick: Tick,
+    step: Step,
     grads: PyTree,
     state: BlockMirrorDescentState,
     params: PyTree,
     weighs_result: bool,
 ) -> tuple[PyTree, BlockMirrorDescentState]:
-    step = (blocks, state.next_block, tick.stepsize, params, grads, state.duals)
-    updates, duals = sharded_like((params, state.duals), block_updates, *step)
+    updates, duals = sharded_like(
+        (params, state.duals),
+        block_updates,
+        blocks,
+        state.next_block,
+        step.stepsize,
+        params,
+        grads,
+        state.duals,
+    )
     mean = state.mean
     if mean is not None:
         point = optax.apply_updates(params, updates) if weighs_result else params
-        mean = mean.add(point, tick.weight)
+        mean = mean.add(point, step.weight)
     count = optax.safe_increment(state.count)
     state = state._replace(count=count, duals=duals, mean=mean)
     if order is None:

@@ -16,9 +16,8 @@ from sbmd_jax._arrays import PyTree, working_dtype
 from sbmd_jax._numerics import at_least
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.entropy import Entropy, UnnormalizedEntropy
+from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.methods import kernel
-from sbmd_jax.methods.averaging import Total
-from sbmd_jax.methods.rule import Rule, Tick
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.families import Family, Leaves
@@ -40,32 +39,32 @@ def sharded_like(like: PyTree, function: Callable[..., PyTree], *arguments: Any)
 def first_duals(blocks: Blocks, params: PyTree) -> PyTree:
     """A tree like `params` of dual points, with `optax.MaskedNode` for leaves that need none."""
     leaves = jax.tree.leaves(params)
-    stored = {n for f in blocks._families if f.geometry.stores_dual for n in f.leaves}
+    stored = {n for f in blocks.families if f.geometry.stores_dual for n in f.leaves}
     duals: list[Any] = [
         jnp.zeros_like(leaf, working_dtype(leaf.dtype)) if n in stored else optax.MaskedNode()
         for n, leaf in enumerate(leaves)
     ]
 
     def encode(blocks: Blocks, params: PyTree, duals: Leaves) -> Leaves:
-        records = kernel.first_records(blocks, Rule(), params, averaging=False)
-        for family, record in zip(blocks._families, records, strict=True):
-            if record.dual is not None:
-                duals = family.merge(duals, family.write_all(family.own(duals), record.dual))
+        for family in blocks.families:
+            if family.geometry.stores_dual:
+                stack = family.map(lambda geometry, _, x: geometry.encode(x), family.stack(params))
+                duals = family.merge(duals, family.write_all(family.own(duals), stack))
         return duals
 
-    return blocks._treedef.unflatten(sharded_like(duals, encode, blocks, params, duals))
+    return blocks.treedef.unflatten(sharded_like(duals, encode, blocks, params, duals))
 
 
 def block_updates(
     blocks: Blocks, i: jax.Array | None, stepsize: Any, params: PyTree, grads: PyTree, duals: PyTree
 ) -> tuple[PyTree, PyTree]:
     """The updates that move block `i`, or all blocks if it is None, and the next dual points."""
-    treedef = blocks._treedef
+    treedef = blocks.treedef
     leaves, grad_leaves = jax.tree.leaves(params), jax.tree.leaves(grads)
     updates = [jnp.zeros_like(leaf) for leaf in leaves]
     points: Any = [None] * len(leaves) if duals is None else treedef.flatten_up_to(duals)
-    places = [(None, None)] * len(blocks._families) if i is None else blocks._locate(i)
-    for family, (active, j) in zip(blocks._families, places, strict=True):
+    places = [(None, None)] * len(blocks.families) if i is None else blocks.locate(i)
+    for family, (active, j) in zip(blocks.families, places, strict=True):
 
         def move(updates: Leaves, points: Leaves, family: Family = family, j: Any = j) -> Any:
             inputs = (family.own(leaves), family.own(grad_leaves))
@@ -98,13 +97,12 @@ def _move(
     def step(
         geometry: Geometry, penalty: Penalty | None, value: jax.Array, grad: jax.Array, dual: Any
     ) -> tuple[jax.Array, Any]:
-        alone = family._replace(geometry=geometry, penalty=penalty, count=1)
-        records = kernel.Record(None if dual is None else dual[None], None, None)
-        tick, total, grad = Tick(stepsize, 0), Total.zeros(False), grad.astype(value.dtype)
-        new, record = kernel.visit(alone, Rule(), jnp.int32(0), value, records, grad, tick, total)
+        center, grad = value if dual is None else dual, grad.astype(value.dtype)
+        moved = mirror_step(geometry, center, grad, jnp.asarray(stepsize, value.dtype), penalty)
+        new = geometry.decode(moved)
         if isinstance(geometry, Entropy | UnnormalizedEntropy):
             new = _kept_positive(new, value, params)
-        return new - value, record.dual
+        return new - value, None if dual is None else moved
 
     inputs: Any = (read(params), read(grads), read(duals) if stores_dual else None)
     change, dual = family.map(step, *inputs) if j is None else step(*family.at(j), *inputs)

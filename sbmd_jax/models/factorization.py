@@ -12,16 +12,20 @@ from scipy import sparse, special
 from sbmd_jax._arrays import take
 from sbmd_jax._checks import as_count, as_key
 from sbmd_jax._matrices import Matrix, as_matrix, entries, first_place, squared_norms
-from sbmd_jax._numerics import at_least, cap_norm, like
+from sbmd_jax._numerics import at_least, cap_norm, clip, like, norm
 from sbmd_jax._struct import Struct, parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.models.linear import as_strength
 from sbmd_jax.models.norms import positive, squared_spectral_norms
 from sbmd_jax.models.storage import Entries, as_entries, on_device
+from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.layout import Slices
 from sbmd_jax.problem.problem import Problem
+
+#: At this share of a typical entry, a background makes the Euclidean step 1,000 times too short.
+_FAINT = 1 / 30
 
 
 def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> Problem:
@@ -34,7 +38,9 @@ def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> 
         X: A non-negative matrix: dense, pandas or SciPy sparse.
         rank: The number of components.
         background: If given, the loss is the generalised Kullback-Leibler divergence of X from
-            `W H + background`. It must be positive: `L` grows as its inverse square.
+            `W H + background`, which must be positive. The Euclidean `L` grows as its inverse
+            square, so below a thirtieth of X's mean non-zero the blocks step in Burg's entropy
+            instead, where `L` is 1, and the balls become the boxes that enclose them.
         key: A PRNG key or a seed for the start.
 
     Examples:
@@ -53,6 +59,7 @@ def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> 
         )
     # `product` bounds |w| |h| for each component of a minimiser, which may be scaled to |w| = |h|.
     loss: _Loss
+    faint = False
     if background is None:
         product = curvature = squared_spectral_norms(X, X.shape[1])[0] ** 0.5
         energy = float(squared_norms(X, 0).sum())
@@ -61,6 +68,7 @@ def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> 
         background, values = as_strength("background", background, positive=True), entries(X)
         product = min(np.linalg.norm(X.sum(axis=axis)) for axis in (0, 1))
         curvature = product * values.max(initial=0) / background**2
+        faint = bool(values.any() and background < _FAINT * values[values > 0].mean())
         entropy = np.sum(special.xlogy(values, values) - values)
         loss = _Divergence(_listed(X), background, float(entropy + background * np.prod(X.shape)))
 
@@ -69,13 +77,16 @@ def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> 
     layout, shapes = {}, {"W": (X.shape[0], rank), "H": (rank, X.shape[1])}
     for axis, name in enumerate("HW"):
         draws = rng.random((rank, X.shape[1 - axis]))
-        layout[name] = Slices(_Sector(radius, 2 * draws * (X.mean() / rank) ** 0.5), axis=axis)
+        center = 2 * draws * (X.mean() / rank) ** 0.5
+        counts = positive(np.ravel(X.sum(axis=axis)))
+        geometry = _Counts(radius, center, counts) if faint else _Sector(radius, center)
+        layout[name] = Slices(geometry, axis=axis)
     return Problem(
         Blocks.from_tree({name: np.zeros(shape) for name, shape in shapes.items()}, layout),
         block_grad={"H": Partial(_row_gradient, loss), "W": Partial(_column_gradient, loss)},
         objective=Partial(_value, loss),
         optimum=0.0,
-        constants=Constants(L=positive(curvature)),
+        constants=Constants(L=1.0 if faint else positive(curvature)),
     )
 
 
@@ -95,6 +106,52 @@ class _Sector(Geometry):
     def constants(self, shape: Shape) -> GeometryConstants:
         square = jnp.asarray(self.radius, float) ** 2
         return GeometryConstants(square, 1.0, jnp.sqrt(2 * square), square)
+
+
+class _Counts(Geometry):
+    """The box `0 < x <= radius` under the map `-sum(counts * log(x))`.
+
+    With the sums of X's rows or columns as `counts`, the divergence is 1-smooth relative to this
+    map in each block, whatever the background (after Bauschke, Bolte and Teboulle, 2017).
+    """
+
+    radius: ArrayLike = parameter()
+    center: ArrayLike = parameter(rank=None)
+    counts: ArrayLike = parameter(rank=None)
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        return clip(x, 0, like(self.radius, x))
+
+    def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
+        return self.project(jnp.asarray(self.center, dtype))
+
+    def advance(
+        self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
+    ) -> jax.Array:
+        radius = like(self.radius, z)
+        z = at_least(z, jnp.finfo(z.dtype).eps ** 2 * radius)  # The map has no step from zero.
+        return z / at_least(1 + stepsize * z * grad / like(self.counts, z), z / radius)
+
+    def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
+        return self.project(x)
+
+    def norm(self, x: jax.Array) -> jax.Array:
+        return norm(x * self._scale(x))
+
+    def dual_norm(self, grad: jax.Array) -> jax.Array:
+        return norm(grad / self._scale(grad))
+
+    def _scale(self, x: jax.Array) -> jax.Array:
+        """The root of the map's least curvature on the box."""
+        return jnp.sqrt(like(self.counts, x)) / like(self.radius, x)
+
+    def divergence(self, center: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.sum(like(self.counts, x) * (x / center - 1 - jnp.log(x / center)))
+
+    def constants(self, shape: Shape) -> GeometryConstants:
+        diameter = self.norm(jnp.full(shape, self.radius, float))
+        return GeometryConstants(jnp.inf, jnp.inf, diameter, jnp.inf)
 
 
 class _Loss(Struct):

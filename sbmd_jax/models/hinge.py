@@ -1,5 +1,6 @@
 """Support vector machines."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from scipy import sparse
 from sbmd_jax._arrays import take
 from sbmd_jax._matrices import Matrix, as_matrix, as_signs
 from sbmd_jax.geometry import Ball
-from sbmd_jax.models.linear import Layout, LinearProblem, as_strength
+from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
 from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive
 from sbmd_jax.models.oracles import SampledRow, ridge_in_blocks, ridge_value, row_sampler
 from sbmd_jax.models.storage import Columns, Rows, by_columns, by_rows
@@ -44,10 +45,11 @@ def svm(
     """
     X, l2 = as_matrix("X", X, by_rows=True), as_strength("l2", l2, positive=True)
     layout = Layout.of(X.shape[1], block_size, intercept)
+    X, shift = centred(X, intercept)
     signed = layout.design(X, as_signs("y", y, X.shape[0]))
     ridge = ridge_in_blocks(layout.spread(l2), layout.block_size)
     oracle = SampledRow(by_rows(signed, layout.block_size), Partial(hinge), None, ridge)
-    return _problem(layout, signed, l2, oracle, oracle.objective)
+    return _problem(layout, signed, l2, oracle, oracle.objective).shifted(shift)
 
 
 def basis_svm(
@@ -84,6 +86,8 @@ def basis_svm(
         Layout.of(X.shape[1], None, intercept),
         Layout.of(basis.shape[1], block_size, intercept),
     )
+    X, shift = centred(X, intercept)
+    shift = None if shift is None else shift @ basis
     signed = features.design(X, as_signs("y", y, X.shape[0]))
     if intercept:
         joined = sparse.block_diag([sparse.coo_array(basis), [[1.0]]], "csc")
@@ -93,7 +97,8 @@ def basis_svm(
         by_columns(basis, layout.block_size),
         ridge_in_blocks(layout.spread(l2), layout.block_size),
     )
-    return _problem(layout, signed @ basis, l2, oracle, Partial(_OverBasis.value, oracle))
+    objective = Partial(_OverBasis.value, oracle)
+    return _problem(layout, signed @ basis, l2, oracle, objective).shifted(shift)
 
 
 def hinge(margin: jax.Array) -> jax.Array:
@@ -106,6 +111,7 @@ class _OverBasis(Oracle):
     rows: Rows
     basis: Columns
     ridge: jax.Array
+    affine = True
 
     def refresh(self, x: jax.Array) -> jax.Array:
         return self.basis.times(x)
@@ -122,7 +128,9 @@ class _OverBasis(Oracle):
         return hinge(self.rows.times(self.refresh(x))).mean() + ridge_value(self.ridge, x)
 
 
-def _problem(layout: Layout, signed: Matrix, l2: float, oracle: Oracle, objective: Any) -> Problem:
+def _problem(
+    layout: Layout, signed: Matrix, l2: float, oracle: Oracle, objective: Callable[..., jax.Array]
+) -> LinearProblem:
     """The sets and the constants, from the rows of the design times their labels."""
     norms = piece_norms(signed, layout.block_size)
     # By duality l2 w is a mean of the rows with factors in [0, 1], and l2 |w|^2 <= 1.

@@ -1,6 +1,6 @@
 """What the linear models share: where the weights and the intercept lie in x."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from sbmd_jax._arrays import PyTree
+from sbmd_jax._arrays import PyTree, is_traced
 from sbmd_jax._checks import as_count, require
-from sbmd_jax._matrices import Matrix, as_vector
+from sbmd_jax._matrices import Matrix, as_vector, squared_norms
 from sbmd_jax._struct import static
 from sbmd_jax.models.storage import count_blocks, in_blocks
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem
+
+#: A column lies far from zero if its mean exceeds this many of its standard deviations.
+_FAR = 10
 
 
 class Layout(NamedTuple):
@@ -77,14 +80,43 @@ class Layout(NamedTuple):
         return np.hypot(featured * weights, own)
 
 
-class LinearProblem(Problem):
-    """A problem that remembers its `Layout`."""
+def centred(X: Matrix, intercept: bool) -> tuple[Matrix, np.ndarray | None]:
+    """X less a shift of its columns, and that shift; None if no column lies far from zero.
 
-    _layout: Layout = static()
+    Such a column is nearly the intercept's, which leaves a valley too narrow for any block's step.
+    The intercept absorbs the shift, so the model is the same.
+    """
+    if not intercept:
+        return X, None
+    mean = np.ravel(X.mean(axis=0))
+    squares = squared_norms(X, 0) / X.shape[0]
+    # A column that is mostly zeros has a mean below its deviation, and stays sparse.
+    shift = np.where(mean**2 > squares / 2, mean, 0)
+    varies = np.ravel(_dense(X.max(axis=0)) > _dense(X.min(axis=0)))
+    if not (varies & (mean**2 > _FAR**2 * (squares - mean**2))).any():
+        return X, None
+    if not sparse.issparse(X):
+        return X - shift, shift
+    ones = sparse.csc_array(np.ones((X.shape[0], 1)))
+    return (X - ones @ sparse.csr_array(shift[None])).asformat(X.format), shift
+
+
+def _dense(values: Matrix) -> np.ndarray:
+    return values.toarray() if sparse.issparse(values) else values
+
+
+class LinearProblem(Problem):
+    """A problem that remembers its `Layout`, and the `shift` that was taken off its columns."""
+
+    layout: Layout = static()
+    shift: np.ndarray | None = None
 
     def __init__(self, layout: Layout, blocks: Blocks, **options: Any) -> None:
         super().__init__(blocks, **options)
-        self._set(_layout=layout)
+        self._set(layout=layout)
+
+    def shifted(self, shift: np.ndarray | None) -> Self:
+        return self._replace(shift=shift)
 
 
 class Coefficients(NamedTuple):
@@ -108,12 +140,16 @@ def coefficients(problem: Problem, x: ArrayLike) -> Coefficients:
         >>> print(weights, intercept)
         [1. 2.] 3.0
     """
-    layout, x = _layout_of(problem), jnp.asarray(x)
+    problem, x = _linear(problem), jnp.asarray(x)
+    layout = problem.layout
     if x.shape[-2:] != layout.shape:
         raise ValueError(f"x must be a point of this problem, {layout.shape}, got {x.shape}.")
     flat, place = x.reshape(*x.shape[:-2], -1), layout.intercept_at
     intercept = jnp.zeros_like(flat[..., 0]) if place is None else flat[..., place]
-    return Coefficients(flat[..., : layout.num_features], intercept)
+    weights = flat[..., : layout.num_features]
+    if problem.shift is not None:
+        intercept = intercept - jnp.sum(weights * problem.shift, axis=-1)
+    return Coefficients(weights, intercept)
 
 
 def with_optimum(
@@ -144,11 +180,11 @@ def with_optimum(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an instance of Problem, got {problem!r}.")
     if weights is not None and solution is None:
-        solution = _point(_layout_of(problem), weights, intercept)
+        solution = _point(_linear(problem), weights, intercept)
     elif weights is not None or intercept is not None or (optimum is None and solution is None):
         raise ValueError("Give optimum, a minimiser (solution, or weights and intercept), or both.")
     if solution is not None:
-        solution = problem.blocks._conform(solution, "solution")
+        solution = problem.blocks.conform(solution, "solution")
     optimum = float(_value(problem, solution)) if optimum is None else optimum
     require("optimum", optimum, lambda v: (v.ndim == 0) & np.isfinite(v), "one finite number")
     # The error of the start is now known exactly.
@@ -160,16 +196,17 @@ def with_optimum(
 _value = jax.jit(Problem.value)
 
 
-def _layout_of(problem: Problem) -> Layout:
+def _linear(problem: Problem) -> LinearProblem:
     if not isinstance(problem, LinearProblem):
         raise TypeError(
             "Only the problems of linear models, such as svm and lasso, have weights and an "
             "intercept. For the others, use the point x itself."
         )
-    return problem._layout
+    return problem
 
 
-def _point(layout: Layout, weights: Any, intercept: Any) -> np.ndarray:
+def _point(problem: LinearProblem, weights: ArrayLike, intercept: ArrayLike | None) -> np.ndarray:
+    layout = problem.layout
     if np.size(weights) != layout.num_features:
         raise ValueError(
             f"weights must have an entry for each of the {layout.num_features} columns, "
@@ -181,12 +218,14 @@ def _point(layout: Layout, weights: Any, intercept: Any) -> np.ndarray:
     if layout.intercept_at is None and constant != 0:
         raise ValueError(f"intercept is {constant:g}, but the model was made with intercept=False.")
     weights = as_vector("weights", np.ravel(weights), layout.num_features)
+    if problem.shift is not None:
+        constant += weights @ problem.shift
     return in_blocks(layout.spread(weights, constant), layout.block_size)
 
 
 def as_strength(name: str, value: Any, *, positive: bool = False) -> float:
     """A penalty's weight as a float."""
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         raise TypeError(
             f"{name} is traced, but a model's constants depend on it. Build a model for each value "
             "outside jit, vmap and grad: they share one compiled program."

@@ -15,10 +15,10 @@ from sbmd_jax._matrices import as_matrix, as_vector
 from sbmd_jax._struct import static
 from sbmd_jax.methods.orders import uniform_below
 from sbmd_jax.models.storage import Columns, Rows, by_columns, in_blocks, on_device
-from sbmd_jax.problem.oracles import Block, Oracle, as_scalar
+from sbmd_jax.problem.oracles import Block, Combination, Oracle, SparseOracle, as_scalar
 
 
-class CachedProduct(Oracle):
+class CachedProduct(SparseOracle):
     """The oracle of `f(x) = E psi(B x - q) + sum(l2 * x^2) / 2` that keeps `B x - q`.
 
     A step never forms the full product. It costs O(rows x block) for a dense B. For a sparse B it
@@ -109,12 +109,19 @@ class CachedProduct(Oracle):
     def update(self, cache: jax.Array, block: Block, change: jax.Array) -> jax.Array:
         return self._columns.add(cache, block.index, change)
 
-    def block_grad(self, x: jax.Array, block: Block, batch: PyTree, cache: jax.Array) -> jax.Array:
+    def block_grad(
+        self, x: jax.Array, block: Block, batch: PyTree, cache: jax.Array | Combination
+    ) -> jax.Array:
         columns, i, slope = self._columns, block.index, jax.grad(self._loss(batch))
+        parts = cache if isinstance(cache, Combination) else Combination([1], [cache])
+
+        def slope_of_row(entries: list[jax.Array], targets: PyTree) -> jax.Array:
+            return slope(parts._replace(caches=entries).total(), targets)
+
         if self._separable:
-            grad = columns.inner(i, slope, cache, self._targets) / columns.num_rows
+            grad = columns.inner(i, slope_of_row, parts.caches, self._targets) / columns.num_rows
         else:
-            grad = columns.inner(i, lambda entry: entry, slope(cache, self._targets))
+            grad = columns.inner(i, lambda entry: entry, slope(parts.total(), self._targets))
         return grad + take(self._ridge, i) * block.value
 
     def _loss(self, batch: PyTree) -> Callable[..., jax.Array]:

@@ -12,7 +12,7 @@ from scipy import special
 from sbmd_jax._checks import as_count
 from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
 from sbmd_jax.geometry import Ball, Euclidean, Geometry
-from sbmd_jax.models.linear import Layout, LinearProblem, as_strength
+from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
 from sbmd_jax.models.norms import piece_norms, positive, squared_spectral_norms
 from sbmd_jax.models.oracles import CachedProduct, SampledRow, ridge_in_blocks, row_sampler
 from sbmd_jax.models.storage import by_rows, in_blocks, on_device
@@ -125,6 +125,7 @@ def logistic(
             "y has only one class, so the best intercept is infinite. Add samples of the other "
             "class, or pass intercept=False."
         )
+    X, shift = centred(X, intercept)
     # At a minimiser l1 |w|_1 + l2 |w|^2 is the mean of z sigmoid(-z) over the margins z.
     size = _Size(0.2785, l1, l2)
     predictions = size.inner(abs(entries(X)).max(initial=0), squared_norms(X, 1).max() ** 0.5)
@@ -140,7 +141,7 @@ def logistic(
         mu=l2 if l2 and not intercept else None,
         V1=size.divergence(odds + predictions if intercept else 0.0),
         Delta=np.log(2),
-    )
+    ).shifted(shift)
 
 
 def robust_regression(
@@ -170,7 +171,9 @@ def robust_regression(
     layout = _layout(X, block_size, intercept, sampled)
     loss = _Loss(Partial(_geman_mcclure, scale), y, curvature=1.0, slope=scale * 27**0.5 / 16)
     penalty = _l1_penalty(layout, l1)
-    return _problem(layout, layout.design(X), loss, penalty, 0.0, sampled, optimum=0.0)
+    X, shift = centred(X, intercept)
+    problem = _problem(layout, layout.design(X), loss, penalty, 0.0, sampled, optimum=0.0)
+    return problem.shifted(shift)
 
 
 class _Loss(NamedTuple):
@@ -231,8 +234,10 @@ def _l1_penalty(layout: Layout, l1: float) -> Penalty:
 def _least_squares(
     X: Matrix, y: Any, layout: Layout, penalty: Penalty, l1: float, l2: float, sampled: bool
 ) -> Problem:
+    intercept = layout.intercept_at is not None
+    X, shift = centred(X, intercept)
     y, design = as_vector("y", y, X.shape[0]), layout.design(X)
-    intercept, mean = layout.intercept_at is not None, float(np.linalg.norm(X.mean(axis=0)))
+    mean = float(np.linalg.norm(X.mean(axis=0)))
     # At a minimiser the penalty plus l2 |w|^2 is mean(u (y - u)) for the prediction u, and the
     # intercept is mean(y - X w).
     size = _Size((y.var() if intercept else np.mean(y**2)) / 4, l1, l2)
@@ -258,7 +263,7 @@ def _least_squares(
         mu=mu or None,
         V1=size.divergence(reach),
         Delta=np.mean(y**2) / 2,
-    )
+    ).shifted(shift)
 
 
 def _problem(
@@ -272,7 +277,7 @@ def _problem(
     geometry: Geometry | None = None,
     optimum: float | None = None,
     **constants: Any,
-) -> Problem:
+) -> LinearProblem:
     """Add the oracle, `L` and `sigma` to what a model knows."""
     num_rows, size, ridge = design.shape[0], layout.block_size, layout.spread(l2)
     oracle: SampledRow | CachedProduct

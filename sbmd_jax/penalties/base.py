@@ -17,10 +17,9 @@ Shape = tuple[int, ...]
 
 def check_parameters(owner: Parametrised, shape: Shape) -> None:
     """Raise ValueError unless each parameter of `owner` is a value for one block of `shape`."""
-    for name, rank in owner._ranks(len(shape)).items():
+    for name, rank in owner.parameter_ranks(len(shape)).items():
         found = np.shape(getattr(owner, name))
-        # Only a parameter that broadcasts against the block changes rank with it.
-        broadcasts = owner._ranks(-1)[name] == -1
+        broadcasts = name in owner.elementwise_parameters()
         pairs = zip(found[::-1], shape[::-1], strict=False)
         if len(found) > rank or (broadcasts and any(n not in (1, m) for n, m in pairs)):
             expected = "broadcast to it" if broadcasts else f"have {rank} axes"

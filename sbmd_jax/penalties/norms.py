@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from sbmd_jax._checks import require_nonnegative
 from sbmd_jax._numerics import like, norm, shrink, soft_threshold
 from sbmd_jax._spectral import nuclear_norm, shrink_singular_values
-from sbmd_jax._struct import parameter
+from sbmd_jax._struct import definer, is_ours, parameter
 from sbmd_jax.penalties.base import LeafwisePenalty, Penalty, Shape
 
 
@@ -22,6 +22,18 @@ class Terms(NamedTuple):
     ridge: Any = None
 
 
+def terms_of(penalty: Penalty) -> Terms:
+    """The terms of a built-in penalty, for a geometry that builds its own step from them."""
+    if not isinstance(penalty, NormPenalty):
+        raise TypeError(f"{type(penalty).__name__} pairs only with the Euclidean geometry.")
+    if not is_ours(definer(penalty, "prox")):
+        raise TypeError(
+            f"{type(penalty).__name__} defines its own prox, which this geometry's step would "
+            "ignore. Pair it with Euclidean, Box or Ball."
+        )
+    return penalty.terms()
+
+
 def absorb_ridge(
     penalty: Penalty | None, x: jax.Array, stepsize: jax.Array
 ) -> tuple[jax.Array, Terms]:
@@ -31,9 +43,10 @@ def absorb_ridge(
     """
     if penalty is None:
         return x, Terms()
-    if not isinstance(penalty, NormPenalty):
-        raise TypeError(f"{type(penalty).__name__} pairs only with the Euclidean geometry.")
-    terms = penalty._terms()
+    return _absorb_ridge(terms_of(penalty), x, stepsize)
+
+
+def _absorb_ridge(terms: Terms, x: jax.Array, stepsize: jax.Array) -> tuple[jax.Array, Terms]:
     if terms.ridge is not None:
         divisor = 1 + stepsize * like(terms.ridge, x)
         x, stepsize = x / divisor, stepsize / divisor
@@ -43,15 +56,16 @@ def absorb_ridge(
 class NormPenalty(LeafwisePenalty):
     """A penalty given by its `Terms`, from which a geometry can build its own exact step."""
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
+        """The factor of each norm."""
         raise NotImplementedError
 
     def validate(self) -> None:
-        for name in self._ranks(0):
+        for name in self.parameter_ranks(0):
             require_nonnegative(f"{type(self).__name__} {name}", getattr(self, name))
 
     def _value(self, x: jax.Array) -> jax.Array:
-        terms = jax.tree.map(lambda factor: like(factor, x), self._terms())
+        terms = jax.tree.map(lambda factor: like(factor, x), self.terms())
         total = jnp.zeros((), x.dtype)
         if terms.l1 is not None:
             total += jnp.sum(terms.l1 * jnp.sign(x) * x)  # unlike abs, the subgradient 0 at 0
@@ -64,7 +78,7 @@ class NormPenalty(LeafwisePenalty):
         return total
 
     def _prox(self, x: jax.Array, stepsize: jax.Array) -> jax.Array:
-        x, thresholds = absorb_ridge(self, x, stepsize)
+        x, thresholds = _absorb_ridge(self.terms(), x, stepsize)
         if thresholds.l1 is not None:
             x = soft_threshold(x, thresholds.l1)
         if thresholds.nuclear is not None:
@@ -83,7 +97,7 @@ class L1(NormPenalty):
 
     strength: ArrayLike = parameter(rank=None)
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return Terms(l1=self.strength)
 
 
@@ -100,7 +114,7 @@ class Ridge(NormPenalty):
 
     strength: ArrayLike = parameter()
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return Terms(ridge=self.strength)
 
 
@@ -116,7 +130,7 @@ class ElasticNet(NormPenalty):
     l1: ArrayLike = parameter(rank=None)
     l2: ArrayLike = parameter()
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return Terms(l1=self.l1, ridge=self.l2)
 
 
@@ -131,7 +145,7 @@ class GroupL2(NormPenalty):
 
     strength: ArrayLike = parameter()
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return Terms(group=self.strength)
 
 
@@ -147,7 +161,7 @@ class SparseGroup(NormPenalty):
     l1: ArrayLike = parameter(rank=None)
     group: ArrayLike = parameter()
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return Terms(l1=self.l1, group=self.group)
 
 
@@ -163,7 +177,7 @@ class Nuclear(NormPenalty):
 
     strength: ArrayLike = parameter()
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return Terms(nuclear=self.strength)
 
     def check(self, shape: Shape) -> None:

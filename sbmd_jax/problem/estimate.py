@@ -15,6 +15,7 @@ from sbmd_jax._numerics import nonzero
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
+from sbmd_jax.problem.gradients import block_gradient, oracle_gradient
 from sbmd_jax.problem.oracles import describe
 from sbmd_jax.problem.problem import Problem
 
@@ -72,7 +73,7 @@ def estimate_constants(
     if is_traced(problem, key, x0):
         raise TypeError("estimate_constants checks its results. Call it outside jit and vmap.")
     key, blocks = as_key(key), problem.blocks
-    start = blocks.start() if x0 is None else blocks._feasible(x0, "x0")
+    start = blocks.start() if x0 is None else blocks.feasible(x0, "x0")
 
     count = 1 if problem.sample is None else num_samples
     found = _survey(problem, key, start, radius, frozenset(names), num_points, count)
@@ -166,12 +167,11 @@ def _random_point(blocks: Blocks, key: jax.Array, start: PyTree, radius: Any, nu
         weight = jnp.where(number == 0, 0, share).astype(block.dtype)
         return (1 - weight) * block + weight * far
 
-    leaves = jax.tree.leaves(start)
     stacks = []
-    for index, family in enumerate(blocks._families):
+    for index, family in enumerate(blocks.families):
         keys = jax.random.split(jax.random.fold_in(key, index), family.count)
-        stacks.append(family.map(move, family.read_all(family.own(leaves)), keys))
-    return blocks._assemble(start, stacks)
+        stacks.append(family.map(move, family.stack(start), keys))
+    return blocks.assemble(start, stacks)
 
 
 def _batch(problem: Problem, key: jax.Array) -> PyTree:
@@ -183,16 +183,20 @@ def _moments(problem: Problem, x: PyTree, keys: jax.Array) -> dict[str, jax.Arra
     blocks, count = problem.blocks, len(keys)
 
     def stacks(key: jax.Array) -> list[jax.Array]:
-        return blocks._map(lambda _, __, g: g, problem._full_gradient(x, _batch(problem, key)))
+        return blocks.map_families(
+            lambda _, __, g: g, oracle_gradient(problem.oracle, blocks, x, _batch(problem, key))
+        )
 
     def norms(grads: list[jax.Array]) -> jax.Array:
-        pairs = zip(blocks._families, grads, strict=True)
-        return blocks._in_order([f.map(lambda g, _, v: g.dual_norm(v), s) for f, s in pairs])
+        pairs = zip(blocks.families, grads, strict=True)
+        return blocks.in_order([f.map(lambda g, _, v: g.dual_norm(v), s) for f, s in pairs])
 
     def add(mean: list[jax.Array], key: jax.Array) -> tuple[list[jax.Array], None]:
         return jax.tree.map(lambda m, g: m + g / count, mean, stacks(key)), None
 
-    mean, _ = lax.scan(add, blocks._map(lambda _, __, block: jnp.zeros_like(block), x), keys)
+    mean, _ = lax.scan(
+        add, blocks.map_families(lambda _, __, block: jnp.zeros_like(block), x), keys
+    )
 
     def sizes(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         grads = stacks(key)
@@ -217,18 +221,18 @@ def _curvatures(problem: Problem, x: PyTree, keys: jax.Array, key: jax.Array, ra
     batches = jax.vmap(lambda key: _batch(problem, key))(keys)
 
     def of_block(number: int, j: jax.Array, i: jax.Array) -> jax.Array:
-        family = blocks._families[number]
+        family = blocks.families[number]
         geometry, own = family.at(j)[0], family.own(leaves)
         value = family.read(own, j)
         length = _reach(geometry, value, radius)[0] * _SECANT_LENGTH
 
         def gradient(moved: jax.Array) -> jax.Array:
             block = describe(blocks, number, i, moved)
-            y = blocks._treedef.unflatten(family.merge(leaves, family.write(own, j, moved)))
+            y = blocks.treedef.unflatten(family.merge(leaves, family.write(own, j, moved)))
             updated = None if cache is None else oracle.update(cache, block, moved - value)
 
             def one(pair: Any) -> jax.Array:
-                return oracle._gradient(blocks, number, j, y, block, pair[1], updated)
+                return block_gradient(oracle, blocks, number, y, block, pair[1], updated)
 
             return lax.map(one, (keys, batches), batch_size=32).mean(axis=0)
 
@@ -248,11 +252,8 @@ def _curvatures(problem: Problem, x: PyTree, keys: jax.Array, key: jax.Array, ra
         first = jax.random.normal(jax.random.fold_in(key, i), value.shape, value.dtype)
         return lax.scan(secant, first, length=_SECANTS)[1].max()
 
-    places = blocks._places
-    numbers = jnp.arange(blocks.num_blocks) if places is None else jnp.argsort(places)
-
     def of_family(number: int) -> jax.Array:
-        first, count = blocks._first(number), blocks._families[number].count
-        return lax.map(lambda j: of_block(number, j, numbers[first + j]), jnp.arange(count))
+        indices = jnp.arange(blocks.families[number].count), blocks.numbers(number)
+        return lax.map(lambda pair: of_block(number, *pair), indices)
 
-    return blocks._in_order([of_family(number) for number in range(len(blocks._families))])
+    return blocks.in_order([of_family(number) for number in range(len(blocks.families))])

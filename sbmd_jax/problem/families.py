@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import put, take, working_dtype
+from sbmd_jax._arrays import PyTree, put, take, working_dtype
 from sbmd_jax._struct import Struct, static
 from sbmd_jax.geometry.base import Geometry, Shape
 from sbmd_jax.penalties import Penalty
@@ -51,6 +51,10 @@ class Family(Struct):
     def own(self, leaves: Leaves) -> Leaves:
         return [leaves[number] for number in self.leaves]
 
+    def stack(self, tree: PyTree) -> jax.Array:
+        """The family's blocks in a tree like the parameters, stacked along a first axis."""
+        return self.read_all(self.own(jax.tree.leaves(tree)))
+
     def merge(self, leaves: Leaves, own: Leaves) -> Leaves:
         """All the leaves, with this family's replaced."""
         replaced = dict(zip(self.leaves, own, strict=True))
@@ -59,7 +63,7 @@ class Family(Struct):
     @property
     def uniform(self) -> bool:
         """Whether all blocks have the very same geometry."""
-        return not self.geometry._per_block(len(self.shape))
+        return not self.geometry.per_block_parameters(len(self.shape))
 
     def at(self, j: Any) -> tuple[Geometry, Penalty | None]:
         """The geometry and the penalty of block `j`."""
@@ -68,8 +72,8 @@ class Family(Struct):
             return values[j] if isinstance(j, int) else take(values, j)
 
         rank = len(self.shape)
-        penalty = None if self.penalty is None else self.penalty._map_per_block(rank, pick)
-        return self.geometry._map_per_block(rank, pick), penalty
+        penalty = None if self.penalty is None else self.penalty.map_per_block(rank, pick)
+        return self.geometry.map_per_block(rank, pick), penalty
 
     def map(self, function: Callable[..., Any], *stacked: Any) -> Any:
         """`function(geometry, penalty, *blocks)` for every block, stacked."""
@@ -178,11 +182,11 @@ def check_family(family: Family) -> None:
     for owner in (family.geometry, family.penalty):
         if owner is None:
             continue
-        for name, own_rank in owner._ranks(rank).items():
+        for name, own_rank in owner.parameter_ranks(rank).items():
             shape = np.shape(getattr(owner, name))
             one = shape[1:] if len(shape) > own_rank else shape
             fits = len(one) <= own_rank and (one is shape or shape[0] == family.count)
-            if name in owner._elementwise():
+            if name in owner.elementwise_parameters():
                 pairs = zip(one[::-1], family.shape[::-1], strict=False)
                 fits = fits and all(size in (1, wanted) for size, wanted in pairs)
             if not fits:

@@ -60,14 +60,19 @@ def warn_if_not_random(sample: Callable[[jax.Array], Any]) -> None:
 
 
 @contextlib.contextmanager
-def advice(name: str, *, lacks_batch: bool = False) -> Iterator[None]:
-    """Add the likely remedy to an error from the user's function `name`."""
+def advice(name: str, *, lacks_batch: bool = False, static: bool = False) -> Iterator[None]:
+    """Add the likely remedy to an error from the user's function `name`.
+
+    `lacks_batch` says that it got None for a batch, and `static` that it is a method of a pytree.
+    """
     try:
         yield
     except _TRACING_ERRORS as error:
         error.add_note(
             f"The arguments of {name} are traced. Convert the data that it indexes with "
             "jnp.asarray, call jax.numpy in place of NumPy, and write jnp.where in place of `if`."
+            + " Fields are traced too, unless they are declared with static()."
+            * static
         )
         raise
     except (TypeError, ValueError, IndexError) as error:

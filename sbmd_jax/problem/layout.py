@@ -188,7 +188,7 @@ def _kind(owner: Parametrised | None) -> Hashable:
     """Equal for geometries (or penalties) whose parameters can be stacked."""
     if owner is None:
         return None
-    names = [name for name in owner._ranks(0) if getattr(owner, name) is not None]
+    names = [name for name in owner.parameter_ranks(0) if getattr(owner, name) is not None]
     leaves, treedef = jax.tree.flatten(owner)
     if len(leaves) > len(names):
         return id(owner)
@@ -210,7 +210,7 @@ def select(owner: Any, ids: np.ndarray, count: int, shape: Shape) -> Any:
             )
         return values[ids]
 
-    return owner._map_per_block(len(shape), pick)
+    return owner.map_per_block(len(shape), pick)
 
 
 def _stack(owners: list[Any], shape: Shape) -> Any:
@@ -219,7 +219,7 @@ def _stack(owners: list[Any], shape: Shape) -> Any:
         return first
     xp: Any = jnp if is_traced(owners) else np
     stacked = {}
-    for name, rank in first._ranks(len(shape)).items():
+    for name, rank in first.parameter_ranks(len(shape)).items():
         if getattr(first, name) is not None:
             values = xp.stack([getattr(owner, name) for owner in owners])
             ones = [1] * (rank + 1 - values.ndim)

@@ -1,15 +1,17 @@
 """Where block gradients come from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from sbmd_jax._arrays import PyTree
+from sbmd_jax._numerics import linear_combination
 from sbmd_jax._struct import Struct
-from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.functions import advice
+from sbmd_jax.problem.partition import Partition
 
 
 class Block(NamedTuple):
@@ -23,9 +25,9 @@ class Block(NamedTuple):
         value: Its current entries, whose shape is known when tracing.
     """
 
-    index: Any
+    index: int | jax.Array  # type: ignore[assignment]
     part: int
-    position: Any
+    position: int | jax.Array
     value: jax.Array
 
 
@@ -54,6 +56,9 @@ class Oracle(Struct):
 
     #: Updates drift, so the cache is recomputed after this many steps for each block.
     refresh_passes: ClassVar[int] = 32
+    #: Whether the cache is an affine function of x. The gradient at a combination of points, as
+    #: `accelerated` takes it, then comes from one cache for each of them.
+    affine: ClassVar[bool] = False
 
     def block_grad(self, x: PyTree, block: Block, batch: PyTree, cache: PyTree) -> PyTree:
         """One block of an unbiased (sub)gradient at `x`."""
@@ -67,32 +72,24 @@ class Oracle(Struct):
         """The cache after `block` has moved by `change`, which may be zero."""
         raise NotImplementedError(f"{type(self).__name__} keeps a cache, so it must define update.")
 
-    def _gradient(
-        self, blocks: Blocks, number: int, j: Any, x: PyTree, block: Block, *rest: PyTree
-    ) -> jax.Array:
-        """`block_grad` as one array like `block.value`, for block `j` of family `number`."""
-        family = blocks._families[number]
-        with advice("block_grad", lacks_batch=rest[0] is None):
-            grad = self.block_grad(x, block, *rest)
-        pieces = [jnp.asarray(piece) for piece in jax.tree.leaves(grad)]
-        shapes = [piece.shape for piece in pieces]
-        if len(family.leaves) > 1 and shapes == [blocks._leaves[n][0] for n in family.leaves]:
-            pieces = [family.read(pieces, j)]
-        elif shapes == [()] and block.value.size == 1:
-            pieces = [pieces[0].reshape(family.shape)]
-        elif len(family.shape) == 1:
-            # One function cannot return vectors of several lengths, so it may pad to the longest.
-            longest = max(f.shape for f in blocks._families if len(f.shape) == 1)
-            pieces = [
-                piece[: family.shape[0]] if shapes == [longest] else piece for piece in pieces
-            ]
-        if [piece.shape for piece in pieces] != [family.shape]:
-            raise ValueError(
-                f"block_grad must return the gradient of one block, of shape {family.shape}, but "
-                f"returned shape {shapes[0] if len(shapes) == 1 else shapes}. Pass a function "
-                "that returns the whole gradient as grad=."
-            )
-        return pieces[0].astype(block.value.dtype)
+
+class Combination(NamedTuple):
+    """The cache at a linear combination of points, not yet formed: `sum(factors * caches)`."""
+
+    factors: list[ArrayLike]
+    caches: list[PyTree]
+
+    def total(self) -> PyTree:
+        def combine(first: jax.Array, *others: jax.Array) -> jax.Array:
+            return linear_combination(self.factors, [first, *others])
+
+        return jax.tree.map(combine, *self.caches)
+
+
+class SparseOracle(Oracle):
+    """An oracle that reads few entries of its cache, which may therefore be a `Combination`."""
+
+    affine = True
 
 
 class BlockGradient(Oracle):
@@ -106,43 +103,61 @@ class BlockGradient(Oracle):
         return self.functions(x, block.index, batch)
 
 
-class FullGradient(Oracle):
-    """`grad(x, batch)`, of which XLA computes only what the block needs, where it can."""
+class WholeFunction(Oracle):
+    """A function of all the parameters, from whose gradient a block is cut out.
+
+    Attributes:
+        function: The user's function.
+        blocks: Where the blocks lie. `Problem` fills it in.
+    """
 
     function: Callable[..., PyTree]
+    blocks: Partition = None  # type: ignore[assignment]
 
-    def evaluate(self, blocks: Blocks, x: PyTree, batch: PyTree) -> PyTree:
+    def gradient(self, x: PyTree, batch: PyTree, leaves: Sequence[int]) -> list[jax.Array]:
+        """The gradient with respect to the leaves with these numbers."""
+        raise NotImplementedError
+
+    def block_grad(self, x: PyTree, block: Block, batch: PyTree, cache: PyTree) -> jax.Array:
+        families = self.blocks.families
+        numbers = [number for number, f in enumerate(families) if f.part == block.part]
+        grad = self.gradient(x, batch, families[numbers[0]].leaves)
+        if len(numbers) == 1:
+            return families[numbers[0]].read(grad, block.position)
+        # The blocks of this part differ in kind, and only the index tells which this one is.
+        places = self.blocks.locate(jnp.asarray(block.index))
+        alike = [number for number in numbers if families[number].shape == block.value.shape]
+        pieces = [families[number].read(grad, places[number][1]) for number in alike]
+        return jnp.select([places[number][0] for number in alike], pieces, pieces[0])
+
+
+class FullGradient(WholeFunction):
+    """`grad(x, batch)`, of which XLA computes only what the block needs, where it can."""
+
+    def gradient(self, x: PyTree, batch: PyTree, leaves: Sequence[int]) -> list[jax.Array]:
         with advice("grad", lacks_batch=batch is None):
             grad = self.function(x, batch)
-        return blocks._conform(grad, "The result of grad")
-
-    def _gradient(
-        self, blocks: Blocks, number: int, j: Any, x: PyTree, block: Block, *rest: PyTree
-    ) -> jax.Array:
-        family = blocks._families[number]
-        grad = self.evaluate(blocks, x, rest[0])
-        return family.read(family.own(jax.tree.leaves(grad)), j).astype(block.value.dtype)
+        every = jax.tree.leaves(self.blocks.conform(grad, "The result of grad"))
+        return [every[number] for number in leaves]
 
 
-class Loss(Oracle):
+class Loss(WholeFunction):
     """`loss(x, batch)`, differentiated with respect to the block's leaves only."""
-
-    function: Callable[..., jax.Array]
 
     def evaluate(self, x: PyTree, batch: PyTree) -> jax.Array:
         with advice("loss", lacks_batch=batch is None):
             value = self.function(x, batch)
         return as_scalar("loss", value)
 
-    def _gradient(
-        self, blocks: Blocks, number: int, j: Any, x: PyTree, block: Block, *rest: PyTree
-    ) -> jax.Array:
-        family, leaves = blocks._families[number], jax.tree.leaves(x)
+    def gradient(self, x: PyTree, batch: PyTree, leaves: Sequence[int]) -> list[jax.Array]:
+        every, treedef = jax.tree.flatten(x)
 
         def loss(own: list[jax.Array]) -> jax.Array:
-            return self.evaluate(blocks._treedef.unflatten(family.merge(leaves, own)), rest[0])
+            varied = dict(zip(leaves, own, strict=True))
+            merged = [varied.get(number, leaf) for number, leaf in enumerate(every)]
+            return self.evaluate(jax.tree.unflatten(treedef, merged), batch)
 
-        return family.read(jax.grad(loss)(family.own(leaves)), j)
+        return jax.grad(loss)([every[number] for number in leaves])
 
 
 def as_scalar(name: str, value: Any) -> jax.Array:
@@ -153,12 +168,12 @@ def as_scalar(name: str, value: Any) -> jax.Array:
     return jnp.asarray(value)
 
 
-def describe(blocks: Blocks, number: int, i: Any, value: jax.Array) -> Block:
+def describe(blocks: Partition, number: int, i: Any, value: jax.Array) -> Block:
     """Block `i`, which belongs to family `number`, as an oracle sees it."""
-    part = blocks._families[number].part
-    first = sum(family.count for family in blocks._families if family.part < part)
-    size = sum(family.count for family in blocks._families if family.part == part)
-    if len(blocks._families) > 1:
+    part = blocks.families[number].part
+    first = sum(family.count for family in blocks.families if family.part < part)
+    size = sum(family.count for family in blocks.families if family.part == part)
+    if len(blocks.families) > 1:
         # Under vmap every family runs, so keep the index among this part's blocks.
         i = first if size == 1 else jnp.clip(i, first, first + size - 1)
     return Block(i, part, i - first, value)

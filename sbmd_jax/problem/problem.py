@@ -1,36 +1,38 @@
 """A problem: blocks, an oracle, and whatever else is known about it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 
 from sbmd_jax._arrays import PyTree, eagerly, on_device
 from sbmd_jax._checks import require
-from sbmd_jax._struct import Struct
+from sbmd_jax._stamps import Stamped
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.functions import advice, as_function, warn_if_not_random
+from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.oracles import (
     BlockGradient,
     FullGradient,
     Loss,
     Oracle,
+    WholeFunction,
     as_scalar,
     describe,
 )
 
 
-class Problem(Struct):
+class Problem(Stamped):
     """Minimise `f(x) + penalty(x)` over a product of sets, given noisy gradients of f.
 
     Give exactly one of `block_grad`, `grad`, `loss` and `oracle`. Bind data to a function with
     `jax.tree_util.Partial(function, data)` to make it a leaf of the problem: new data of the
-    same shape then runs without compiling again.
+    same shape then runs without compiling again. A problem sees the globals and closures of its
+    functions as they are when it is built, so build a fresh one after changing them.
 
     Args:
         blocks: The parameters' structure and geometries.
@@ -94,16 +96,17 @@ class Problem(Struct):
         ):
             if not isinstance(value, kind) and (value is not None or name == "blocks"):
                 raise TypeError(f"{name} must be an instance of {kind.__name__}, got {value!r}.")
-        constants._check(blocks.num_blocks)
+        constants.check(blocks.num_blocks)
         if optimum is not None:
             require("optimum", optimum, lambda v: (v.ndim == 0) & (abs(v) < float("inf")), "finite")
         if solution is not None:
             with eagerly():
-                solution = blocks._conform(solution, "solution")
+                solution = blocks.conform(solution, "solution")
         oracle = _oracle(blocks, block_grad=block_grad, grad=grad, loss=loss, oracle=oracle)
+        blocks = blocks if penalty is None else blocks.with_penalty(penalty)
         self._set(
-            blocks=blocks if penalty is None else blocks._with_penalty(penalty),
-            oracle=on_device(oracle),
+            blocks=blocks.restamped(),
+            oracle=on_device(_bound(oracle, blocks)),
             sample=on_device(as_function("sample", sample)),
             objective=on_device(as_function("objective", objective)),
             optimum=optimum,
@@ -112,10 +115,12 @@ class Problem(Struct):
         )
         if self.sample is not None:
             warn_if_not_random(self.sample)
+        self._set(stamp=self.restamped().stamp)
 
     def value(self, x: PyTree) -> jax.Array:
         """The objective plus the penalty at `x`."""
-        x = self.blocks._conform(x)
+        self.verify()
+        x = self.blocks.conform(x)
         if self.objective is not None:
             with advice("objective"):
                 value = as_scalar("objective", self.objective(x))
@@ -123,12 +128,9 @@ class Problem(Struct):
             value = self.oracle.evaluate(x, None)
         else:
             raise ValueError("The problem has no objective. Pass objective= to Problem.")
-        if not self._penalised:
+        if not self.blocks.penalised:
             return value
-        penalties = self.blocks._each(
-            lambda _, penalty, block: 0.0 if penalty is None else penalty.value(block), x
-        )
-        return value + penalties.sum().astype(value.dtype)
+        return value + self.blocks.penalty_at(x).astype(value.dtype)
 
     def error(self, x: PyTree) -> jax.Array:
         """How far `value(x)` is above the optimum."""
@@ -138,14 +140,10 @@ class Problem(Struct):
         optimum = self.value(self.solution) if self.optimum is None else self.optimum
         return value - jnp.asarray(optimum, value.dtype)
 
-    @property
-    def _penalised(self) -> bool:
-        return any(family.penalty is not None for family in self.blocks._families)
-
-    def _exact_gradient(self, x: PyTree) -> PyTree:
-        """The gradient of f, from the objective, or else from a deterministic oracle."""
-        if self.objective is not None:
-            objective = self.objective
+    def exact_gradient(self, x: PyTree) -> PyTree:
+        """The gradient of f, from the objective, or else from an oracle without noise."""
+        self.verify()
+        if (objective := self.objective) is not None:
             with advice("objective"):
                 return jax.grad(lambda x: as_scalar("objective", objective(x)))(x)
         if self.sample is not None:
@@ -153,30 +151,43 @@ class Problem(Struct):
                 "The exact gradient of a stochastic problem comes from its objective. "
                 "Pass objective= to Problem."
             )
-        return self._full_gradient(x, None)
+        return oracle_gradient(self.oracle, self.blocks, x, None)
 
-    def _full_gradient(self, x: PyTree, batch: PyTree) -> PyTree:
-        """Every block of the oracle's gradient, for one batch."""
-        blocks, oracle = self.blocks, self.oracle
-        if isinstance(oracle, Loss):
-            return jax.grad(oracle.evaluate)(x, batch)
-        if isinstance(oracle, FullGradient):
-            return oracle.evaluate(blocks, x, batch)
-        cache, leaves = oracle.refresh(x), jax.tree.leaves(x)
-        places = blocks._places
-        numbers = jnp.arange(blocks.num_blocks) if places is None else jnp.argsort(places)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"oracle": _bound(state["oracle"], state["blocks"])})
 
-        def of_family(number: int) -> jax.Array:
-            family = blocks._families[number]
+    def restamped(self, batch: PyTree = None) -> Self:
+        """The problem, stamped with what its functions compute now, from `batch` if given."""
+        code = (self.oracle, self.sample, self.objective)
+        return self.stamped("A function of the problem", _exercise, code, self.blocks, batch)
 
-            def one(j: jax.Array) -> jax.Array:
-                value = family.read(family.own(leaves), j)
-                block = describe(blocks, number, numbers[blocks._first(number) + j], value)
-                return oracle._gradient(blocks, number, j, x, block, batch, cache)
+    def verify(self) -> None:
+        super().verify()
+        self.blocks.verify()
 
-            return lax.map(one, jnp.arange(family.count))
 
-        return blocks._assemble(x, [of_family(n) for n in range(len(blocks._families))])
+def _exercise(code: tuple[Oracle, Any, Any], blocks: Blocks, batch: PyTree) -> list[Any]:
+    """Call all that a run may ask of the oracle, the sampler and the objective."""
+    oracle, sample, objective = code
+    x = blocks.zeros()
+    if batch is None and sample is not None:
+        batch = sample(jax.random.key(0))
+    results = [batch, None if objective is None else objective(x)]
+    results.append(oracle_gradient(oracle, blocks, x, batch))
+    if (cache := oracle.refresh(x)) is not None:
+        for number, family in enumerate(blocks.families):
+            value = family.stack(x)[0]
+            block = describe(blocks, number, jnp.int32(0), value)
+            results.append(oracle.update(cache, block, value))
+    return results
+
+
+def _bound(oracle: Oracle, blocks: Blocks) -> Oracle:
+    """The oracle, told where the blocks lie if it has to cut them out."""
+    if not isinstance(oracle, WholeFunction):
+        return oracle
+    bare = tuple(family._replace(geometry=None, penalty=None) for family in blocks.families)
+    return oracle._replace(blocks=blocks._replace(families=bare, stamp=None))
 
 
 def _oracle(blocks: Blocks, **options: Any) -> Oracle:
@@ -193,7 +204,7 @@ def _oracle(blocks: Blocks, **options: Any) -> Oracle:
     if callable(value):
         return BlockGradient(as_function(name, value))
     functions = [as_function(name, leaf) for leaf in jax.tree.leaves(value, callable)]
-    num_parts = blocks._families[-1].part + 1
+    num_parts = blocks.families[-1].part + 1
     if len(functions) != num_parts:
         raise ValueError(
             f"block_grad holds {len(functions)} functions, but the layout has {num_parts} parts. "

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, is_transformed
+from sbmd_jax._arrays import PyTree
 from sbmd_jax._checks import as_count, as_key, require
+from sbmd_jax._jax_compat import is_transformed
 from sbmd_jax.engine.cores import available_memory
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.progress import progress_bar

@@ -29,17 +29,18 @@ class Replayer(SeedRunner):
 
     def _compute(self, inputs: Any, seeds: np.ndarray, num_steps: int) -> list[np.ndarray]:
         width = seeds.shape[1]
-        size = self._lanes if self._vectorize else int(np.clip(_CALL_STEPS // width, 1, _CALL_ROWS))
+        size = self._lanes if self.vectorize else int(np.clip(_CALL_STEPS // width, 1, _CALL_ROWS))
         pieces = []
         for first in range(0, max(len(seeds), 1), size):
             rows, slots = seeds[first : first + size], np.zeros((size, width), np.uint32)
             slots[: len(rows)] = rows
-            if self._vectorize:
+            if self.vectorize:
                 results = _side_by_side(*inputs, slots)
             else:
-                results = (_in_turn if self._on_cpu else _in_turn.plain)(*inputs, slots, len(rows))
+                results = (_in_turn if self.on_cpu else _in_turn.plain)(*inputs, slots, len(rows))
             pieces.append([np.asarray(result)[: len(rows)] for result in results])
-        return [np.concatenate(column) for column in zip(*pieces, strict=True)]
+        errors, codes = (np.concatenate(column) for column in zip(*pieces, strict=True))
+        return [errors, codes, np.ones(len(errors), bool)]
 
 
 def _outcome(
@@ -49,9 +50,8 @@ def _outcome(
     num_steps, fold = len(splice) - 1, jax.random.fold_in
     first_key = with_unrolled_keys(lambda key: fold(fold(key, 0), splice[0]), key)
     state = driver.init(first_key, num_steps, x0)
-    state = loop.advance(
-        driver, state, key, 0, num_steps, seeds=splice[1:], longest=longest, fuse=fuse
-    )
+    span = loop.Span(0, num_steps)
+    state = loop.advance(driver, state, key, span, seeds=splice[1:], longest=longest, fuse=fuse)
     return loop.conclude(driver, state)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._arrays import is_transformed
 from sbmd_jax._checks import as_count, as_key, require, require_nonnegative
+from sbmd_jax._jax_compat import is_transformed
 from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector
 from sbmd_jax.engine.progress import progress_bar
 from sbmd_jax.solver.linear import LinearFit

@@ -59,9 +59,17 @@ class Record:
             "horizons": horizons,
         }
 
-    def adopt(self, saved: "Record", folder: Path) -> None:
-        """Take over the runs of an earlier record, unless they belong to another study."""
-        if (other := difference(saved.settings, self.settings)) is not None:
+    def adopt(self, saved: "Record", folder: Path, reproduces: Callable[["Record"], bool]) -> None:
+        """Take over the runs of an earlier record, unless they belong to another study.
+
+        An upgrade changes the digests of the same study, so then its errors have to tell.
+        """
+        other = difference(saved.settings, self.settings)
+        digests = {name: self.settings[name] for name in ("data", "program")}
+        upgraded = saved.versions != self.versions
+        if other and upgraded and not difference(saved.settings | digests, self.settings):
+            other = None if reproduces(saved) else other
+        if other is not None:
             changes = [
                 f"{name} {old}, now {self.versions.get(name)}"
                 for name, old in saved.versions.items()

@@ -10,8 +10,9 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, is_transformed
+from sbmd_jax._arrays import PyTree
 from sbmd_jax._checks import as_count
+from sbmd_jax._jax_compat import is_transformed
 from sbmd_jax.engine.cores import available_memory
 from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.seeds import SeedRunner

@@ -23,8 +23,8 @@ _MOST_SEEDS = 2**20
 class Saver:
     """Keeps a record's archive up to date. Without a folder it does nothing."""
 
-    def __init__(self, record: Record, out: Path | None) -> None:
-        self._record, self._out = record, out
+    def __init__(self, record: Record, out: Path | None, runner: SeedRunner) -> None:
+        self._record, self._out, self._runner = record, out, runner
         self._header: object = None
         self._began, self._saved, self._cost = time.monotonic(), -math.inf, 0.0
 
@@ -37,7 +37,7 @@ class Saver:
         with folder.claimed(self._out):
             if (self._out / folder.ARCHIVE).exists():
                 saved = folder.read(self._out / folder.ARCHIVE)
-                self._record.adopt(saved, self._out)
+                self._record.adopt(saved, self._out, self._reproduces)
                 self._header = saved.header()
             folder.require_room(self._out, self._record)
             try:
@@ -47,6 +47,15 @@ class Saver:
                 stop.add_note(f"The finished runs are in {self._out}. Run it again to resume.")
                 raise
             self.save()
+
+    def _reproduces(self, saved: Record) -> bool:
+        """Whether a few saved seeds of each horizon come out again, up to rounding."""
+        for n, (errors, _) in saved.runs.items():
+            seeds = np.argsort(np.isinf(errors), kind="stable")[:4]  # Failed runs say little.
+            again, codes = self._runner.run(seeds, n)
+            if not np.allclose(np.where(codes == OK, again, np.inf), errors[seeds], 1e-3, 0):
+                return False
+        return True
 
     @property
     def period(self) -> float:
@@ -92,14 +101,14 @@ def sweep(
         for message in hosts.share(errors=own_errors, codes=own_codes):
             append(row, message["errors"], message["codes"])
 
-    saver = Saver(record, out if hosts.index == 0 else None)
+    saver = Saver(record, out if hosts.index == 0 else None, runner)
     with saver.resumed():
         for row, n in enumerate(horizons):  # Only the first host has saved runs to hand in.
             gather(row, *(saved[:num_seeds] for saved in record.runs[n]))
         work = sum(n * (num_seeds - count) for n, count in zip(horizons, done, strict=True))
-        if work and not runner._vectorize:  # Compile now, or the bar would forecast hours.
+        if work and not runner.vectorize:  # Compile now, or the bar would forecast hours.
             runner.run(np.arange(0), horizons[0])
-        least = _full_load(runner) * hosts.count
+        least = runner.full_load * hosts.count
         size = _MOST_SEEDS if out is None and hosts.count == 1 else least
         with progress_bar(work, "step", progress if hosts.index == 0 else False) as bar:
             while (first := min(done)) < num_seeds:
@@ -113,9 +122,3 @@ def sweep(
                 growth = min(saver.period / (time.perf_counter() - began), 16)
                 size = least * max(int(min(size * growth, _MOST_SEEDS)) // least, 1)
     return errors.T, codes.T
-
-
-def _full_load(runner: SeedRunner) -> int:
-    """The fewest seeds that keep a host busy. Under `vmap` fewer would compile once more, too."""
-    lanes = 1 if not runner._vectorize else 256 if runner._on_cpu else 8192
-    return lanes * len(runner._inputs)

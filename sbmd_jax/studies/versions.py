@@ -1,7 +1,10 @@
 """The versions of the libraries that a result came from."""
 
+import functools
+import hashlib
 import platform
 from importlib import metadata
+from pathlib import Path
 
 
 def version_of(distribution: str) -> str:
@@ -14,4 +17,12 @@ def version_of(distribution: str) -> str:
 
 def library_versions() -> dict[str, str]:
     names = ("sbmd-jax", "jax", "jaxlib", "optax", "numpy")
-    return {"python": platform.python_version()} | {name: version_of(name) for name in names}
+    versions = {name: version_of(name) for name in names}
+    return {"python": platform.python_version(), **versions, "source": _source_digest()}
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Tells apart two states of this package that carry one version number."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

@@ -5,12 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from scipy import sparse
 
 import sbmd_jax as sbmd
 from sbmd_jax import geometry, penalties
 from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.loop import Span
 from sbmd_jax.engine.run import _segment
+from sbmd_jax.engine.xla import Hinted, as_one_kernel
 from tests.engine.hlo import whole_vector_work
+from tests.methods.rules import Nesterov
 from tests.problems import VARIANTS, bowl
 
 B, KEY = 20_011, jax.random.key(0)
@@ -48,10 +52,10 @@ def in_own_scan(method):
 
 
 def in_run(method):
-    arguments = (driver_of(method), first_state(method), KEY, 0, 10, None, 0)
+    arguments = (driver_of(method), first_state(method), KEY, Span(0, 10))
     try:
         lowered = _segment.fused.lower(*arguments)
-    except sbmd.engine.xla._UnfusableError:
+    except sbmd.engine.xla.UnfusableError:
         lowered = _segment.plain.lower(*arguments)
     return whole_vector_work(lowered, B)
 
@@ -92,6 +96,8 @@ OPTIONS = {
     "geometric weights": lambda p: sbmd.strongly_convex(p, stepsize=0.1),
     "packed sums": lambda _: sbmd.nonsmooth(bowl(2**20, 4)),
     "mini-batches": lambda p: sbmd.nonconvex(p, batch_size=3),
+    "a rule with its own state": lambda p: sbmd.from_rule(Nesterov(0.1, 0.5), p),
+    "accelerated": sbmd.accelerated,
     "a step for each block": lambda _: sbmd.composite(
         bowl(
             B,
@@ -140,7 +146,27 @@ def test_mixed_blocks():
 def test_the_program_does_not_grow_with_the_number_of_like_blocks():
     def lines(num_blocks):
         method = sbmd.nonsmooth(bowl(num_blocks, 4))
-        lowered = _segment.fused.lower(driver_of(method), first_state(method), KEY, 0, 10, None, 0)
+        lowered = _segment.fused.lower(driver_of(method), first_state(method), KEY, Span(0, 10))
         return lowered.as_text().count("\n")
 
     assert lines(1_000_000) == lines(100)
+
+
+def test_gradients_at_combinations_stay_one_kernel_without_whole_vector_work():
+    X = sparse.eye_array(B, format="csc")
+    for method in (
+        sbmd.accelerated(bowl(B, 4)),
+        sbmd.accelerated(sbmd.models.lasso(X, np.ones(B), l1=0.1, intercept=False)),
+        sbmd.variance_reduced(bowl(B, 4), stepsize=0.1, period=B),
+    ):
+
+        def leg(driver, state, blocks, batch, fuse):
+            def steps(state, blocks):
+                return lax.scan(
+                    lambda s, i: (driver.advance_in_leg(s, i, batch), None), state, blocks
+                )[0]
+
+            return as_one_kernel(steps, state, blocks)
+
+        inputs = driver_of(method), first_state(method), jnp.arange(10), method.sample(KEY)
+        assert whole_vector_work(Hinted(leg).fused.lower(*inputs), B) == []

@@ -41,7 +41,9 @@ BAD = {
     "probabilities must sum to 1": lambda: sbmd.nonsmooth(bowl(), probabilities=[0.5, 0.5, 0.5]),
     "probabilities must be positive": lambda: sbmd.nonconvex(bowl(), probabilities=[1, 0, 0]),
     "probabilities must have one entry": lambda: sbmd.nonsmooth(bowl(), probabilities=[0.5, 0.5]),
-    "needs uniform probabilities": lambda: sbmd.composite(bowl(), probabilities=[0.5, 0.3, 0.2]),
+    "needs uniform probabilities": lambda: sbmd.composite(
+        bowl(), probabilities=[0.5, 0.3, 0.2]
+    ).bound(10),
     r"M is missing. Pass constants=Constants\(M=": lambda: sbmd.nonsmooth(bowl(constants=None)),
     "mu is missing": lambda: sbmd.strongly_convex(bowl(constants=Constants(M=1.0))),
     "sigma is missing": lambda: sbmd.composite(bowl(constants=Constants(L=1.0))),
@@ -52,10 +54,10 @@ BAD = {
         bowl(constants=Constants(L=1.0, mu=2.0))
     ),
     "stepsize must be positive": lambda: sbmd.nonsmooth(bowl(), stepsize=-0.1),
-    r"at most 1 / \(2 L\) = 0.5": lambda: sbmd.composite(bowl(), stepsize=0.6),
-    "below b Q / mu": lambda: sbmd.strongly_convex(bowl(), stepsize=3.0),
-    "below 2 / L": lambda: sbmd.nonconvex(bowl(), stepsize=2.0),
-    "at step 5.*negative weight": lambda: sbmd.composite(bowl(), stepsize=rising).init(0, 10),
+    r"at most 1 / \(2 L\) = 0.5": lambda: sbmd.composite(bowl(), stepsize=0.6).bound(10),
+    "below b Q / mu": lambda: sbmd.strongly_convex(bowl(), stepsize=3.0).bound(10),
+    "below 2 / L": lambda: sbmd.nonconvex(bowl(), stepsize=2.0).bound(10),
+    "at step 5.*negative weight": lambda: sbmd.composite(bowl(), stepsize=rising).bound(10),
     "at step 12, but must be non-negative": lambda: sbmd.run(
         sbmd.nonsmooth(bowl(), stepsize=lambda count: 1.05 - count / 10), 0, 20
     ),
@@ -63,7 +65,9 @@ BAD = {
     "need a finite Q": lambda: sbmd.strongly_convex_composite(bowl(geometry=Entropy())),
     "overflows the step counter.*x64": lambda: sbmd.nonsmooth(bowl()).init(0, 2**31),
     "num_steps must be at least 1": lambda: sbmd.run(sbmd.nonsmooth(bowl()), 0, 0),
-    "nonsmooth takes no penalty. Use composite": lambda: sbmd.nonsmooth(bowl(penalty=L1(0.1))),
+    "nonsmooth takes no penalty. Use composite": lambda: sbmd.nonsmooth(
+        bowl(penalty=L1(0.1))
+    ).bound(10),
     "Box has no exact prox with the penalty Nuclear": lambda: bowl(1, (2, 2), penalty=Nuclear(1)),
     "schedule gets a traced count": lambda: sbmd.nonsmooth(bowl(), stepsize=np.sqrt).init(0, 9),
     "jnp.where in place of if": lambda: sbmd.composite(bowl(), stepsize=lambda k: 1 if k else 2),
@@ -111,13 +115,13 @@ def test_a_mirror_map_of_ones_own_stores_its_dual_and_inherits_no_bound():
         sbmd.strongly_convex(problem)
 
 
-def test_a_traced_step_that_the_theorem_forbids_fails_the_status():
+def test_a_traced_step_that_cannot_be_taken_fails_the_status():
     def status(stepsize):
         return sbmd.run(sbmd.composite(bowl(), stepsize=stepsize), 0, 10).status
 
     statuses = jax.jit(jax.vmap(status))(jnp.array([0.5, 0.6, -0.1, jnp.nan]))
-    assert statuses.name.tolist() == ["ok", "invalid_step", "invalid_step", "invalid_step"]
-    assert "stepsize" in statuses.message[1]
+    assert statuses.name.tolist() == ["ok", "ok", "invalid_step", "invalid_step"]
+    assert "stepsize" in statuses.message[2]
 
 
 def test_a_traced_block_out_of_range_fails_the_status():

@@ -66,7 +66,9 @@ def test_mini_batches_of_sparse_rows_fuse_and_match_dense_ones():
     driver = driver_of(sbmd.nonsmooth(models.svm(copies, np.arange(4800) % 2, l2=1), batch_size=4))
     state = jax.eval_shape(lambda: driver.init(KEY, 10))
     # Tracing raises an error if the loop holds a scatter or an operation on all the entries.
-    jax.eval_shape(lambda state: loop.advance(driver, state, KEY, 0, 10, fuse=True), state)
+    jax.eval_shape(
+        lambda state: loop.advance(driver, state, KEY, loop.Span(0, 10), fuse=True), state
+    )
     np.testing.assert_allclose(fit(SPARSE), fit(X), rtol=1e-4, atol=1e-5)
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from sbmd_jax import models
 from sbmd_jax._matrices import as_matrix
 from sbmd_jax.models.norms import light_tail_bound, squared_spectral_norms
+from sbmd_jax.problem.gradients import oracle_gradient
 from tests.models.cases import CONVEX, NONCONVEX, N, X, Y
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -19,8 +20,11 @@ SLACK = 1 + 1e-9  # rounding, where a constant is exact
 def probe(problem, batches, point):
     """At the projection x of `point`: f, the value, the oracle, x, the gradient and the start."""
     blocks = problem.blocks
-    x = blocks._rewrite(lambda g, _, v: g.project(v), ravel_pytree(blocks.start())[1](point))
-    grads = jax.vmap(lambda batch: ravel_pytree(problem._full_gradient(x, batch))[0], axis_size=N)
+    x = blocks.rewrite(lambda g, _, v: g.project(v), ravel_pytree(blocks.start())[1](point))
+    grads = jax.vmap(
+        lambda batch: ravel_pytree(oracle_gradient(problem.oracle, problem.blocks, x, batch))[0],
+        axis_size=N,
+    )
     value, grad = jax.value_and_grad(problem.objective)(x)
     flat = [ravel_pytree(tree)[0] for tree in (x, grad, blocks.start())]
     return value, problem.value(x), grads(batches), *flat
@@ -28,7 +32,7 @@ def probe(problem, batches, point):
 
 def masks(problem):
     """Which entries of the flat x each block holds."""
-    shapes = [shape for shape, _ in problem.blocks._leaves]
+    shapes = [shape for shape, _ in problem.blocks.leaves]
     if len(shapes) == 2:  # the rows of H, then the columns of W
         rows, columns = np.indices(shapes[0])[0], np.indices(shapes[1])[1] + shapes[0][0]
         owners = np.concatenate([rows.ravel(), columns.ravel()])
@@ -50,7 +54,7 @@ def check_constants(problem):
     def at(point):
         return [np.asarray(result) for result in compiled(point)]
 
-    entropy = not problem.blocks._families[0].geometry.inner_product
+    entropy = not problem.blocks.families[0].geometry.inner_product
     primal, dual = (1, np.inf) if entropy else (2, 2)
     constants, rng = problem.constants, np.random.default_rng(1)
     for trial in range(300):
@@ -117,7 +121,7 @@ def test_the_balls_of_nmf_hold_scikit_learns_factors(background):
     loss = {} if background is None else {"solver": "mu", "beta_loss": 1, "init": "nndsvda"}
     fit = NMF(2, max_iter=2000, **loss)
     sizes = np.linalg.norm(fit.fit_transform(abs(X)), axis=0)
-    radius = models.nmf(abs(X), rank=2, background=background).blocks._families[0].geometry.radius
+    radius = models.nmf(abs(X), rank=2, background=background).blocks.families[0].geometry.radius
     assert np.all(sizes * np.linalg.norm(fit.components_, axis=1) <= radius**2)
 
 

@@ -13,6 +13,7 @@ from sbmd_jax import models
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.models import references
+from sbmd_jax.problem.gradients import oracle_gradient
 
 KEY = jax.random.key(0)
 RATES = {
@@ -41,7 +42,7 @@ def test_example_has_a_bound_and_an_error(name):
     example = models.EXAMPLES[name]
     method = example.build()
     assert method.bound(example.num_steps[0]) > method.bound(example.num_steps[-1]) > 0
-    error, _ = jax.eval_shape(lambda driver: loop.outcome(driver, KEY, 1), driver_of(method))
+    error, *_ = jax.eval_shape(lambda driver: loop.outcome(driver, KEY, 1), driver_of(method))
     assert error.shape == ()
 
 
@@ -54,7 +55,11 @@ def test_synthetic_constants(x64, variant):
     @jax.jit
     def measure(x):
         values = jax.vmap(lambda v: problem.value(0 * x + v))(x[:, 0]) / 401
-        return values, problem._full_gradient(x, np.zeros(1))[:, 0], problem.error(problem.solution)
+        return (
+            values,
+            oracle_gradient(problem.oracle, problem.blocks, x, np.zeros(1))[:, 0],
+            problem.error(problem.solution),
+        )
 
     values, slopes, error = map(np.asarray, measure(grid[:, None]))
     constants, curvatures = problem.constants, np.diff(slopes) / np.diff(grid)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 import sbmd_jax as sbmd
 from sbmd_jax import models
+from sbmd_jax.problem.gradients import oracle_gradient
 from tests.models.cases import PAIRS, RELATIVES, SIGNS, SPARSE, X, Y
 from tests.models.test_matrices import unsorted_csr
 
@@ -98,7 +99,9 @@ def test_every_model_keeps_its_values_out_of_its_signature(build):
 def test_a_pair_of_identical_points():
     problem = models.metric_learning([[1], [1], [3]], [(0, 1)], [(0, 2)], l2=1e-9)
     # Only the ridge term is left of that pair's gradient.
-    assert problem._full_gradient(np.float32([[2]]), 0) == pytest.approx(2e-9)
+    assert oracle_gradient(problem.oracle, problem.blocks, np.float32([[2]]), 0) == pytest.approx(
+        2e-9
+    )
     problem = models.metric_learning([[1], [1], [3]], [(0, 1)], [(0, 2)], l2=1.0)
     metric = sbmd.run(sbmd.strongly_convex(problem), KEY, 10_000).x
     assert metric[0, 0] == pytest.approx(0.75, abs=0.01)

@@ -11,7 +11,6 @@ import pytest
 
 import sbmd_jax as sbmd
 from sbmd_jax import geometry, penalties
-from sbmd_jax.methods.nearest import nearest
 
 KEY = jax.random.key(0)
 TARGET = np.array([[2.0, 0.5, -0.1], [-3.0, 0.7, 0.2]], np.float32)
@@ -91,14 +90,14 @@ def test_mirror_geometries_get_the_euclidean_prox(space, constraints):
     x, u = np.array([1.5, 0.9, -0.4, 0.1], np.float32), cp.Variable(4)
     objective = cp.sum_squares(u - x) / 2 + 0.5 * WEIGHTS @ cp.abs(u)
     cp.Problem(cp.Minimize(objective), constraints(u)).solve(solver=cp.CLARABEL)
-    found = jax.jit(nearest)(space, penalties.L1(WEIGHTS), x, jnp.float32(0.5))
+    found = jax.jit(type(space).nearest)(space, x, jnp.float32(0.5), penalties.L1(WEIGHTS))
     np.testing.assert_allclose(found, u.value, atol=1e-5)
 
 
 def test_the_spectrahedron_gets_its_nearest_point():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     x, expected = (rotation * values @ rotation.T for values in ([1, 0.8, -1], [0.6, 0.4, 0]))
-    found = jax.jit(nearest)(geometry.Spectrahedron(), None, x, jnp.float32(0))
+    found = jax.jit(geometry.Spectrahedron().nearest)(x, jnp.float32(0), None)
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 

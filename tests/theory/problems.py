@@ -132,9 +132,9 @@ def _simulate(method, keys, blocks, batches, num_steps):
 
 def simulate(method, num_steps, num_seeds=64, longest=10_000):
     """Runs on blocks and coins from NumPy. One quick program serves every horizon."""
-    rng, p = np.random.default_rng(0), np.broadcast_to(method._order.probabilities, B)
+    rng, p = np.random.default_rng(0), np.broadcast_to(method.order.probabilities, B)
     blocks = rng.choice(B, (num_seeds, longest), p=p).astype(np.int32)
-    size = () if method._batch_size is None else (method._batch_size,)
+    size = () if method.mini_batch.size is None else (method.mini_batch.size,)
     batches = rng.choice([-1.0, 1.0], (num_seeds, longest, *size))
     assert num_steps <= longest
     found = _simulate(method, np.arange(num_seeds), blocks, batches, num_steps)

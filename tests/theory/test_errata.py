@@ -146,7 +146,7 @@ def test_8_entropy_has_no_finite_Q():
     assert_allclose(found, [6.2, 68.4], atol=0.05)
     problem = sbmd.Problem(sbmd.Blocks(Entropy(), 1, 2), loss=lambda x, _: jnp.sum(x**2))
     with pytest.raises(ValueError, match="finite Q"):
-        sbmd.strongly_convex(problem, stepsize=0.1)
+        sbmd.strongly_convex(problem)
 
 
 def test_9_the_other_blocks_add_to_the_gradient():
@@ -164,8 +164,8 @@ def test_10_weights_must_not_be_negative():
     assert_allclose([np.mean(found), (steps[0] + 2) / weights.sum()], [4.5e5, 2.1e5], rtol=0.01)
     problem = parabola(Euclidean(), 0.0, curvature=1.0, b=2, L=1.0, sigma=0.0)
     method = sbmd.composite(problem, stepsize=lambda count: jnp.asarray(steps)[count])
-    with pytest.raises(ValueError, match="negative weight"):
-        method.init(0, 2)
+    with pytest.raises(sbmd.NoBoundError, match="negative weight"):
+        method.bound(2)
 
 
 def test_11_theorem_3_3_divides_by_Q():

@@ -58,7 +58,7 @@ def test_nonsmooth_rules(rule, x64):
 
 def test_adagrad_needs_no_constants():
     method = sbmd.nonsmooth(kinked(M=None), rule="adagrad")
-    assert_allclose(method._order.probabilities, shares(np.cbrt(OMEGA)), rtol=1e-6)
+    assert_allclose(method.order.probabilities, shares(np.cbrt(OMEGA)), rtol=1e-6)
     with pytest.raises(sbmd.NoBoundError, match="M is missing"):
         method.bound(N)
 

@@ -89,8 +89,8 @@ def test_shrinking_clips_each_stage_to_its_domain(x64):
     # The theorem's domains hardly ever bind, so these stages are short and narrow.
     method, script = domain_shrinking(kinked(mu=4.0), 2.0, 0.1), problems.script(70)
     radii, steps = np.array([0.6, 0.2, 0.1]), np.array([0.1, 0.05, 0.02])
-    rule = method._rule._replace(ends=stage_ends([20] * 3), radii=radii, stepsizes=steps)
-    method, center = method._replace(_rule=rule), np.zeros(B)
+    rule = method.rule._replace(ends=stage_ends([20] * 3), radii=radii, stepsizes=steps)
+    method, center = method._replace(rule=rule), np.zeros(B)
     for stage in range(3):
         x, total = center.copy(), 0
         for i, batch in zip(*(rows[20 * stage :][:20] for rows in script), strict=True):
@@ -148,8 +148,8 @@ def test_shrinking_on_mixed_blocks_in_a_users_own_loop():
         constants=sbmd.Constants(M=3.0, mu=1.0, light_tails=True),
     )
     method = domain_shrinking(problem, 0.2, 0.5)
-    method = method._replace(_rule=method._rule._replace(ends=stage_ends([1500, 1500])))
-    method = method._replace(_rule=method._rule._replace(stepsizes=np.full(2, 0.1)))
+    method = method._replace(rule=method.rule._replace(ends=stage_ends([1500, 1500])))
+    method = method._replace(rule=method.rule._replace(stepsizes=np.full(2, 0.1)))
     output = method.output(problems.follow(method, np.arange(3000) % 3, None))
     assert_allclose(output["a"], 0.5, atol=1e-3)
     assert_allclose(output["b"], 1 / 3, atol=1e-3)

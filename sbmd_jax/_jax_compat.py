@@ -1,0 +1,56 @@
+"""What the package needs of JAX's unstable interfaces, under names that stay."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
+
+import jax
+from jax._src import config
+from jax.extend import core
+
+Literal = core.Literal
+Tracer = jax.core.Tracer
+eval_context = jax.core.eval_context
+
+
+def current_settings() -> Callable[[], AbstractContextManager[None]]:
+    """A scope that brings back the present values of the settings that change a trace."""
+    scopes: tuple[Any, ...] = (
+        config.enable_x64,
+        config.threefry_partitionable,
+        config.default_matmul_precision,
+        config.disable_jit,
+    )
+    values = [scope.value for scope in scopes]
+
+    @contextmanager
+    def restored() -> Iterator[None]:
+        with ExitStack() as stack:
+            for scope, value in zip(scopes, values, strict=True):
+                stack.enter_context(scope(value))
+            stack.enter_context(config.eager_constant_folding(False))
+            yield
+
+    return restored
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
+    current = core.get_opaque_trace_state()
+    with eval_context():
+        return bool(current != core.get_opaque_trace_state())
+
+
+def distributed_store() -> Any:
+    """The key-value store of a `jax.distributed` job, for which JAX has no public name."""
+    from jax._src.distributed import global_state
+
+    return global_state.client
+
+
+def nodes_of(treedef: Any) -> Iterator[tuple[type, Any]]:
+    """The type and the static data of each node of a tree's structure."""
+    if (node := treedef.node_data()) is not None:
+        yield node
+    for child in treedef.children():
+        yield from nodes_of(child)

@@ -1,0 +1,118 @@
+"""Accelerated proximal block descent: APPROX, with one block a step."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbmd_jax._arrays import PyTree
+from sbmd_jax._checks import require
+from sbmd_jax._struct import static
+from sbmd_jax.methods.averaging import Sum
+from sbmd_jax.methods.method import Method
+from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.methods.orders import make_order
+from sbmd_jax.methods.per_block import of_block
+from sbmd_jax.methods.rule import DrawnBlock, Point, Rule, Step
+from sbmd_jax.methods.setting import NoBoundError, Symbols
+from sbmd_jax.methods.state import State
+from sbmd_jax.problem.problem import Problem
+
+
+class Momentum(NamedTuple):
+    u: jax.Array
+
+
+class Approx(Rule):
+    """Algorithm 2 of Fercoq and Richtárik. The iterate is their z, and `v` is at least `L`.
+
+    The shared state is `1 / theta`. It grows by about a half each step, which a plain float32 sum
+    would soon round away.
+    """
+
+    v: chex.Numeric
+    b: int = static()
+    uses_sigma = True
+
+    def init(self, key: jax.Array, num_steps: jax.Array) -> Sum:
+        return Sum.zeros().add(self.b)
+
+    def init_block(self, x: jax.Array) -> Momentum:
+        return Momentum(u=jnp.zeros_like(x))
+
+    def schedule(self, t: Sum, k: jax.Array) -> tuple[Step, Sum]:
+        # The next t solves t^2 - t = (the last t)^2.
+        growth = 1 / 2 + 1 / (4 * t.high * (1 + jnp.sqrt(1 + 1 / (2 * t.high) ** 2)))
+        t = t.add(jnp.where(k > 1, growth, 0))
+        return Step(stepsize=t.high / self.b), t
+
+    def update(
+        self, step: Step, t: Sum, block: DrawnBlock, own: Momentum
+    ) -> tuple[Point, Momentum]:
+        theta = (1 / t.high).astype(block.value.dtype)
+        grad = block.grad(x=1, u=theta**2)
+        z = block.prox(grad, step.stepsize / of_block(self.v, block))
+        u = own.u - (1 - self.b * theta) / theta**2 * (z.value - block.value)
+        return z, Momentum(u)
+
+    def output(self, t: Sum, z: jax.Array, own: Momentum) -> jax.Array:
+        return z + own.u / t.high.astype(z.dtype) ** 2
+
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        noisy = symbols.problem.sample is not None and not symbols.has("sigma")
+        if noisy or symbols.sigma2 > 0:
+            raise NoBoundError("The bound of accelerated is for exact gradients, with sigma = 0.")
+        if np.any(self.v * (1 + 1e-6) < symbols.L):
+            raise NoBoundError("The bound of accelerated needs a stepsize of at most 1 / L.")
+        start = symbols.start_term / self.b + symbols.divergence(symbols.array(self.v))
+        return 4 * self.b**2 / (num_steps - 1 + 2 * self.b) ** 2 * start
+
+
+def accelerated(
+    problem: Problem,
+    *,
+    stepsize: float | jax.Array | None = None,
+    order: str = "random",
+    batch_size: BatchSize = None,
+) -> Method:
+    """Accelerated block descent for a smooth convex f plus a penalty (APPROX). It needs `L`.
+
+    For exact gradients their Theorem 3 gives
+    `E error <= 4 b^2 / (N - 1 + 2 b)^2 ((1 - 1 / b) Delta + sum_i L_i V_i(x_1, x*))`.
+    Noise accumulates in the momentum, so with noisy gradients it runs, but has no bound. The
+    output is the accelerated point; `iterate` is their auxiliary sequence z.
+
+    Args:
+        problem: The problem. Each block uses its own `L_i`.
+        stepsize: One number, in place of every `1 / L_i`. It needs no constants.
+        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound and may diverge.
+        batch_size: How many samples each step averages.
+
+    References:
+        Fercoq and Richtárik (2015). Accelerated, parallel, and proximal coordinate descent.
+        SIAM Journal on Optimization 25(4).
+
+    Examples:
+        >>> import jax, sbmd_jax as sbmd
+        >>> problem = sbmd.models.lasso([[1, 0], [1, 0]], [1, 3], l1=0.5, intercept=False)
+        >>> x = sbmd.run(sbmd.accelerated(problem), jax.random.key(0), 1000).x
+        >>> [round(float(weight), 3) for weight in x.ravel()]
+        [1.5, 0.0]
+    """
+    symbols = Symbols(problem)
+    if stepsize is not None:
+        expected = "one positive, finite number"
+        require("stepsize", stepsize, lambda v: (v.ndim == 0) & (v > 0) & (v < np.inf), expected)
+    rule = Approx(symbols.L if stepsize is None else 1 / stepsize, symbols.b)
+    blocks_order = make_order(order, symbols.b)
+    return Projected(problem, "accelerated", MiniBatch.of(batch_size), rule, blocks_order, False)
+
+
+class Projected(Method):
+    """Its output is a convex combination of feasible points, which rounding can push outside."""
+
+    def read(self, state: State) -> tuple[PyTree, jax.Array]:
+        x, code = super().read(state)
+        return self.problem.blocks.project(x), code

@@ -1,0 +1,33 @@
+"""Rules as a user would write them, from public names alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+import sbmd_jax as sbmd
+
+
+class Plain(sbmd.Rule):
+    gamma: float
+
+    def schedule(self, shared, k):
+        return sbmd.Step(stepsize=self.gamma, weight=self.gamma), shared
+
+
+class Velocity(NamedTuple):
+    v: jax.Array
+
+
+class Nesterov(Plain):
+    """Momentum for each block, with the gradient taken where the momentum points."""
+
+    beta: float
+
+    def init_block(self, x):
+        return Velocity(jnp.zeros_like(x))
+
+    def update(self, step, shared, block, own):
+        grad = block.grad(v=self.beta)
+        point = block.prox(grad - self.beta * own.v / step.stepsize, step.stepsize)
+        return point, Velocity(point.value - block.value)
