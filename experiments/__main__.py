@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from experiments.report import PAGE, Report, save
-from sbmd_jax.studies import style
+from sbmd_jax.reports import style
 
 #: Each is a module with `report(quick: bool) -> Report`.
 NAMES = ("rates", "tails", "probabilities", "entropy", "smoothness", "dense", "sparse", "prox")

@@ -8,7 +8,7 @@ import numpy as np
 
 import sbmd_jax as sbmd
 from experiments.report import Report, bound_of, draw_means, panels, plain_ticks, slack
-from sbmd_jax.studies import style
+from sbmd_jax.reports import style
 
 
 def duel(

@@ -8,7 +8,7 @@ import numpy as np
 
 import sbmd_jax as sbmd
 from experiments.report import Report, Row, bound_of, draw_means, panels, slack
-from sbmd_jax.studies import style
+from sbmd_jax.reports import style
 
 #: The length of x, however many blocks it is cut into.
 DIMENSION = 64

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import sbmd_jax as sbmd
-from sbmd_jax.studies import style
+from sbmd_jax.reports import style
 
 PAGE = "results.md"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import sbmd_jax as sbmd
 from experiments.report import Report, Row, panels
-from sbmd_jax.studies import style
+from sbmd_jax.reports import style
 
 NUM_BLOCKS = 4
 #: The variants that the tail theorems cover, and the titles of their panels.

@@ -3,28 +3,25 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sbmd_jax import extensions, geometry, penalties
-from sbmd_jax._moved import forward_old_modules
-from sbmd_jax._struct import static
+from sbmd_jax import extensions, geometry, penalties, schedules
+from sbmd_jax._base.moved import forward_old_modules
+from sbmd_jax._base.pytree import static
 from sbmd_jax.engine.run import Result, run
-from sbmd_jax.methods import schedules
+from sbmd_jax.kernel.method import Method, from_rule
+from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
+from sbmd_jax.kernel.status import Status
 from sbmd_jax.methods.accelerated import accelerated
-from sbmd_jax.methods.adapter import from_optax
 from sbmd_jax.methods.clipped import clipped
 from sbmd_jax.methods.composite import composite
-from sbmd_jax.methods.method import Method, from_rule
 from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
-from sbmd_jax.methods.optimizer import averaged_params, next_block
-from sbmd_jax.methods.planning import Plan
-from sbmd_jax.methods.rule import DrawnBlock, Point, Rule, Step
-from sbmd_jax.methods.setting import NoBoundError, Symbols
 from sbmd_jax.methods.stationarity import stationarity_bound
-from sbmd_jax.methods.status import Status
 from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
-from sbmd_jax.methods.transformation import block_mirror_descent
 from sbmd_jax.methods.variance_reduced import variance_reduced
+from sbmd_jax.optimizers.from_optax import from_optax
+from sbmd_jax.optimizers.state import averaged_params, next_block
+from sbmd_jax.optimizers.transformation import block_mirror_descent
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.estimate import estimate_constants, with_estimated_constants
@@ -33,10 +30,12 @@ from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent
+from sbmd_jax.reports.estimates import Estimate
 from sbmd_jax.studies.comparison import Comparison, compare
-from sbmd_jax.studies.estimates import Estimate
 from sbmd_jax.studies.results import Study
 from sbmd_jax.studies.study import load_study, study
+from sbmd_jax.theory.planning import Plan
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 if TYPE_CHECKING:
     from sbmd_jax import models

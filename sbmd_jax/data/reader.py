@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._checks import as_count
+from sbmd_jax._base.checks import as_count
 from sbmd_jax.data.arrays import is_numpy, parse_numpy
 from sbmd_jax.data.dataset import Dataset, Name, Options, Parsed, Task, counted, listing
 from sbmd_jax.data.labels import signs, unlabelled

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, num_bytes
+from sbmd_jax._base.arrays import PyTree, num_bytes
 
 _BUFFER_BYTES = 2**24
 

@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
-from sbmd_jax._jax_compat import current_settings
+from sbmd_jax._base.jax_compat import current_settings
 
 
 def num_cores() -> int:

@@ -15,7 +15,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sbmd_jax._jax_compat import distributed_store
+from sbmd_jax._base.jax_compat import distributed_store
 
 #: Every host opens its sessions in the same order, so equal numbers mean the same session.
 _sessions = itertools.count()

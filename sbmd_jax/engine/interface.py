@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from sbmd_jax._arrays import PyTree, all_finite
-from sbmd_jax._stamps import Stamped, stamp_of
-from sbmd_jax._struct import Struct, definer, is_ours, static
-from sbmd_jax.methods import upkeep
-from sbmd_jax.methods.core import BaseMethod, as_horizon
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.state import State
-from sbmd_jax.methods.status import DIVERGED, OK
+from sbmd_jax._base.arrays import PyTree, all_finite
+from sbmd_jax._base.pytree import Struct, definer, is_ours, static
+from sbmd_jax._base.stamps import Stamped, stamp_of
+from sbmd_jax.kernel import upkeep
+from sbmd_jax.kernel.core import BaseMethod, as_horizon
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.state import State
+from sbmd_jax.kernel.status import DIVERGED, OK
 
 #: A `Method` whose class redefines one of these is driven through them.
 _PUBLIC = ("init", "step", "update", "iterate", "output", "status", "error")

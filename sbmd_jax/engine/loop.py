@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, num_bytes, take
-from sbmd_jax._threefry import NARROW, with_pure_draws, with_unrolled_keys
+from sbmd_jax._base.arrays import PyTree, num_bytes, take
+from sbmd_jax._base.threefry import NARROW, with_pure_draws, with_unrolled_keys
+from sbmd_jax._base.xla import as_one_kernel
 from sbmd_jax.engine.interface import Driver
-from sbmd_jax.engine.xla import as_one_kernel
-from sbmd_jax.methods.status import DIVERGED, OK
+from sbmd_jax.kernel.status import DIVERGED, OK
 from sbmd_jax.problem.oracles import as_scalar
 
 #: Not a power of two, whose strides would collide in the CPU's cache.

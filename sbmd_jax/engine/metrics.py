@@ -5,9 +5,9 @@ from typing import Self
 
 from jax.tree_util import Partial
 
-from sbmd_jax._arrays import PyTree, as_partial
-from sbmd_jax._stamps import Stamped
-from sbmd_jax.methods.core import BaseMethod
+from sbmd_jax._base.arrays import PyTree, as_partial
+from sbmd_jax._base.stamps import Stamped
+from sbmd_jax.kernel.core import BaseMethod
 
 
 class Metrics(Stamped):

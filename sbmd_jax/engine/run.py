@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, num_bytes, put
-from sbmd_jax._checks import as_count, as_key
-from sbmd_jax._jax_compat import is_transformed
+from sbmd_jax._base.arrays import PyTree, num_bytes, put
+from sbmd_jax._base.checks import as_count, as_key
+from sbmd_jax._base.jax_compat import is_transformed
+from sbmd_jax._base.progress import progress_bar
+from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.batches import Stream, is_stream, stacked
 from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
 from sbmd_jax.engine.loop import Span
 from sbmd_jax.engine.metrics import Metrics
-from sbmd_jax.engine.progress import progress_bar
-from sbmd_jax.engine.xla import Hinted
-from sbmd_jax.methods.status import EXHAUSTED, OK, Status
+from sbmd_jax.kernel.status import EXHAUSTED, OK, Status
 
 #: Control returns to Python about this often, for the progress bar and for Ctrl-C.
 _SEGMENT_SECONDS = 0.2

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, num_bytes, put, take
-from sbmd_jax._checks import as_key
-from sbmd_jax._threefry import with_pure_draws, with_unrolled_keys
+from sbmd_jax._base.arrays import PyTree, num_bytes, put, take
+from sbmd_jax._base.checks import as_key
+from sbmd_jax._base.threefry import with_pure_draws, with_unrolled_keys
+from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.cores import available_memory, in_threads, num_cores
 from sbmd_jax.engine.interface import Driver, driver_of
-from sbmd_jax.engine.xla import Hinted
-from sbmd_jax.methods.status import OK
+from sbmd_jax.kernel.status import OK
 
 #: The most seeds in one call of the compiled program.
 _SLOTS = 1024

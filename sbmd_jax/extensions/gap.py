@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, as_partial, is_traced
-from sbmd_jax._checks import require
+from sbmd_jax._base.arrays import PyTree, as_partial, is_traced
+from sbmd_jax._base.checks import require
 from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.methods.averaging import Sum, half_to_the
-from sbmd_jax.methods.core import failing
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.rule import DrawnBlock, Point, Step, Wrapper
-from sbmd_jax.methods.setting import NoBoundError, Symbols
-from sbmd_jax.methods.state import State
-from sbmd_jax.methods.status import DIVERGED
-from sbmd_jax.methods.tails import as_probability, noise_scale, require_bounded
+from sbmd_jax.kernel.averaging import Sum, half_to_the
+from sbmd_jax.kernel.core import failing
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.rule import DrawnBlock, Point, Step, Wrapper
+from sbmd_jax.kernel.state import State
+from sbmd_jax.kernel.status import DIVERGED
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.oracles import as_scalar
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.tails import as_probability, noise_scale, require_bounded
 
 
 class Certificate(NamedTuple):

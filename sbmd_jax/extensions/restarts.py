@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from sbmd_jax._arrays import PyTree
+from sbmd_jax._base.arrays import PyTree
 from sbmd_jax.extensions.stages import Staged, Stages, planning_symbols, stage_ends
-from sbmd_jax.methods.mini_batch import MiniBatch
+from sbmd_jax.kernel.mini_batch import MiniBatch
+from sbmd_jax.kernel.orders import Order
 from sbmd_jax.methods.options import check_moduli
-from sbmd_jax.methods.orders import Order
-from sbmd_jax.methods.setting import Symbols
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
 
 #: More halvings than float64 can tell apart.
 _MOST_STAGES = 128

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, take
-from sbmd_jax._struct import parameter
+from sbmd_jax._base.arrays import PyTree, take
+from sbmd_jax._base.pytree import parameter
 from sbmd_jax.extensions.stages import (
     Stage,
     Staged,
@@ -23,12 +23,12 @@ from sbmd_jax.extensions.stages import (
 )
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
-from sbmd_jax.methods.mini_batch import MiniBatch
-from sbmd_jax.methods.orders import Order
-from sbmd_jax.methods.setting import NoBoundError, Symbols
-from sbmd_jax.methods.tails import as_accuracy, as_probability, noise_scale
+from sbmd_jax.kernel.mini_batch import MiniBatch
+from sbmd_jax.kernel.orders import Order
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.tails import as_accuracy, as_probability, noise_scale
 
 
 def domain_shrinking(

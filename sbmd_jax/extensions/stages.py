@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, all_finite, is_traced, take
-from sbmd_jax._checks import as_count
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.rule import Rule, Step
-from sbmd_jax.methods.setting import NoBoundError, Symbols
-from sbmd_jax.methods.state import State, first_state
-from sbmd_jax.methods.status import DIVERGED, OK
+from sbmd_jax._base.arrays import PyTree, all_finite, is_traced, take
+from sbmd_jax._base.checks import as_count
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.rule import Rule, Step
+from sbmd_jax.kernel.state import State, first_state
+from sbmd_jax.kernel.status import DIVERGED, OK
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
 class Stage(NamedTuple):

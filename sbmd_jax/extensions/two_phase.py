@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, take, working_dtype
+from sbmd_jax._base.arrays import PyTree, take, working_dtype
 from sbmd_jax.extensions.stages import (
     Stage,
     Staged,
@@ -16,16 +16,16 @@ from sbmd_jax.extensions.stages import (
     planning_symbols,
     stage_ends,
 )
-from sbmd_jax.methods.averaging import Sum
-from sbmd_jax.methods.mini_batch import MiniBatch
+from sbmd_jax.kernel.averaging import Sum
+from sbmd_jax.kernel.mini_batch import MiniBatch
+from sbmd_jax.kernel.orders import Order, uniform_below
+from sbmd_jax.kernel.rule import Step
+from sbmd_jax.kernel.state import State
 from sbmd_jax.methods.nonconvex import squared_projected_gradients
-from sbmd_jax.methods.orders import Order, uniform_below
-from sbmd_jax.methods.rule import Step
-from sbmd_jax.methods.setting import NoBoundError, Symbols
-from sbmd_jax.methods.state import State
-from sbmd_jax.methods.tails import as_accuracy, as_probability
 from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.tails import as_accuracy, as_probability
 
 _MOST_SAMPLES = 2**31 - 1
 

@@ -1,6 +1,6 @@
 """Feasible sets with their mirror maps."""
 
-from sbmd_jax._struct import parameter, static
+from sbmd_jax._base.pytree import parameter, static
 from sbmd_jax.geometry.affine import Affine
 from sbmd_jax.geometry.base import Geometry, GeometryConstants
 from sbmd_jax.geometry.entropy import Entropy, UnnormalizedEntropy

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from sbmd_jax._numerics import SMALL_BLOCK, clip, nonzero, rounding, soft_threshold, unit_of
+from sbmd_jax._base.numerics import SMALL_BLOCK, clip, nonzero, rounding, soft_threshold, unit_of
 
 Array = jax.Array
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._checks import concrete, require
-from sbmd_jax._struct import parameter
+from sbmd_jax._base.checks import concrete, require
+from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import Geometry, Shape, on_block
 from sbmd_jax.penalties import Ridge
 

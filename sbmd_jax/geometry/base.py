@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from sbmd_jax._checks import require_nonnegative
-from sbmd_jax._numerics import as_float, norm, rounding
-from sbmd_jax._struct import Parametrised, definer, is_ours
+from sbmd_jax._base.checks import require_nonnegative
+from sbmd_jax._base.numerics import as_float, norm, rounding
+from sbmd_jax._base.pytree import Parametrised, definer, is_ours
 from sbmd_jax.penalties import L1, ElasticNet, Penalty, Ridge
 from sbmd_jax.penalties.base import Shape, check_parameters
 

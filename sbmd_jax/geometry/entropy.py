@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from sbmd_jax._checks import concrete, require, require_positive
-from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, ratio, rounding, tiny
-from sbmd_jax._struct import parameter
+from sbmd_jax._base.checks import concrete, require, require_positive
+from sbmd_jax._base.numerics import SMALL_BLOCK, at_least, largest, like, ratio, rounding, tiny
+from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.simplex import project_simplex, sums_to
 from sbmd_jax.penalties import L1, Penalty

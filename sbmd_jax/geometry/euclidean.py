@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._checks import concrete, require, require_nonnegative, require_positive
-from sbmd_jax._numerics import at_least, cap_norm, clip, like, norm, rounding, shrink
-from sbmd_jax._struct import parameter, static
+from sbmd_jax._base.checks import concrete, require, require_nonnegative, require_positive
+from sbmd_jax._base.numerics import at_least, cap_norm, clip, like, norm, rounding, shrink
+from sbmd_jax._base.pytree import parameter, static
 from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.penalties import GroupL2, Nuclear, Penalty, Ridge, SparseGroup
 from sbmd_jax.penalties.base import call_adapted

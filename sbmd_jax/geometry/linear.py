@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._checks import concrete, require
-from sbmd_jax._numerics import at_least, like, nonzero, norm, rounding, soft_threshold, unit_of
-from sbmd_jax._struct import parameter
+from sbmd_jax._base.checks import concrete, require
+from sbmd_jax._base.numerics import at_least, like, nonzero, norm, rounding, soft_threshold, unit_of
+from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry._section import prox_section
 from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.euclidean import box_minimum, in_box, validate_bounds

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from sbmd_jax._checks import require_positive
-from sbmd_jax._numerics import largest, like, nonzero, ratio, rounding, shrink
-from sbmd_jax._spectral import (
+from sbmd_jax._base.checks import require_positive
+from sbmd_jax._base.numerics import largest, like, nonzero, ratio, rounding, shrink
+from sbmd_jax._base.pytree import parameter
+from sbmd_jax._base.spectral import (
     eigenvalues,
     exponential,
     logarithm,
@@ -16,7 +17,6 @@ from sbmd_jax._spectral import (
     positive_part,
     symmetric,
 )
-from sbmd_jax._struct import parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.simplex import project_simplex, sums_to
 from sbmd_jax.penalties import GroupL2, Nuclear, Penalty, Ridge

@@ -4,9 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbmd_jax._checks import require, require_positive
-from sbmd_jax._numerics import cap_norm, clip, like, nonzero, norm, power, ratio, soft_threshold
-from sbmd_jax._struct import parameter
+from sbmd_jax._base.checks import require, require_positive
+from sbmd_jax._base.numerics import (
+    cap_norm,
+    clip,
+    like,
+    nonzero,
+    norm,
+    power,
+    ratio,
+    soft_threshold,
+)
+from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.euclidean import box_constants, box_minimum, in_box, validate_bounds
 from sbmd_jax.penalties import L1, Penalty

@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 
-from sbmd_jax._arrays import eagerly, is_traced
-from sbmd_jax._numerics import norm, rounding
-from sbmd_jax._struct import definer, is_ours
+from sbmd_jax._base.arrays import eagerly, is_traced
+from sbmd_jax._base.numerics import norm, rounding
+from sbmd_jax._base.pytree import definer, is_ours
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
 from sbmd_jax.penalties import Penalty
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import working_dtype
-from sbmd_jax._checks import require_positive
-from sbmd_jax._numerics import SMALL_BLOCK, at_least, largest, like, rounding
-from sbmd_jax._struct import parameter
+from sbmd_jax._base.arrays import working_dtype
+from sbmd_jax._base.checks import require_positive
+from sbmd_jax._base.numerics import SMALL_BLOCK, at_least, largest, like, rounding
+from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.euclidean import ball_constants
 from sbmd_jax.penalties import Penalty

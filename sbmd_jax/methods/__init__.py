@@ -1,1 +1,1 @@
-"""The kernel, and the policies that make the paper's algorithms of it."""
+"""The methods, each a rule on the kernel."""

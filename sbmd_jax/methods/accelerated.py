@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree
-from sbmd_jax._checks import require
-from sbmd_jax._struct import static
-from sbmd_jax.methods.averaging import Sum
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.methods.orders import make_order
-from sbmd_jax.methods.per_block import of_block
-from sbmd_jax.methods.rule import DrawnBlock, Point, Rule, Step
-from sbmd_jax.methods.setting import NoBoundError, Symbols
-from sbmd_jax.methods.state import State
+from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.checks import require
+from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.averaging import Sum
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.orders import make_order
+from sbmd_jax.kernel.per_block import of_block
+from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
+from sbmd_jax.kernel.state import State
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
 class Momentum(NamedTuple):

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import eagerly, is_traced
-from sbmd_jax._checks import require
-from sbmd_jax.methods.method import Method, from_rule
-from sbmd_jax.methods.mini_batch import BatchSize
-from sbmd_jax.methods.rule import DrawnBlock, Point, Step
-from sbmd_jax.methods.scheduled import Scheduled, Stepsize, as_stepsize
-from sbmd_jax.methods.setting import Symbols
-from sbmd_jax.methods.weights import Averaging
+from sbmd_jax._base.arrays import eagerly, is_traced
+from sbmd_jax._base.checks import require
+from sbmd_jax.kernel.method import Method, from_rule
+from sbmd_jax.kernel.mini_batch import BatchSize
+from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
+from sbmd_jax.kernel.weights import Averaging
+from sbmd_jax.methods.stepsizes import Scheduled, Stepsize, as_stepsize
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
 
 
 class Clipped(Scheduled):

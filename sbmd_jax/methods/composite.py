@@ -7,21 +7,21 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sbmd_jax._struct import static
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.per_block import PerBlockSteps
+from sbmd_jax.kernel.rule import Rule, Step
+from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.options import (
     check_choice,
     given_probabilities,
     variant,
     warn_of_unlike_blocks,
 )
-from sbmd_jax.methods.per_block import PerBlockSteps
-from sbmd_jax.methods.rule import Rule, Step
-from sbmd_jax.methods.scheduled import AveragedResults, Stepsize, as_stepsize
-from sbmd_jax.methods.setting import Symbols
-from sbmd_jax.methods.weights import Averaging
+from sbmd_jax.methods.stepsizes import AveragedResults, Stepsize, as_stepsize
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
 
 
 def composite(

@@ -10,17 +10,18 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, is_traced
-from sbmd_jax._struct import static
+from sbmd_jax._base.arrays import PyTree, is_traced
+from sbmd_jax._base.pytree import static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.orders import checked_probabilities, make_order, uniform_below
+from sbmd_jax.kernel.per_block import PerBlockSteps
+from sbmd_jax.kernel.rule import Rule, Step
+from sbmd_jax.kernel.state import State
 from sbmd_jax.methods.options import check_choice, warn_of_unlike_blocks
-from sbmd_jax.methods.orders import checked_probabilities, make_order, uniform_below
-from sbmd_jax.methods.per_block import PerBlockSteps
-from sbmd_jax.methods.rule import Rule, Step
-from sbmd_jax.methods.scheduled import (
+from sbmd_jax.methods.stepsizes import (
     Conditions,
     Scheduled,
     Stepsize,
@@ -28,10 +29,9 @@ from sbmd_jax.methods.scheduled import (
     chunks,
     stepsize_at,
 )
-from sbmd_jax.methods.setting import Symbols
-from sbmd_jax.methods.state import State
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
 
 
 def nonconvex(

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import is_traced
-from sbmd_jax._numerics import nonzero
-from sbmd_jax._struct import static
-from sbmd_jax.methods.averaging import Sum
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax._base.arrays import is_traced
+from sbmd_jax._base.numerics import nonzero
+from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.averaging import Sum
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.orders import checked_probabilities
+from sbmd_jax.kernel.per_block import PerBlockSteps
+from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
+from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.options import check_choice, variant
-from sbmd_jax.methods.orders import checked_probabilities
-from sbmd_jax.methods.per_block import PerBlockSteps
-from sbmd_jax.methods.rule import DrawnBlock, Point, Rule, Step
-from sbmd_jax.methods.scheduled import Averaged, Stepsize, as_stepsize
-from sbmd_jax.methods.setting import Symbols
-from sbmd_jax.methods.tails import Tail
-from sbmd_jax.methods.weights import Averaging
+from sbmd_jax.methods.stepsizes import Averaged, Stepsize, as_stepsize
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
+from sbmd_jax.theory.tails import Tail
 
 _RULES = ("anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block")
 

@@ -5,15 +5,15 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import is_traced
-from sbmd_jax._checks import require_positive
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.mini_batch import MiniBatch
-from sbmd_jax.methods.orders import checked_probabilities, make_order
-from sbmd_jax.methods.rule import Rule
-from sbmd_jax.methods.setting import Symbols
-from sbmd_jax.methods.weights import Averaging, reweighted
+from sbmd_jax._base.arrays import is_traced
+from sbmd_jax._base.checks import require_positive
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.mini_batch import MiniBatch
+from sbmd_jax.kernel.orders import checked_probabilities, make_order
+from sbmd_jax.kernel.rule import Rule
+from sbmd_jax.kernel.weights import Averaging, reweighted
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
 
 #: Beyond this ratio of their L, the flattest block needs 100,000 visits to move as far as the
 #: steepest does in one.

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, is_traced
-from sbmd_jax._checks import require
+from sbmd_jax._base.arrays import PyTree, is_traced
+from sbmd_jax._base.checks import require
 from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.methods.setting import NoBoundError, Symbols
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
 def stationarity_bound(

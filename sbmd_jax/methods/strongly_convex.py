@@ -5,16 +5,16 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import is_traced
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
+from sbmd_jax._base.arrays import is_traced
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.rule import Rule, Step
+from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.options import given_probabilities, variant
-from sbmd_jax.methods.rule import Rule, Step
-from sbmd_jax.methods.scheduled import Averaged, Stepsize, Sums, as_stepsize
-from sbmd_jax.methods.setting import Symbols
-from sbmd_jax.methods.tails import Tail, require_bounded
-from sbmd_jax.methods.weights import Averaging
+from sbmd_jax.methods.stepsizes import Averaged, Stepsize, Sums, as_stepsize
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
+from sbmd_jax.theory.tails import Tail, require_bounded
 
 _CLAIM = "Strong convexity makes gradients grow with the distance, so a bound from M"
 

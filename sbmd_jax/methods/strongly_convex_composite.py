@@ -4,17 +4,17 @@ import chex
 import jax
 from jax.typing import ArrayLike
 
-from sbmd_jax._struct import static
+from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.rule import Rule, Step
+from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.composite import general
-from sbmd_jax.methods.method import Method
-from sbmd_jax.methods.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.methods.options import check_moduli, given_probabilities, variant
-from sbmd_jax.methods.rule import Rule, Step
-from sbmd_jax.methods.scheduled import Stepsize
-from sbmd_jax.methods.setting import Symbols
+from sbmd_jax.methods.stepsizes import Stepsize
 from sbmd_jax.methods.strongly_convex import decay_of
-from sbmd_jax.methods.weights import Averaging
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import Symbols
 
 
 def strongly_convex_composite(

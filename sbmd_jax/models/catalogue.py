@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sbmd_jax.kernel.method import Method
 from sbmd_jax.methods.composite import composite
-from sbmd_jax.methods.method import Method
 from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
 from sbmd_jax.methods.strongly_convex import strongly_convex

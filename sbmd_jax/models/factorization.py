@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 from scipy import sparse, special
 
-from sbmd_jax._arrays import take
-from sbmd_jax._checks import as_count, as_key
-from sbmd_jax._matrices import Matrix, as_matrix, entries, first_place, squared_norms
-from sbmd_jax._numerics import at_least, cap_norm, clip, like, norm
-from sbmd_jax._struct import Struct, parameter
+from sbmd_jax._base.arrays import take
+from sbmd_jax._base.checks import as_count, as_key
+from sbmd_jax._base.matrices import Matrix, as_matrix, entries, first_place, squared_norms
+from sbmd_jax._base.numerics import at_least, cap_norm, clip, like, norm
+from sbmd_jax._base.pytree import Struct, parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.models.linear import as_strength
 from sbmd_jax.models.norms import positive, squared_spectral_norms

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sbmd_jax._arrays import take
-from sbmd_jax._checks import as_count, require
+from sbmd_jax._base.arrays import take
+from sbmd_jax._base.checks import as_count, require
 from sbmd_jax.geometry import Ball, Box, Euclidean
 from sbmd_jax.models.noise import Noise
 from sbmd_jax.problem.blocks import Blocks

@@ -9,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy import sparse
 
-from sbmd_jax._arrays import take
-from sbmd_jax._matrices import Matrix, as_matrix, as_signs
+from sbmd_jax._base.arrays import take
+from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs
 from sbmd_jax.geometry import Ball
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
 from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive

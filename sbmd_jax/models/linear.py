@@ -8,10 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from sbmd_jax._arrays import PyTree, is_traced
-from sbmd_jax._checks import as_count, require
-from sbmd_jax._matrices import Matrix, as_vector, squared_norms
-from sbmd_jax._struct import static
+from sbmd_jax._base.arrays import PyTree, is_traced
+from sbmd_jax._base.checks import as_count, require
+from sbmd_jax._base.matrices import Matrix, as_vector, squared_norms
+from sbmd_jax._base.pytree import static
 from sbmd_jax.models.storage import count_blocks, in_blocks
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem

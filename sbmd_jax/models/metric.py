@@ -9,8 +9,8 @@ from jax import lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sbmd_jax._matrices import as_matrix, squared_norms
-from sbmd_jax._numerics import as_float, cap_norm
+from sbmd_jax._base.matrices import as_matrix, squared_norms
+from sbmd_jax._base.numerics import as_float, cap_norm
 from sbmd_jax.geometry import PSD, Projection
 from sbmd_jax.models.hinge import hinge
 from sbmd_jax.models.linear import as_strength

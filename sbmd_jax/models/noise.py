@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from sbmd_jax._struct import Struct, static
+from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.problem.constants import Constants
 
 #: The heavy noise has moments of every order below this one.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix, squared_norms
+from sbmd_jax._base.matrices import Matrix, squared_norms
 from sbmd_jax.models.storage import count_blocks, in_blocks
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, as_partial, take
-from sbmd_jax._checks import as_count, require_nonnegative
-from sbmd_jax._matrices import as_matrix, as_vector
-from sbmd_jax._struct import static
-from sbmd_jax.methods.orders import uniform_below
+from sbmd_jax._base.arrays import PyTree, as_partial, take
+from sbmd_jax._base.checks import as_count, require_nonnegative
+from sbmd_jax._base.matrices import as_matrix, as_vector
+from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.orders import uniform_below
 from sbmd_jax.models.storage import Columns, Rows, by_columns, in_blocks, on_device
 from sbmd_jax.problem.oracles import Block, Combination, Oracle, SparseOracle, as_scalar
 

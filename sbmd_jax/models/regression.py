@@ -9,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy import special
 
-from sbmd_jax._checks import as_count
-from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
+from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
 from sbmd_jax.geometry import Ball, Euclidean, Geometry
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
 from sbmd_jax.models.norms import piece_norms, positive, squared_spectral_norms

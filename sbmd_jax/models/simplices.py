@@ -8,8 +8,8 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy import sparse
 
-from sbmd_jax._arrays import take
-from sbmd_jax._matrices import as_matrix, squared_norms
+from sbmd_jax._base.arrays import take
+from sbmd_jax._base.matrices import as_matrix, squared_norms
 from sbmd_jax.geometry import Entropy, Simplex
 from sbmd_jax.models.norms import light_tail_bound, positive
 from sbmd_jax.models.oracles import row_sampler

@@ -15,9 +15,9 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from scipy import sparse
 
-from sbmd_jax._arrays import PyTree, put, take
-from sbmd_jax._matrices import Matrix
-from sbmd_jax._struct import Struct, static
+from sbmd_jax._base.arrays import PyTree, put, take
+from sbmd_jax._base.matrices import Matrix
+from sbmd_jax._base.pytree import Struct, static
 
 
 def on_device(values: np.ndarray) -> jax.Array:

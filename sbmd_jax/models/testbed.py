@@ -9,9 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy import optimize
 
-from sbmd_jax._arrays import take
-from sbmd_jax._checks import as_count
-from sbmd_jax._struct import Struct, static
+from sbmd_jax._base.arrays import take
+from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.geometry import Box, Euclidean
 from sbmd_jax.models.linear import as_strength
 from sbmd_jax.penalties import L1

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._checks import require_nonnegative
-from sbmd_jax._numerics import as_float, like
-from sbmd_jax._struct import Parametrised, parameter, static
+from sbmd_jax._base.checks import require_nonnegative
+from sbmd_jax._base.numerics import as_float, like
+from sbmd_jax._base.pytree import Parametrised, parameter, static
 
 Shape = tuple[int, ...]
 

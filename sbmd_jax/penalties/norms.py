@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbmd_jax._checks import require_nonnegative
-from sbmd_jax._numerics import like, norm, shrink, soft_threshold
-from sbmd_jax._spectral import nuclear_norm, shrink_singular_values
-from sbmd_jax._struct import definer, is_ours, parameter
+from sbmd_jax._base.checks import require_nonnegative
+from sbmd_jax._base.numerics import like, norm, shrink, soft_threshold
+from sbmd_jax._base.pytree import definer, is_ours, parameter
+from sbmd_jax._base.spectral import nuclear_norm, shrink_singular_values
 from sbmd_jax.penalties.base import LeafwisePenalty, Penalty, Shape
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, eagerly
-from sbmd_jax._checks import as_count
+from sbmd_jax._base.arrays import PyTree, eagerly
+from sbmd_jax._base.checks import as_count
 from sbmd_jax.geometry.base import Geometry, Shape
 from sbmd_jax.problem.families import check_family
 from sbmd_jax.problem.layout import Slices, parts_of

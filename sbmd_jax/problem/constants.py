@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import is_traced
-from sbmd_jax._checks import require_nonnegative, require_positive
-from sbmd_jax._struct import Struct, static
+from sbmd_jax._base.arrays import is_traced
+from sbmd_jax._base.checks import require_nonnegative, require_positive
+from sbmd_jax._base.pytree import Struct, static
 
 #: The constants that describe one block, and so may have an entry for each.
 _PER_BLOCK = ("M", "L", "sigma", "light_sigma", "H")

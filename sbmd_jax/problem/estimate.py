@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, is_traced
-from sbmd_jax._checks import as_count, as_key, require
-from sbmd_jax._numerics import nonzero
+from sbmd_jax._base.arrays import PyTree, is_traced
+from sbmd_jax._base.checks import as_count, as_key, require
+from sbmd_jax._base.numerics import nonzero
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, put, take, working_dtype
-from sbmd_jax._struct import Struct, static
+from sbmd_jax._base.arrays import PyTree, put, take, working_dtype
+from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.geometry.base import Geometry, Shape
 from sbmd_jax.penalties import Penalty
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from sbmd_jax._arrays import as_partial
+from sbmd_jax._base.arrays import as_partial
 
 _ARGUMENTS = {
     "block_grad": ("x", "i", "batch"),

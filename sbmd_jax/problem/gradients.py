@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sbmd_jax._arrays import PyTree
+from sbmd_jax._base.arrays import PyTree
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.oracles import Block, Oracle, WholeFunction, describe
 from sbmd_jax.problem.partition import Partition

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._arrays import PyTree, eagerly, is_traced
-from sbmd_jax._checks import as_count
-from sbmd_jax._struct import Parametrised
+from sbmd_jax._base.arrays import PyTree, eagerly, is_traced
+from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.pytree import Parametrised
 from sbmd_jax.geometry.base import Geometry, Shape
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.families import Family, Indexed, Joined, Sliced

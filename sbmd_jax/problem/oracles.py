@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree
-from sbmd_jax._numerics import linear_combination
-from sbmd_jax._struct import Struct
+from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.numerics import linear_combination
+from sbmd_jax._base.pytree import Struct
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.partition import Partition
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, eagerly, is_traced, take, working_dtype
-from sbmd_jax._numerics import norm, rounding
-from sbmd_jax._stamps import Stamped
-from sbmd_jax._struct import static
+from sbmd_jax._base.arrays import PyTree, eagerly, is_traced, take, working_dtype
+from sbmd_jax._base.numerics import norm, rounding
+from sbmd_jax._base.pytree import static
+from sbmd_jax._base.stamps import Stamped
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
 from sbmd_jax.geometry.overrides import constants_of, mirror_step
 from sbmd_jax.penalties import Penalty

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbmd_jax._arrays import PyTree, eagerly, on_device
-from sbmd_jax._checks import require
-from sbmd_jax._stamps import Stamped
+from sbmd_jax._base.arrays import PyTree, eagerly, on_device
+from sbmd_jax._base.checks import require
+from sbmd_jax._base.stamps import Stamped
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants

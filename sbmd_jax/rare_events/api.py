@@ -7,18 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._arrays import PyTree
-from sbmd_jax._checks import as_count, as_key, require
-from sbmd_jax._jax_compat import is_transformed
+from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.checks import as_count, as_key, require
+from sbmd_jax._base.jax_compat import is_transformed
+from sbmd_jax._base.progress import progress_bar
 from sbmd_jax.engine.cores import available_memory
 from sbmd_jax.engine.interface import driver_of
-from sbmd_jax.engine.progress import progress_bar
-from sbmd_jax.methods.status import OK, Status
+from sbmd_jax.kernel.status import OK, Status
 from sbmd_jax.rare_events import splitting
 from sbmd_jax.rare_events.noise import is_heavy_tailed
 from sbmd_jax.rare_events.replay import Replayer
 from sbmd_jax.rare_events.result import Ending, RareEvent
-from sbmd_jax.studies.estimates import proportion
+from sbmd_jax.reports.estimates import proportion
 
 #: Under heavy tails, an estimate is trusted only if this many of the first runs would show it.
 _PLAIN_HITS = 4

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._threefry import with_unrolled_keys
+from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.engine.interface import Driver
 
 #: How much the tail's scale may grow with depth. An exponential tail gives 1, a Gaussian less.

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._arrays import PyTree, put, take
-from sbmd_jax._threefry import with_unrolled_keys
+from sbmd_jax._base.arrays import PyTree, put, take
+from sbmd_jax._base.threefry import with_unrolled_keys
+from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.engine.seeds import SeedRunner
-from sbmd_jax.engine.xla import Hinted
 
 #: The most steps, and the most rows, that one call of the compiled program is given.
 _CALL_STEPS = 2**20

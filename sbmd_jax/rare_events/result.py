@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sbmd_jax.methods.setting import NoBoundError
 from sbmd_jax.rare_events.splitting import CONFIDENCE, Curve
-from sbmd_jax.studies import plots, style
+from sbmd_jax.reports import plots, style
+from sbmd_jax.theory.symbols import NoBoundError
 
 
 class Ending(str):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbmd_jax.studies.estimates import Estimate, proportion
+from sbmd_jax.reports.estimates import Estimate, proportion
 
 REPLICATES = 16
 CONFIDENCE = 0.95

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._checks import as_count, as_key, require, require_nonnegative
-from sbmd_jax._jax_compat import is_transformed
-from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector
-from sbmd_jax.engine.progress import progress_bar
+from sbmd_jax._base.checks import as_count, as_key, require, require_nonnegative
+from sbmd_jax._base.jax_compat import is_transformed
+from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs, as_vector
+from sbmd_jax._base.progress import progress_bar
 from sbmd_jax.solver.linear import LinearFit
 from sbmd_jax.solver.losses import Hinge, Logistic, Squared
 from sbmd_jax.solver.portfolio import PortfolioFit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 
 #: The largest block whose L_i is an eigenvalue. Larger ones use the trace, which bounds it.
 _LARGEST_EXACT = 128

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.solver.columns import as_columns, block_norms, centre, rescale, squares
 from sbmd_jax.solver.losses import Loss
 from sbmd_jax.solver.newton import polish

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix, entries, first_place
+from sbmd_jax._base.matrices import Matrix, entries, first_place
 from sbmd_jax.solver.columns import as_columns, squares
 from sbmd_jax.solver.quadratic import Quadratic
 from sbmd_jax.solver.rounds import ROUNDING, Assessment, line_search

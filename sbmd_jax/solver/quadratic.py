@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.solver.columns import block_grams, block_norms, gram, pick, squares
 from sbmd_jax.solver.steps import Terms
 

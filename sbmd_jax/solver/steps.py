@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from sbmd_jax._arrays import put, take
-from sbmd_jax._matrices import Matrix
-from sbmd_jax._numerics import nonzero
-from sbmd_jax.engine.xla import Hinted, as_one_kernel
+from sbmd_jax._base.arrays import put, take
+from sbmd_jax._base.matrices import Matrix
+from sbmd_jax._base.numerics import nonzero
+from sbmd_jax._base.xla import Hinted, as_one_kernel
 from sbmd_jax.geometry import Box, Euclidean
 from sbmd_jax.penalties import L1, GroupL2
 

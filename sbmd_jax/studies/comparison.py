@@ -9,10 +9,10 @@ from urllib.parse import quote
 import jax
 import numpy as np
 
-from sbmd_jax._checks import as_count
+from sbmd_jax._base.checks import as_count
 from sbmd_jax.engine.interface import driver_of
-from sbmd_jax.studies import estimates, plots, tables
-from sbmd_jax.studies.estimates import Estimate
+from sbmd_jax.reports import estimates, plots, tables
+from sbmd_jax.reports.estimates import Estimate
 from sbmd_jax.studies.results import Study
 from sbmd_jax.studies.study import as_folder, as_horizons, require_memory, study
 

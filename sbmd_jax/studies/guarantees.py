@@ -3,8 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from sbmd_jax._arrays import PyTree
-from sbmd_jax.methods.setting import NoBoundError
+from sbmd_jax._base.arrays import PyTree
+from sbmd_jax.theory.symbols import NoBoundError
 
 #: The tail bound is kept at these probabilities, so that a saved study can draw it.
 PROBABILITIES = (0.9, 0.5, 0.2, 0.1, 0.05, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)

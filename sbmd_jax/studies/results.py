@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbmd_jax.methods.status import Status
-from sbmd_jax.studies import estimates, plots, tables
-from sbmd_jax.studies.estimates import Estimate
+from sbmd_jax.kernel.status import Status
+from sbmd_jax.reports import estimates, plots, tables
+from sbmd_jax.reports.estimates import Estimate
 from sbmd_jax.studies.guarantees import Guarantee
 
 

@@ -10,19 +10,19 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from sbmd_jax._arrays import PyTree
-from sbmd_jax._checks import as_count
-from sbmd_jax._jax_compat import is_transformed
+from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.jax_compat import is_transformed
 from sbmd_jax.engine.cores import available_memory
 from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.seeds import SeedRunner
-from sbmd_jax.methods.status import Status
-from sbmd_jax.studies import folder
-from sbmd_jax.studies.folder import Record
+from sbmd_jax.kernel.status import Status
+from sbmd_jax.studies import archive as folder
+from sbmd_jax.studies.archive import Record
+from sbmd_jax.studies.fingerprint import difference, name_of, settings_of
 from sbmd_jax.studies.guarantees import guarantee_of
 from sbmd_jax.studies.results import Study
-from sbmd_jax.studies.settings import difference, name_of, settings_of
-from sbmd_jax.studies.sweep import sweep
+from sbmd_jax.studies.rounds import sweep
 from sbmd_jax.studies.versions import library_versions
 
 

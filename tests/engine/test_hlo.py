@@ -9,12 +9,12 @@ from scipy import sparse
 
 import sbmd_jax as sbmd
 from sbmd_jax import geometry, penalties
+from sbmd_jax._base.xla import Hinted, as_one_kernel
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.loop import Span
 from sbmd_jax.engine.run import _segment
-from sbmd_jax.engine.xla import Hinted, as_one_kernel
 from tests.engine.hlo import whole_vector_work
-from tests.methods.rules import Nesterov
+from tests.kernel.rules import Nesterov
 from tests.problems import VARIANTS, bowl
 
 B, KEY = 20_011, jax.random.key(0)
@@ -55,7 +55,7 @@ def in_run(method):
     arguments = (driver_of(method), first_state(method), KEY, Span(0, 10))
     try:
         lowered = _segment.fused.lower(*arguments)
-    except sbmd.engine.xla.UnfusableError:
+    except sbmd._base.xla.UnfusableError:
         lowered = _segment.plain.lower(*arguments)
     return whole_vector_work(lowered, B)
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sbmd_jax as sbmd
-from sbmd_jax._arrays import all_finite
+from sbmd_jax._base.arrays import all_finite
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.loop import Span
 from sbmd_jax.engine.run import _segment

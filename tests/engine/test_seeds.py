@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sbmd_jax as sbmd
-from sbmd_jax._threefry import with_unrolled_keys
+from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.seeds import SeedRunner, side_by_side
 from sbmd_jax.geometry import Entropy, Simplex

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from sbmd_jax import geometry as geo
 from sbmd_jax import penalties as pen
-from sbmd_jax._numerics import SMALL_BLOCK
+from sbmd_jax._base.numerics import SMALL_BLOCK
 
 SHAPE, LARGE = (2, 3), (SMALL_BLOCK + 8,)
 WEIGHTS = np.array([[1.0, -2.0, 0.5], [0.0, 1.5, 1.0]])

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 from sbmd_jax import geometry as geo
-from sbmd_jax._numerics import SMALL_BLOCK
+from sbmd_jax._base.numerics import SMALL_BLOCK
 from sbmd_jax.penalties import L1
 from tests.geometry.cases import CASES, dot, each_case, quick_jit
 

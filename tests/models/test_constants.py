@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 from sbmd_jax import models
-from sbmd_jax._matrices import as_matrix
+from sbmd_jax._base.matrices import as_matrix
 from sbmd_jax.models.norms import light_tail_bound, squared_spectral_norms
 from sbmd_jax.problem.gradients import oracle_gradient
 from tests.models.cases import CONVEX, NONCONVEX, N, X, Y

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from sbmd_jax._matrices import as_matrix, as_signs, as_vector, squared_norms
+from sbmd_jax._base.matrices import as_matrix, as_signs, as_vector, squared_norms
 
 DENSE = np.array([[1.0, 2.0, 0.0], [0.0, 3.0, 0.0]])
 

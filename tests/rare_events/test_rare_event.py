@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import sbmd_jax as sbmd
-from sbmd_jax._struct import Struct
+from sbmd_jax._base.pytree import Struct
 from sbmd_jax.engine import seeds
 from sbmd_jax.rare_events.noise import _scale_grows
 

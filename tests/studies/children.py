@@ -15,7 +15,8 @@ import numpy as np
 import sbmd_jax as sbmd
 from sbmd_jax.cli import main
 from sbmd_jax.engine.seeds import SeedRunner
-from sbmd_jax.studies import folder, sweep
+from sbmd_jax.studies import archive as folder
+from sbmd_jax.studies import rounds as sweep
 from tests.studies import problems
 
 PROBLEM = f"{problems.__file__}:method"

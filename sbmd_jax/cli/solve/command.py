@@ -72,7 +72,7 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     import sbmd_jax
-    from sbmd_jax._checks import as_count
+    from sbmd_jax._base.checks import as_count
     from sbmd_jax.cli.solve import report as solve_report
     from sbmd_jax.cli.solve import save as solve_save
     from sbmd_jax.cli.solve import scaling as solve_scaling

@@ -1,0 +1,81 @@
+"""Small array helpers shared by the whole package."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from sbmd_jax._base.jax_compat import Tracer, is_transformed
+
+PyTree = Any
+
+
+def take(array: Any, index: Any, axis: int = 0) -> jax.Array:
+    """`array[index]` along an axis, as one slice with no index normalisation."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def put(array: Any, index: Any, value: Any, axis: int = 0) -> jax.Array:
+    """`array.at[index].set(value)`, without the scatter that would keep a loop from fusing."""
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The dtype in which steps and sums are computed: at least float32."""
+    return np.dtype(np.float32) if jnp.finfo(dtype).bits < 32 else np.dtype(dtype)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """A scope in which known values give known results, even under `jit`.
+
+    JAX's own also takes apart the jitted functions called in it, so it is entered only at need.
+    """
+    return jax.ensure_compile_time_eval() if is_transformed() else nullcontext()
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    finite = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            finite &= _finite(leaf)
+    return finite
+
+
+def _finite(array: jax.Array) -> jax.Array:
+    if jnp.size(array) <= 2**20:
+        return jnp.isfinite(array).all()
+    # A finite sum settles it without a flag in memory for each entry.
+    return lax.cond(jnp.isfinite(array.sum()), lambda: True, lambda: jnp.isfinite(array).all())
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """NumPy leaves as JAX arrays, which a traced index can read and no call has to copy."""
+    with eagerly():
+        return jax.tree.map(lambda x: jnp.array(x) if isinstance(x, np.ndarray) else x, tree)
+
+
+def num_bytes(tree: PyTree) -> int:
+    """The size of a pytree of arrays or of shapes."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def as_partial(name: str, function: Callable[..., Any] | None) -> Any:
+    """A function as a pytree. Arguments bound by `jax.tree_util.Partial` stay leaves."""
+    if function is None or isinstance(function, jax.tree_util.Partial):
+        return function
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}.")
+    try:
+        hash(function)
+    except TypeError:
+        return jax.tree_util.Partial(lambda *arguments: function(*arguments))
+    return jax.tree_util.Partial(function)

@@ -1,0 +1,70 @@
+"""Argument checks that stand aside when a value is traced."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sbmd_jax._base.arrays import is_traced
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` as a float64 NumPy array, or None if it is being traced."""
+    if is_traced(value):
+        return None
+    return np.asarray(value, np.float64)
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected: str) -> None:
+    """Raise "`name` must be `expected`" unless `holds` is true of every entry."""
+    try:
+        array = concrete(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be {expected}, got {value!r}.") from None
+    if array is None:
+        return
+    good = np.broadcast_to(holds(array), array.shape)
+    if not good.all():
+        first = int(np.argmin(good))
+        where = f" at index {first}" if array.ndim else ""
+        raise ValueError(f"{name} must be {expected}, got {array.flat[first]:g}{where}.")
+
+
+def require_positive(name: str, value: Any) -> None:
+    require(name, value, lambda v: np.isfinite(v) & (v > 0), "positive and finite")
+
+
+def require_nonnegative(name: str, value: Any) -> None:
+    require(name, value, lambda v: np.isfinite(v) & (v >= 0), "non-negative and finite")
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as a Python int. Whole floats such as 1e6 are accepted."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}.") from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}.")
+    return count
+
+
+def as_key(key: Any) -> jax.Array:
+    """One typed PRNG key, from a typed key, a legacy `PRNGKey` array or an integer seed."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(key)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    elif shape == () and np.issubdtype(dtype, np.integer):
+        return jax.random.key(key)
+    raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), got {key!r}.")

@@ -1,0 +1,1 @@
+"""The protocol for methods, and the one step that serves them all."""

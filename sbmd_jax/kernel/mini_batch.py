@@ -1,0 +1,98 @@
+"""How many samples a step averages."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from sbmd_jax._base.arrays import PyTree, as_partial, eagerly
+from sbmd_jax._base.checks import as_count, require
+from sbmd_jax._base.pytree import Struct, static
+from sbmd_jax.problem.functions import advice
+
+#: One size for all steps, a list whose last entry holds from then on, or a function of the count.
+BatchSize = int | Sequence[int] | Callable[[jax.Array], jax.Array] | None
+
+_MOST_SAMPLES = 2**16
+
+
+class MiniBatch(Struct):
+    """A batch of `size` samples, of which a `schedule` may use only the first few.
+
+    Attributes:
+        size: The length of a batch's first axis; None for a single sample without that axis.
+        schedule: `count ->` the size for the step that follows `count` steps, if sizes vary.
+        least: The least size that the schedule gives.
+    """
+
+    size: int | None = static(default=None)
+    schedule: Callable[[jax.Array], jax.Array] | None = None
+    least: int | None = static(default=None)
+
+    @classmethod
+    def of(cls, batch_size: BatchSize) -> Self:
+        """From a method's argument `batch_size`."""
+        if batch_size is None:
+            return cls()
+        if not callable(batch_size) and np.ndim(batch_size) == 0:
+            size = as_count("batch_size", batch_size)
+            return cls(size, None, size)
+        expected = f"whole numbers from 1 to {_MOST_SAMPLES:,}"
+        if callable(batch_size):
+            schedule = as_partial("batch_size", batch_size)
+            # Shapes are fixed before the horizon is known, so look as far as any run can go.
+            far = np.geomspace(2**16, 2**31 - 2**16, 1024).astype(np.int32)
+            sizes = cls(schedule=schedule).sizes(np.concatenate([np.arange(2**16), far]))
+            expected += " (cap a growing size with jnp.minimum)"
+        else:
+            sizes = np.asarray(batch_size)
+            if sizes.ndim != 1 or not sizes.size:
+                raise ValueError(f"batch_size must list one size a step, got {batch_size!r}.")
+            schedule = Partial(_listed, sizes)
+        require(
+            "batch_size", sizes, lambda n: (n >= 1) & (n <= _MOST_SAMPLES) & (n % 1 == 0), expected
+        )
+        return cls(int(sizes.max()), schedule, int(sizes.min()))
+
+    def sizes(self, counts: np.ndarray) -> np.ndarray:
+        """The samples of the step that follows each of these counts of steps."""
+        if self.schedule is None:
+            return np.full(len(counts), self.size or 1)
+        with eagerly(), advice("batch_size"):
+            return np.asarray(jax.vmap(self.schedule)(jnp.asarray(counts)), float)
+
+    def sample(self, sample: Callable[[jax.Array], PyTree], key: jax.Array) -> PyTree:
+        if self.size is None:
+            return sample(key)
+        return jax.vmap(sample)(jax.random.split(key, self.size))
+
+    def fits(self, count: jax.Array) -> jax.Array | bool:
+        """Whether the batch holds the samples that the step after `count` steps asks for."""
+        if self.schedule is None or self.size is None:
+            return True
+        return (self.schedule(count) >= 1) & (self.schedule(count) <= self.size)
+
+    def mean(self, function: Callable[[PyTree], PyTree], batch: PyTree, count: jax.Array) -> PyTree:
+        """The mean of `function(sample)` over the batch of the step that follows `count` steps."""
+        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(batch)]
+        if self.size is None or not shapes:
+            return function(batch)
+        if any(shape[:1] != (self.size,) for shape in shapes):
+            raise ValueError(
+                f"With batch_size={self.size}, batch needs a first axis of that length, "
+                f"got {shapes}."
+            )
+        used = None if self.schedule is None else jnp.arange(self.size) < self.schedule(count)
+
+        def mean(rows: jax.Array) -> jax.Array:
+            where = None if used is None else used.reshape(-1, *[1] * (rows.ndim - 1))
+            return rows.mean(axis=0, where=where)
+
+        return jax.tree.map(mean, jax.vmap(function)(batch))
+
+
+def _listed(sizes: np.ndarray, count: jax.Array) -> jax.Array:
+    return jnp.asarray(sizes)[jnp.minimum(count, len(sizes) - 1)]

@@ -1,0 +1,250 @@
+"""The protocol for methods. A rule sees one block and returns one; the kernel does the rest."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.pytree import Struct
+from sbmd_jax.geometry.base import Geometry
+from sbmd_jax.geometry.overrides import mirror_step
+from sbmd_jax.penalties import Penalty
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
+
+
+class Step(NamedTuple):
+    """What a rule's `schedule` decides for one step.
+
+    Attributes:
+        stepsize: The paper's gamma.
+        weight: The paper's theta: the iterate's weight in the average, up to a common factor.
+        shift: Only for a rule that is `rescaled`: by how many powers of two the unit of weight
+            rises before this step.
+    """
+
+    stepsize: chex.Numeric
+    weight: chex.Numeric = 1.0
+    shift: jax.Array | None = None
+
+
+class Point(Struct):
+    """A block after a mirror step. Hand it back to the kernel as it is.
+
+    Attributes:
+        value: The block's entries.
+        dual: The form in which the geometry steps, such as log-weights; None if that is `value`.
+        finite: Whether the gradient was finite, which a projection could hide.
+    """
+
+    value: jax.Array
+    dual: jax.Array | None = None
+    finite: chex.Numeric = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DrawnBlock:
+    """The block of this step, as a rule's `update` sees it.
+
+    Attributes:
+        value: Its entries.
+        index: Its number among all blocks.
+        probability: The chance with which it was drawn.
+        geometry: Its set and mirror map.
+        penalty: Its penalty, or None.
+        dual: `value` in the form in which the geometry steps; None if that is `value`.
+        exponent: For a rule that is `rescaled`, the weights so far are in units of `2^exponent`.
+        oracle: Answers `grad`, from the factor of each sequence.
+    """
+
+    value: jax.Array
+    index: int | jax.Array
+    probability: chex.Numeric
+    geometry: Geometry
+    penalty: Penalty | None
+    dual: jax.Array | None
+    exponent: jax.Array | None
+    oracle: Callable[[dict[str, chex.Numeric]], jax.Array]
+
+    def grad(self, **factors: chex.Numeric) -> jax.Array:
+        """The block's stochastic gradient at the iterate, averaged over the mini-batch.
+
+        `grad(x=a, u=c)` is the same on the same batch at the point `a * x + c * u`. There x is the
+        iterate, whose factor is 1 by default, and `u` is any field of the blocks' own state that
+        has their shape.
+        """
+        return self.oracle(factors)
+
+    def prox(self, grad: chex.Numeric, stepsize: chex.Numeric) -> Point:
+        """The minimiser over the set of `<grad, u> + V(value, u) / stepsize + penalty(u)`."""
+        if jnp.size(stepsize) != 1:
+            raise ValueError(
+                f"block.prox takes one step size, got shape {jnp.shape(stepsize)}. For a step for "
+                "each entry, scale the gradient, or use geometry.Diagonal."
+            )
+        if jnp.shape(grad) not in ((), self.value.shape):
+            raise ValueError(
+                f"block.prox needs a gradient of the block's shape {self.value.shape}, "
+                f"got {jnp.shape(grad)}."
+            )
+        grad = jnp.broadcast_to(jnp.asarray(grad, self.value.dtype), self.value.shape)
+        stepsize = jnp.asarray(stepsize, self.value.dtype).reshape(())
+        center = self.value if self.dual is None else self.dual
+        moved = mirror_step(self.geometry, center, grad, stepsize, self.penalty)
+        dual = None if self.dual is None else moved
+        return Point(self.geometry.decode(moved), dual, jnp.isfinite(grad).all())
+
+
+class _Unset:
+    """None on an instance, but no default for a subclass that makes the name a field."""
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None and owner.__module__ != __name__:
+            raise AttributeError("period")
+        return None
+
+
+class Rule(Struct):
+    """A block method, for `from_rule`. Only `schedule` is required.
+
+    A subclass is a frozen dataclass and a pytree: its fields are traced, so that new values
+    compile nothing, unless they are declared with `static()`. It may keep a small *shared* state,
+    and an *own* state for each block. Both are pytrees whose shapes never change.
+
+    Attributes:
+        period: The number of steps between calls of `refresh`, or None.
+        weighs_result: Whether a step's weight goes to the point that it reaches (Algorithm 2),
+            and not to the one that it leaves (Algorithm 1).
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
+        >>> class Sign(sbmd.Rule):
+        ...     scale: float
+        ...
+        ...     def schedule(self, shared, k):
+        ...         return sbmd.Step(stepsize=self.scale / jnp.sqrt(k), weight=k), shared
+        ...
+        ...     def update(self, step, shared, block, own):
+        ...         return block.prox(jnp.sign(block.grad()), step.stepsize), own
+        >>> blocks = sbmd.Blocks(sbmd.geometry.Box(-1.0, 1.0), num_blocks=2, block_size=1)
+        >>> problem = sbmd.Problem(blocks, loss=lambda x, batch: ((x - 0.5) ** 2).sum())
+        >>> sbmd.run(sbmd.from_rule(Sign(0.1), problem), jax.random.key(0), 10_000).x.round(2)
+        Array([[0.5], [0.5]], dtype=float32)
+    """
+
+    period = _Unset()
+    weighs_result: ClassVar[bool] = False
+    #: Whether the bound tends to a multiple of `1 / batch_size`, and not to zero.
+    has_noise_floor: ClassVar[bool] = False
+    #: Whether the steps or the bound rest on the constant sigma.
+    uses_sigma: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A theorem is about one algorithm, so a class that changes the algorithm inherits none.
+        algorithm = {"init", "schedule", "init_block", "update", "output", "refresh"}
+        for name in ("bound", "tail_bounds"):
+            first = next(base for base in cls.__mro__ if {name, *algorithm} & set(vars(base)))
+            if name not in vars(first):
+                setattr(cls, name, getattr(Rule, name))
+
+    def init(self, key: jax.Array, num_steps: jax.Array) -> PyTree:
+        """The shared state before the first step. The horizon `num_steps` is traced."""
+        return None
+
+    def init_block(self, x: jax.Array) -> PyTree:
+        """The own state of a block that starts at `x`."""
+        return None
+
+    def schedule(self, shared: PyTree, k: jax.Array) -> tuple[Step, PyTree]:
+        """The size and the weight of step `k`, counted from 1, and the next shared state."""
+        raise NotImplementedError(f"{type(self).__name__} must define schedule(shared, k).")
+
+    def update(
+        self, step: Step, shared: PyTree, block: DrawnBlock, own: PyTree
+    ) -> tuple[Point | jax.Array, PyTree]:
+        """The drawn block's next point and own state. By default this is the paper's step.
+
+        An array in place of a `Point` is taken as it is, so it must be feasible.
+        """
+        return block.prox(block.grad(), step.stepsize), own
+
+    def output(self, shared: PyTree, x: jax.Array, own: PyTree) -> jax.Array:
+        """One block of the output, from that of the iterate. Define it to replace the average."""
+        return x
+
+    def refresh(self, shared: PyTree, x: jax.Array, grad: jax.Array, own: PyTree) -> PyTree:
+        """A block's next own state, given its exact gradient.
+
+        It is called for every block, before the first step and then every `period` steps.
+        """
+        return own
+
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        """The mean error that a theorem guarantees."""
+        raise NoBoundError(f"The rule {type(self).__name__} has no bound.")
+
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
+        """Errors that are exceeded with at most this probability, by the theorem's name."""
+        raise NoBoundError(
+            "No tail theorem covers this variant or rule: they are for nonsmooth (except "
+            "'adagrad') and strongly_convex. Pass theorem='markov' for the mean bound divided "
+            "by the probability."
+        )
+
+    def check(self, num_steps: int) -> None:
+        """Raise ValueError if one of the first `num_steps` steps cannot be taken."""
+
+    def defines(self, name: str) -> bool:
+        """Whether the rule has a method of this name other than the default."""
+        return getattr(type(self), name) is not getattr(Rule, name)
+
+    @property
+    def rescaled(self) -> bool:
+        """Whether weights can grow geometrically, so that steps carry a `shift`."""
+        return False
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether a bound takes the same time for every horizon."""
+        return True
+
+
+class Wrapper(Rule):
+    """Another rule, of which a subclass changes a part.
+
+    Attributes:
+        rule: The other rule.
+    """
+
+    rule: Rule
+
+    def init(self, key: jax.Array, num_steps: jax.Array) -> PyTree:
+        return self.rule.init(key, num_steps)
+
+    def init_block(self, x: jax.Array) -> PyTree:
+        return self.rule.init_block(x)
+
+    def schedule(self, shared: PyTree, k: jax.Array) -> tuple[Step, PyTree]:
+        return self.rule.schedule(shared, k)
+
+    def update(
+        self, step: Step, shared: PyTree, block: DrawnBlock, own: PyTree
+    ) -> tuple[Point | jax.Array, PyTree]:
+        return self.rule.update(step, shared, block, own)
+
+    def refresh(self, shared: PyTree, x: jax.Array, grad: jax.Array, own: PyTree) -> PyTree:
+        return self.rule.refresh(shared, x, grad, own)
+
+    def check(self, num_steps: int) -> None:
+        self.rule.check(num_steps)
+
+    period = property(lambda self: self.rule.period)
+    weighs_result = property(lambda self: self.rule.weighs_result)
+    has_noise_floor = property(lambda self: self.rule.has_noise_floor)
+    uses_sigma = property(lambda self: self.rule.uses_sigma)
+    rescaled = property(lambda self: self.rule.rescaled)
+    closed_form = property(lambda self: self.rule.closed_form)

@@ -1,0 +1,215 @@
+"""A user's own steps, with the weights that the general theorems give them."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbmd_jax._base.arrays import PyTree, as_partial, eagerly, is_traced
+from sbmd_jax._base.checks import require_positive
+from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.averaging import Sum
+from sbmd_jax.kernel.rule import Rule, Step
+from sbmd_jax.theory.symbols import NoBoundError
+
+Stepsize = float | jax.Array | Callable[[jax.Array], chex.Numeric]
+#: Descriptions of what a step must do, each with whether the steps do so.
+Conditions = dict[str, np.ndarray]
+
+_CHUNK = 2**18
+#: The relative slack for a step that meets its limit up to float32 rounding.
+ROUNDING = 1e-6
+
+
+def as_stepsize(stepsize: Stepsize) -> Stepsize:
+    """A checked number, or a schedule as a pytree."""
+    if callable(stepsize):
+        return as_partial("stepsize", stepsize)
+    require_positive("stepsize", stepsize)
+    if np.ndim(stepsize):
+        raise ValueError(
+            f"stepsize must be a number or a schedule, got shape {np.shape(stepsize)}. For a "
+            "table of steps, pass lambda count: table[count] with a JAX array."
+        )
+    return stepsize if is_traced(stepsize) else float(stepsize)
+
+
+def stepsize_at(stepsize: Stepsize, k: jax.Array) -> jax.Array:
+    """Step `k` of the paper, which is count `k - 1` of an optax schedule."""
+    try:
+        value = jnp.asarray(stepsize(k - 1) if callable(stepsize) else stepsize, float)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "The stepsize schedule gets a traced count. Write it with jax.numpy in place of NumPy "
+            "and math, and with jnp.where in place of if."
+        ) from error
+    if value.ndim:
+        raise ValueError(f"The stepsize schedule must return a scalar, got shape {value.shape}.")
+    return value
+
+
+def chunks(
+    stepsize: Stepsize, num_steps: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Steps 1 to `num_steps` in float64, in pieces of bounded size: k, step k and step k + 1."""
+    size = 1024 if num_steps <= 1024 else _CHUNK
+    for first in range(1, num_steps + 1, size):
+        count = min(size, num_steps + 1 - first)
+        if callable(stepsize):
+            with eagerly():
+                values = np.asarray(_tabulate(stepsize, first, size + 1), np.float64)
+        else:
+            values = np.full(count + 1, float(stepsize))
+        yield np.arange(first, first + count), values[:count], values[1 : count + 1]
+
+
+def _tabulate(stepsize: Stepsize, first: int, count: int) -> jax.Array:
+    # Not compiled, since a compiled table would go on showing the globals that it first saw.
+    return jax.vmap(lambda k: stepsize_at(stepsize, k))(first + jnp.arange(count))
+
+
+class Scheduled(Rule):
+    """Steps from a number or a schedule. Each iterate is weighted by its step (Thm 2.1)."""
+
+    stepsize: Stepsize
+
+    def schedule(self, shared: PyTree, k: jax.Array) -> tuple[Step, PyTree]:
+        gamma = stepsize_at(self.stepsize, k)
+        return Step(stepsize=gamma, weight=gamma), shared
+
+    @property
+    def closed_form(self) -> bool:
+        return not callable(self.stepsize) and not self.rescaled
+
+    def hypotheses(self, k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
+        """What the theorem asks of each step `k`."""
+        return {}
+
+    def check(self, num_steps: int) -> None:
+        def finite(k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
+            return {"be non-negative and finite": (step >= 0) & (step < np.inf)}
+
+        # Where the steps are traced, or the schedule closes over a tracer, the status must tell.
+        if not is_traced(self):
+            with contextlib.suppress(jax.errors.TracerArrayConversionError):
+                self._require(finite, num_steps, ValueError)
+
+    def require_hypotheses(self, num_steps: int) -> None:
+        self._require(self.hypotheses, num_steps, NoBoundError)
+
+    def _require(
+        self, conditions: Callable[..., Conditions], num_steps: int, error: type[ValueError]
+    ) -> None:
+        distinct = num_steps if callable(self.stepsize) else min(num_steps, 2)
+        for k, steps, following in chunks(self.stepsize, distinct):
+            with np.errstate(all="ignore"):
+                found = conditions(k, steps, following)
+            for description, holds in found.items():
+                if not holds.all():
+                    first = np.argmin(holds)
+                    raise error(
+                        f"stepsize is {steps[first]:g} at step {k[first]}, but must {description}."
+                    )
+
+
+class Averaged(Scheduled):
+    """The weights of Thm 2.1 and 2.4: `gamma_k / Gamma_k`.
+
+    `Gamma_k` is the product of `1 - gamma_j decay` for j = 2..k, with `decay = mu / (b Q)`, or 1
+    if `decay` is None. The shared state holds `-log2(Gamma_k)` less the powers of two shifted out.
+    """
+
+    decay: chex.Numeric | None
+
+    @property
+    def rescaled(self) -> bool:
+        return self.decay is not None
+
+    def hypotheses(self, k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
+        if self.decay is None:
+            return {}
+        description = f"be below b Q / mu = 1 / {self.decay:g} from step 2 on (Thm 2.4)"
+        return {description: (k == 1) | (step * self.decay < 1)}
+
+    def factor(self, step: Any, following: Any) -> Any:
+        """The weight of a step, times `Gamma_k`. Takes NumPy and JAX arrays alike."""
+        return step
+
+    def init(self, key: jax.Array, num_steps: jax.Array) -> Sum | None:
+        return Sum.zeros() if self.rescaled else None
+
+    def schedule(self, level: Sum | None, k: jax.Array) -> tuple[Step, Sum | None]:
+        gamma = stepsize_at(self.stepsize, k)
+        weight = self.factor(gamma, stepsize_at(self.stepsize, k + 1))
+        # Outside the theorem its weight may be negative, and the step itself stands in.
+        weight = jnp.where((weight >= 0) & (weight < jnp.inf), weight, gamma)
+        if level is None or self.decay is None:
+            return Step(gamma, weight), None
+        # As a step nears the theorem's limit its weight wipes out the past, and so it does beyond.
+        shrink = jnp.minimum(gamma * self.decay, 1 - jnp.finfo(gamma.dtype).epsneg)
+        level = level.add(-jnp.log1p(jnp.where(k > 1, -shrink, 0)) / float(np.log(2)))
+        shift = jax.lax.stop_gradient(jnp.floor(level.high))
+        level = Sum(level.high - shift, level.low)
+        return Step(gamma, weight * jnp.exp2(level.high), shift.astype(jnp.int32)), level
+
+    def sums(self, num_steps: int) -> "Sums":
+        """The sums that the general bounds need, in float64, if their hypotheses hold."""
+        self.require_hypotheses(num_steps)
+        first = float(next(chunks(self.stepsize, 1))[1][0])
+        if self.decay is None and not callable(self.stepsize):
+            squares = num_steps * first**2
+            return Sums(first, 1.0, num_steps * first, squares, squares)
+        level, sums = 0.0, np.zeros(3)
+        for k, steps, following in chunks(self.stepsize, num_steps):
+            shrink = np.where(k > 1, steps * float(self.decay or 0), 0)
+            levels = level - np.cumsum(np.log1p(-shrink))
+            growth = np.exp(levels - levels[-1])
+            weights = growth * self.factor(steps, following)
+            sums *= np.exp((level - levels[-1]) * np.array([1, 1, 2]))
+            sums += [weights.sum(), (growth * steps**2).sum(), (weights**2).sum()]
+            level = levels[-1]
+        if sums[0] <= 0:
+            raise NoBoundError(f"stepsize is zero throughout the first {num_steps} steps.")
+        return Sums(first, float(np.exp(-level)), *sums)
+
+
+class Sums(NamedTuple):
+    """Sums over a schedule, with every `1 / Gamma_k` multiplied by `unit = Gamma_N`."""
+
+    first_step: float
+    unit: float
+    weights: float
+    squared_steps: float  # of gamma_k^2 / Gamma_k
+    squared_weights: float
+
+
+class AveragedResults(Averaged):
+    """The weights of Thm 3.1 and 3.3: `b t_k - (b - 1) t_{k+1}`, with `t = gamma / Gamma`."""
+
+    limit: chex.Numeric
+    num_blocks: int = static()
+    weighs_result = True
+    uses_sigma = True
+
+    def hypotheses(self, k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
+        limit = self.limit * (1 + ROUNDING)
+        conditions = {f"be at most 1 / (2 L) = {self.limit:g} (Thm 3.1)": step <= limit}
+        if self.decay is not None:
+            contracts = (step * self.decay < 1) & (following * self.decay < 1)
+            conditions[f"stay below b Q / mu = 1 / {self.decay:g} (Thm 3.3)"] = contracts
+        rising = (
+            "not be followed by a much larger step, which gives it a negative weight in the "
+            "average. Use steps that do not increase"
+        )
+        return conditions | {rising: self.factor(step, following) >= 0}
+
+    def factor(self, step: Any, following: Any) -> Any:
+        # Written as a difference of steps, because b t_k - (b - 1) t_{k+1} cancels.
+        drop = step - following
+        if self.decay is not None:
+            drop -= following * (following * self.decay) / (1 - following * self.decay)
+        return step + (self.num_blocks - 1) * drop

@@ -1,0 +1,1 @@
+"""The optax side: optimizers from our geometries, and methods from optimizers."""

@@ -1,0 +1,255 @@
+"""Any optax optimizer as a method, so that it can be run and studied beside the built-in ones."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from sbmd_jax._base.arrays import PyTree, all_finite
+from sbmd_jax._base.checks import as_key
+from sbmd_jax._base.pytree import static
+from sbmd_jax.geometry.base import Geometry
+from sbmd_jax.geometry.overrides import require_nearest
+from sbmd_jax.kernel.core import BaseMethod
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK, Status
+from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
+from sbmd_jax.methods.stepsizes import Stepsize, as_stepsize, stepsize_at
+from sbmd_jax.optimizers.running_mean import RunningMean
+from sbmd_jax.optimizers.state import find
+from sbmd_jax.penalties import Penalty, Prox
+from sbmd_jax.problem.gradients import oracle_gradient
+from sbmd_jax.problem.oracles import Loss
+from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.symbols import NoBoundError
+
+
+def from_optax(
+    optimizer: optax.GradientTransformation | Callable[[jax.Array], optax.GradientTransformation],
+    problem: Problem,
+    *,
+    averaging: Averaging = False,
+    prox_stepsize: Stepsize | None = None,
+    batch_size: BatchSize = None,
+) -> "OptaxMethod":
+    """An optax optimizer as a method, which `run`, `study` and `rare_event` accept.
+
+    A step takes the gradient of **every** block, applies the optimizer's update, and moves each
+    block to the nearest point of its set: `x <- project(x + update)`. Random keys in the
+    optimizer's state are drawn afresh from the run's key, so that seeds are independent.
+
+    Args:
+        optimizer: An optax optimizer, or a function from the (traced) horizon to one. If the
+            problem has a `loss` or an `objective`, it also receives `value`, `grad` and
+            `value_fn`, which line searches and Polyak steps need.
+        problem: The problem.
+        averaging: False outputs the last iterate. True or `"uniform"`, `"linear"`, `"suffix"` (the
+            last half), or a schedule of weights outputs that average of the points where
+            gradients were taken.
+        prox_stepsize: A number or a schedule. If given, the penalty acts through its prox with this
+            step, which for `optax.sgd` at the same rate is proximal SGD. Otherwise the penalty's
+            subgradient is added to the gradient.
+        batch_size: How many samples each step averages.
+
+    Returns:
+        An object with `init`, `sample`, `step`, `iterate`, `output`, `status` and `error`.
+
+    Examples:
+        >>> import jax, optax, sbmd_jax as sbmd
+        >>> blocks = sbmd.Blocks(sbmd.geometry.Box(-1.0, 1.0), num_blocks=2, block_size=1)
+        >>> problem = sbmd.Problem(blocks, loss=lambda x, batch: ((x - 3) ** 2).sum())
+        >>> sbmd.run(sbmd.from_optax(optax.adam(0.1), problem), jax.random.key(0), 100).x
+        Array([[1.], [1.]], dtype=float32)
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an instance of Problem, got {problem!r}.")
+    if not (_is_optimizer(optimizer) or callable(optimizer)):
+        raise TypeError(
+            f"optimizer must be an optax optimizer, such as optax.adam(0.01), got {optimizer!r}."
+        )
+    if getattr(optax, name := getattr(optimizer, "__name__", ""), None) is optimizer:
+        raise TypeError(
+            f"optimizer is the function optax.{name}, which would get the horizon "
+            "as its first argument. Call it, as in optax.adam(0.01)."
+        )
+    check_averaging(averaging)
+    for family in problem.blocks.families:
+        require_nearest(family.at(0)[0], family.shape, "from_optax")
+        if prox_stepsize is None and isinstance(family.penalty, Prox):
+            raise ValueError(
+                "A Prox penalty acts only through its operator. Pass prox_stepsize=, usually the "
+                "optimizer's learning rate."
+            )
+    method = OptaxMethod(
+        problem,
+        "from_optax",
+        MiniBatch.of(batch_size),
+        None if prox_stepsize is None else as_stepsize(prox_stepsize),
+        optimizer,
+        averaging,
+    )
+    # Only the optimizer and the schedules are traced here. The problem has its own stamp.
+    code = method._replace(problem=None)
+    zeros = jax.eval_shape(problem.blocks.zeros)
+    return method.stamped("The optimizer or a schedule", OptaxMethod.exercise, code, zeros)
+
+
+class OptaxState(NamedTuple):
+    """The state of an `OptaxMethod`. Of its fields, `steps` and `opt_state` are public."""
+
+    steps: jax.Array
+    horizon: jax.Array
+    x: PyTree
+    opt_state: optax.OptState
+    mean: RunningMean | None
+    code: jax.Array
+
+
+class OptaxMethod(BaseMethod):
+    """What `from_optax` returns. Its functions mean what those of `Method` do."""
+
+    prox_stepsize: Stepsize | None
+    optimizer: Any = static()
+    averaging: Averaging = static()
+
+    def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> OptaxState:
+        """The state before the first step."""
+        num_steps, x0 = self.checked(num_steps, x0)
+        x = self.problem.blocks.start() if x0 is None else x0
+        horizon = jnp.asarray(num_steps).astype(int)
+        opt_state = _rekeyed(self._tuned(horizon).init(x), as_key(key))
+        mean = RunningMean.zeros(x) if self.averaging else None
+        return OptaxState(jnp.zeros((), int), horizon, x, opt_state, mean, jnp.int32(OK))
+
+    def step(self, state: OptaxState, key: jax.Array, batch: PyTree = None) -> OptaxState:
+        """One step of the optimizer, on all blocks."""
+        self.verify()
+        self.problem.verify()
+        self.require_batch(batch)
+        key, x, problem = as_key(key), state.x, self.problem
+        gradient = functools.partial(oracle_gradient, problem.oracle, problem.blocks, x)
+        grad = self.mini_batch.mean(gradient, batch, state.steps)
+        if self._subgradient:
+            grad = jax.tree.map(jnp.add, grad, jax.grad(problem.blocks.penalty_at)(x))
+        grad = optax.tree.cast_like(grad, x)
+        extras = self._extras(x, grad, batch, state.steps)
+        updates, opt_state = self._update(state, key, grad, extras)
+
+        steps, moved = state.steps + 1, optax.apply_updates(x, updates)
+        stepsize, weight = self._schedules(state)
+
+        def nearest(geometry: Geometry, penalty: Penalty | None, block: jax.Array) -> jax.Array:
+            penalty = None if self._subgradient else penalty
+            return geometry.nearest(block, stepsize.astype(block.dtype), penalty)
+
+        projected = problem.blocks.rewrite(nearest, moved)
+        # A projection would hide an infinite update, so look before it.
+        code = jnp.where(all_finite((grad, moved)), jnp.int32(OK), jnp.int32(DIVERGED))
+        valid = (stepsize >= 0) & (weight >= 0) & self.mini_batch.fits(state.steps)
+        code = jnp.where(valid, code, INVALID_STEP)
+        return OptaxState(
+            steps,
+            state.horizon,
+            projected,
+            opt_state,
+            None if state.mean is None else state.mean.add(x, weight),
+            jnp.where(state.code == OK, code, state.code),
+        )
+
+    def iterate(self, state: OptaxState) -> PyTree:
+        """The current search point."""
+        return state.x
+
+    def output(self, state: OptaxState) -> PyTree:
+        """The last iterate, or the average."""
+        if state.mean is None:
+            return state.x
+        return self.problem.blocks.project(state.mean.read(state.x))
+
+    def status(self, state: OptaxState) -> Status:
+        """Whether the run is sound so far."""
+        return Status(state.code)
+
+    def error(self, state: OptaxState) -> jax.Array:
+        """The output's excess objective."""
+        return self.problem.error(self.output(state))
+
+    def bound(self, num_steps: int, x0: PyTree = None) -> float:
+        """Raises NoBoundError: the paper's theorems do not cover other optimizers."""
+        raise NoBoundError("No theorem of the paper covers an arbitrary optax optimizer.")
+
+    def is_weighted(self, state: OptaxState) -> jax.Array | bool:
+        return state.mean is None or state.mean.total.high != 0
+
+    def exercise(self, x: PyTree) -> list[PyTree]:
+        """Call the optimizer and the schedules once."""
+        count = jnp.ones((), int)
+        state = OptaxState(count, count, x, self._tuned(count).init(x), None, count)
+        extras = {"value": jnp.zeros(()), "grad": x, "value_fn": optax.tree.sum}
+        update = self._update(state, jax.random.key(0), x, extras)
+        return [state, update, self._schedules(state), self.mini_batch.fits(count)]
+
+    def _update(
+        self, state: OptaxState, key: jax.Array, grad: PyTree, extras: dict[str, Any]
+    ) -> tuple[PyTree, optax.OptState]:
+        optimizer = self._tuned(state.horizon)
+        if find(state.opt_state):  # Even the first block must come from the run's key.
+            extras = extras | {"block_key": key}
+        if isinstance(optimizer, optax.MultiSteps):  # It passes on extras, but is not of the type.
+            optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+        return optax.with_extra_args_support(optimizer).update(
+            grad, _rekeyed(state.opt_state, key), state.x, **extras
+        )
+
+    def _schedules(self, state: OptaxState) -> tuple[jax.Array, jax.Array]:
+        """The step of the prox, and the weight of the iterate."""
+        stepsize = 0.0 if self.prox_stepsize is None else self.prox_stepsize
+        weight = weight_at(self.averaging, state.steps, 1, state.horizon)
+        return stepsize_at(stepsize, state.steps + 1), weight
+
+    def _tuned(self, horizon: jax.Array) -> Any:
+        optimizer = self.optimizer
+        return optimizer if _is_optimizer(optimizer) else optimizer(horizon)
+
+    @property
+    def _subgradient(self) -> bool:
+        return self.problem.blocks.penalised and self.prox_stepsize is None
+
+    def _extras(self, x: PyTree, grad: PyTree, batch: PyTree, count: jax.Array) -> dict[str, Any]:
+        """What optax's line searches ask for. XLA drops it where the optimizer ignores it."""
+        oracle, objective = self.problem.oracle, self.problem.objective
+        if isinstance(oracle, Loss):
+            loss = oracle.function
+        elif objective is not None:
+            loss = jax.tree_util.Partial(lambda x, _: objective(x))
+        else:
+            return {}
+
+        def value_fn(x: PyTree) -> jax.Array:
+            value = self.mini_batch.mean(functools.partial(loss, x), batch, count)
+            return (
+                value + self.problem.blocks.penalty_at(x).astype(value.dtype)
+                if self._subgradient
+                else value
+            )
+
+        return {"value": value_fn(x), "grad": grad, "value_fn": value_fn}
+
+
+def _is_optimizer(value: Any) -> bool:
+    return hasattr(value, "init") and hasattr(value, "update")
+
+
+def _rekeyed(opt_state: optax.OptState, key: jax.Array) -> optax.OptState:
+    """`opt_state` with each of its random keys replaced by one drawn from `key`."""
+    leaves, treedef = jax.tree.flatten(opt_state)
+    for number, leaf in enumerate(leaves):
+        if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+            shape = jax.random.key_data(leaf).shape
+            bits = jax.random.bits(jax.random.fold_in(key, number), shape, jnp.uint32)
+            leaves[number] = jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
+    return jax.tree.unflatten(treedef, leaves)

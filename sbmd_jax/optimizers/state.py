@@ -1,0 +1,179 @@
+"""The optax transformation's state and type, and what can be read from them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from sbmd_jax._base.arrays import PyTree
+from sbmd_jax.optimizers.layout import Cut
+from sbmd_jax.optimizers.running_mean import RunningMean
+from sbmd_jax.optimizers.updates import sharded_like
+from sbmd_jax.problem.blocks import Blocks
+from sbmd_jax.problem.oracles import as_scalar
+
+
+class BlockMirrorDescentState(NamedTuple):
+    """The state of `block_mirror_descent`. Fields that are not needed are None."""
+
+    count: jax.Array  # type: ignore[assignment]
+    rng_key: jax.Array
+    next_block: jax.Array | None
+    duals: PyTree
+    mean: RunningMean | None
+    clock: PyTree
+    order_seed: jax.Array | None
+
+
+class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
+    """What `block_mirror_descent` returns: optax's `init` and `update`, and two helpers."""
+
+    _cut: Cut
+
+    def on(self, cut: Cut) -> Self:
+        """The same optimizer, which now knows its blocks."""
+        self._cut = cut
+        return self
+
+    def project(self, params: PyTree) -> PyTree:
+        """Feasible parameters near `params`, to start from."""
+        if not jax.tree.leaves(params):
+            return params
+        return _project(self._cut.blocks(params), jax.tree.map(jnp.asarray, params))
+
+    def value_and_grad(self, loss: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
+        """Like `jax.value_and_grad`, but only for the leaves that hold the coming block.
+
+        The other gradients are zero, and the part of the backward pass that only they need is
+        skipped. Call the result under `jax.jit`.
+
+        Args:
+            loss: `(params, *args, **kwargs) ->` a scalar.
+            has_aux: Whether `loss` returns a pair of the scalar and other data.
+
+        Returns:
+            A function `(params, opt_state, *args, **kwargs) -> (value, grads)`.
+
+        Examples:
+            >>> import jax.numpy as jnp, sbmd_jax as sbmd
+            >>> optimizer = sbmd.block_mirror_descent(
+            ...     0.1, sbmd.geometry.Euclidean(), key=0, order="cyclic"
+            ... )
+            >>> params = [jnp.array(2.0), jnp.array(3.0)]
+            >>> differentiate = optimizer.value_and_grad(lambda params: params[0] * params[1])
+            >>> value, grads = differentiate(params, optimizer.init(params))
+            >>> print(value, *grads)
+            6.0 3.0 0.0
+        """
+
+        def differentiate(params: PyTree, opt_state: PyTree, *args: Any, **kwargs: Any) -> Any:
+            i = _only_state(opt_state, "value_and_grad", masked=False).next_block
+
+            def scalar(params: PyTree) -> tuple[jax.Array, Any]:
+                result = loss(params, *args, **kwargs)
+                return as_scalar("loss", result[0] if has_aux else result), result
+
+            value, pull_back, result = jax.vjp(scalar, params, has_aux=True)
+
+            def gradient(wanted: tuple[int, ...]) -> PyTree:
+                leaves, treedef = jax.tree.flatten(pull_back(jnp.ones_like(value))[0])
+                kept = [g if n in wanted else jnp.zeros_like(g) for n, g in enumerate(leaves)]
+                return jax.tree.unflatten(treedef, kept)
+
+            if i is None:
+                return result, pull_back(jnp.ones_like(value))[0]
+            blocks = self._cut.blocks(params)
+            parts = {family.part: family.leaves for family in blocks.families}
+            part = jnp.int32(0)
+            for family, (active, _) in zip(blocks.families, blocks.locate(i), strict=True):
+                part = jnp.where(active, family.part, part)
+            branches = [functools.partial(gradient, parts[number]) for number in sorted(parts)]
+            return result, lax.switch(part, branches)
+
+        return differentiate
+
+
+@jax.jit
+def _project(blocks: Blocks, params: PyTree) -> PyTree:
+    return sharded_like(params, Blocks.project, blocks, params)
+
+
+def averaged_params(opt_state: optax.OptState, params: PyTree) -> PyTree:
+    """The weighted average of the parameters so far, which is the paper's output.
+
+    Args:
+        opt_state: The state of `block_mirror_descent`, or of any optimizer that contains it.
+            Under `optax.partition` there may be one for each group.
+        params: The current parameters. They stand in for leaves that are not averaged, and
+            while no weight has been given out.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, sbmd_jax as sbmd
+        >>> optimizer = sbmd.block_mirror_descent(1.0, sbmd.geometry.Euclidean(), key=0)
+        >>> params = jnp.array(0.0)
+        >>> state = optimizer.init(params)
+        >>> for _ in range(3):
+        ...     updates, state = optimizer.update(jnp.array(-1.0), state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params, sbmd.averaged_params(state, params))  # the mean of 0, 1 and 2
+        3.0 1.0
+    """
+    means = [state.mean for state in _states(opt_state) if state.mean is not None]
+    if not means:
+        raise ValueError(
+            "This optimizer was made with averaging=False. Use params, or turn averaging on."
+        )
+    for mean in means:
+        params = mean.read(params)
+    return params
+
+
+def next_block(opt_state: optax.OptState) -> jax.Array:
+    """The number of the block that the next update will move. No other gradient is read.
+
+    Examples:
+        >>> import jax.numpy as jnp, sbmd_jax as sbmd
+        >>> optimizer = sbmd.block_mirror_descent(
+        ...     0.1, sbmd.geometry.Euclidean(), key=0, order="cyclic"
+        ... )
+        >>> print(sbmd.next_block(optimizer.init([jnp.zeros(2), jnp.zeros(3)])))
+        0
+    """
+    block = _only_state(opt_state, "next_block", masked=True).next_block
+    if block is None:
+        raise ValueError("There is no next block: with order='all', every block moves.")
+    return block
+
+
+def find(opt_state: optax.OptState, kind: Any = BlockMirrorDescentState) -> list[Any]:
+    """The outermost states of a kind, however they are wrapped."""
+    nodes = jax.tree.leaves(opt_state, lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def _states(opt_state: optax.OptState) -> list[BlockMirrorDescentState]:
+    if not (states := find(opt_state)):
+        raise ValueError(
+            "opt_state holds no state of block_mirror_descent. Check the order of the arguments."
+        )
+    return states
+
+
+def _only_state(opt_state: optax.OptState, name: str, masked: bool) -> BlockMirrorDescentState:
+    """The one state, which may lie under a mask only if `masked` allows it."""
+    states = _states(opt_state)
+    if not masked and find(find(opt_state, optax.MaskedState)):
+        raise ValueError(
+            f"{name} cannot see through optax.masked or optax.partition. Give one optimizer a "
+            "layout of the whole tree, or keep the other leaves out of params."
+        )
+    if len(states) > 1:
+        raise ValueError(
+            f"opt_state holds {len(states)} states of block_mirror_descent. Pass {name} the part "
+            "that holds one, such as opt_state.inner_states[label]."
+        )
+    return states[0]

@@ -1,0 +1,1 @@
+"""Arrays in; estimates, tables and figures out."""

@@ -1,0 +1,106 @@
+"""Statistics of a table of errors, seeds x horizons, each with its confidence interval."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sbmd_jax._base.checks import require
+
+
+class Estimate(NamedTuple):
+    """A statistic with its confidence interval: numbers, or arrays whose last axis is the horizon.
+
+    Attributes:
+        value: The estimate.
+        low: The interval's lower end.
+        high: Its upper end.
+    """
+
+    value: Any
+    low: Any
+    high: Any
+
+
+def mean(values: np.ndarray, confidence: float) -> Estimate:
+    """The means of the columns, with Student's interval: all numbers if nothing can be said."""
+    from scipy.special import stdtrit
+
+    factor = stdtrit(max(len(values) - 1, 1), 1 - _one_side(confidence))
+    margin = factor * standard_error(values)
+    with np.errstate(invalid="ignore", over="ignore"):
+        center = values.mean(axis=0)
+        low = np.where(np.isfinite(margin), center - margin, -np.inf)
+        return Estimate(center, low, np.where(np.isfinite(margin), center + margin, np.inf))
+
+
+def standard_error(values: np.ndarray) -> np.ndarray:
+    """Of each column's mean. Infinite for a single seed, or after a failed run."""
+    if len(values) < 2:
+        return np.full(values.shape[1], np.inf)
+    with np.errstate(invalid="ignore", over="ignore"):
+        deviations = np.array([column.std(ddof=1) for column in values.T])
+    return np.where(np.isnan(deviations), np.inf, deviations) / len(values) ** 0.5
+
+
+def log_contrast(errors: np.ndarray, weights: np.ndarray, confidence: float) -> Estimate:
+    """`sum_h weights_h log(mean of column h)`, for positive, finite means.
+
+    To first order a seed moves this sum by `sum_h weights_h error_h / mean_h`. The interval comes
+    from the spread of that one number over the seeds, so the columns may be correlated in any way.
+    """
+    means = errors.mean(axis=0)
+    influence = mean((errors @ (weights / means))[:, None], confidence)
+    value = float(weights @ np.log(means))
+    margin = float(influence.high[0] - influence.low[0]) / 2
+    return Estimate(value, value - margin, value + margin)
+
+
+def slope_weights(num_steps: np.ndarray) -> np.ndarray:
+    """The weights whose product with `log y` is the least-squares slope against `log num_steps`."""
+    centered = np.log(num_steps) - np.log(num_steps).mean()
+    return centered / (centered @ centered)
+
+
+def proportion(hits: Any, trials: Any, confidence: float) -> Estimate:
+    """`hits / trials`, with the exact interval of Clopper and Pearson. One half for no trials."""
+    from scipy.special import betaincinv
+
+    side, misses = _one_side(confidence), trials - hits
+    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, side), 0.0)
+    high = np.where(misses > 0, betaincinv(hits + 1, np.maximum(misses, 1), 1 - side), 1.0)
+    return Estimate(np.where(trials > 0, hits / np.maximum(trials, 1), 0.5), low, high)
+
+
+def tail(errors: np.ndarray, threshold: Any, confidence: float) -> Estimate:
+    """The share of each column that is at least `threshold`."""
+    require("threshold", threshold, lambda t: ~np.isnan(t), "a number")
+    below = [np.searchsorted(np.sort(column), threshold) for column in errors.T]
+    return proportion(len(errors) - np.stack(below, axis=-1), len(errors), confidence)
+
+
+def quantile(errors: np.ndarray, q: Any, confidence: float) -> Estimate:
+    """The order statistic of rank `ceil(n q)`, between two that enclose the true quantile.
+
+    The number of errors below the true quantile is binomial, whatever their distribution.
+    """
+    from scipy.stats import binom
+
+    require("q", q, lambda q: (q > 0) & (q < 1), "between 0 and 1, such as 0.99")
+    count, side, q = len(errors), _one_side(confidence), np.asarray(q, float)
+    ranks = np.array(
+        [
+            np.ceil(count * q * (1 - 1e-15)),  # 100 * 0.07 is a little more than 7.
+            binom.ppf(side, count, q),
+            binom.ppf(1 - side, count, q) + 1,
+        ],
+        int,
+    )
+    values = [np.concatenate([[-np.inf], np.sort(column), [np.inf]])[ranks] for column in errors.T]
+    return Estimate(*np.stack(values, axis=-1))
+
+
+def _one_side(confidence: float) -> float:
+    """The chance that an interval may miss on each side."""
+    expected = "a number between 0 and 1, such as 0.95"
+    require("confidence", confidence, lambda c: (c.ndim == 0) & (c > 0) & (c < 1), expected)
+    return (1 - confidence) / 2

@@ -1,0 +1,1 @@
+"""Bounds and plans, in float64. Nothing here takes a step."""
