@@ -2,8 +2,10 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -11,10 +13,25 @@ import pytest
 import sbmd_jax as sbmd
 
 PACKAGE = Path(sbmd.__file__).parent
+#: Each may import only from those before it.
 LAYERS = [
-    "cli", "data", "models", "solver", "rare_events", "studies", "extensions", "engine", "methods",
-    "problem", "geometry", "penalties",
+    "_base", "penalties", "geometry", "problem", "theory", "kernel", "methods", "extensions",
+    "optimizers", "schedules", "engine", "reports", "studies", "rare_events", "solver", "models",
+    "data", "estimators", "cli",
 ]  # fmt: skip
+GENERIC = [layer for layer in LAYERS if layer not in ("methods", "extensions", "optimizers")]
+ALLOWED = {layer: LAYERS[: place + 1] for place, layer in enumerate(LAYERS)}
+ALLOWED |= {
+    layer: GENERIC[: GENERIC.index(layer) + 1]
+    for layer in ("engine", "reports", "studies", "rare_events")
+}
+ALLOWED |= {"solver": ["_base", "penalties", "geometry", "solver"], "data": ["_base", "data"]}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+    if path.parent != PACKAGE or not path.name.startswith("__")
+}
+del MODULES["sbmd_jax.methods.schedules"]  # It only forwards to the module's new place.
 
 
 def imported(path):
@@ -25,12 +42,29 @@ def imported(path):
             yield from (alias.name for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:])
-def test_imports_point_one_way(layer):
-    above = tuple(f"sbmd_jax.{name}" for name in LAYERS[: LAYERS.index(layer)])
-    files = list((PACKAGE / layer).rglob("*.py"))
-    assert files
-    assert [(f.name, name) for f in files for name in imported(f) if name.startswith(above)] == []
+def test_imports_point_one_way():
+    strays = [
+        (module, name)
+        for module, path in MODULES.items()
+        for name in imported(path)
+        if name.startswith("sbmd_jax.") and name.split(".")[1] not in ALLOWED[module.split(".")[1]]
+    ]
+    assert strays == []
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    def modules_used_by(path):
+        names = ({name, name.rpartition(".")[0]} for name in imported(path))
+        return set().union(*names) & set(MODULES)
+
+    graph = {module: modules_used_by(path) for module, path in MODULES.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_only_the_base_uses_unstable_interfaces_of_jax():
+    unstable = re.compile(r"jax\.(core|extend|experimental|_src)\b")
+    users = {module for module, path in MODULES.items() if unstable.search(path.read_text("utf-8"))}
+    assert {module.split(".")[1] for module in users} == {"_base"}
 
 
 def test_importing_loads_only_the_core_and_changes_no_setting():

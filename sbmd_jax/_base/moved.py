@@ -7,6 +7,17 @@ from typing import Any
 
 #: Each module that is gone, and the one that now has its classes and functions.
 MOVED = {
+    "methods.adapter": "optimizers.from_optax",
+    "methods.averaging": "kernel.averaging",
+    "methods.kernel": "kernel.state",
+    "methods.method": "kernel.method",
+    "methods.optimizer": "optimizers.state",
+    "methods.orders": "kernel.orders",
+    "methods.planning": "theory.planning",
+    "methods.running_mean": "optimizers.running_mean",
+    "methods.setting": "theory.symbols",
+    "methods.status": "kernel.status",
+    "studies.estimates": "reports.estimates",
     "studies.rare_event_result": "rare_events.result",
     "studies.rare_event_splitting": "rare_events.splitting",
 }

@@ -14,12 +14,12 @@ from sbmd_jax._base.stamps import Stamped, holds_foreign_code, stamp_of
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel import calls, upkeep
-from sbmd_jax.kernel import step as kernel
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import Order
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.state import Record, State, first_state
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK
+from sbmd_jax.kernel.step import commit, propose
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.problem import Problem
@@ -141,7 +141,7 @@ class Core(BaseMethod):
 
     def commit(self, state: State) -> State:
         """An equivalent state with no move pending."""
-        return kernel.commit(self.problem, state)
+        return commit(self.problem, state)
 
     def upkeep(self, state: State) -> State:
         """The committed state, after whatever is due before its next step."""
@@ -155,7 +155,7 @@ class Core(BaseMethod):
         self.require_batch(batch)
         if (fits := self.mini_batch.fits(state.steps)) is not True:
             state = failing(state, ~jnp.asarray(fits), INVALID_STEP)
-        return kernel.propose(
+        return propose(
             self.problem,
             self.rule,
             state,

@@ -17,7 +17,7 @@ from sbmd_jax._base.numerics import at_least
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.entropy import Entropy, UnnormalizedEntropy
 from sbmd_jax.geometry.overrides import mirror_step
-from sbmd_jax.kernel import step as kernel
+from sbmd_jax.kernel.step import when
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.families import Family, Leaves
@@ -71,7 +71,7 @@ def block_updates(
             return _move(family, j, stepsize, *inputs, updates, points)
 
         own = (family.own(updates), family.own(points))
-        own = move(*own) if active is None else kernel.when(blocks, active, move, *own)
+        own = move(*own) if active is None else when(blocks, active, move, *own)
         updates, points = family.merge(updates, own[0]), family.merge(points, own[1])
     return treedef.unflatten(updates), None if duals is None else treedef.unflatten(points)
 

@@ -2,14 +2,11 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sbmd_jax.reports import estimates, style
-
-if TYPE_CHECKING:
-    from sbmd_jax.studies.results import Study
 
 _CONFIDENCE = 0.95
 #: A tail is drawn through about twice this many of its errors, whatever the number of seeds.
@@ -52,7 +49,7 @@ def space_labels(ax: Any) -> None:
     ax.xaxis.set_minor_formatter(SpacedLabels(labelOnlyBase=False))
 
 
-def rate(ax: Any, study: "Study") -> None:
+def rate(ax: Any, study: Any) -> None:
     """One study: its bound, its 99th percentile, and its mean with the fitted line."""
     order = np.argsort(study.num_steps)
     steps = study.num_steps[order]
@@ -76,7 +73,7 @@ def rate(ax: Any, study: "Study") -> None:
     _finish(ax, "steps $N$", "error", _caveats(study.errors, study.mean))
 
 
-def rates(ax: Any, studies: Mapping[str, "Study"]) -> None:
+def rates(ax: Any, studies: Mapping[str, Any]) -> None:
     """Several studies: the mean of each, and its bound in the same colour."""
     for number, (name, study) in enumerate(studies.items()):
         with contextlib.suppress(ValueError):
@@ -88,7 +85,7 @@ def rates(ax: Any, studies: Mapping[str, "Study"]) -> None:
     _finish(ax, "steps $N$", "mean error", None)
 
 
-def tails(ax: Any, curves: Sequence[tuple[str, "Study", int]]) -> None:
+def tails(ax: Any, curves: Sequence[tuple[str, Any, int]]) -> None:
     """For each label, study and column: the empirical tail, its band, and the tail bound."""
     bounded = []
     for number, (label, study, column) in enumerate(curves):
@@ -101,7 +98,9 @@ def tails(ax: Any, curves: Sequence[tuple[str, "Study", int]]) -> None:
         marker = "o" if len(thresholds) == 1 else None
         ax.plot(thresholds, value, drawstyle="steps-pre", color=color, marker=marker, label=label)
         ax.fill_between(thresholds, low, high, step="pre", color=color, **style.BAND)
-        if (bound := study._guarantees[column].tail_bound) is not None:
+        if (
+            bound := study.tail_bound and [[p, t[column]] for p, t in study.tail_bound.items()]
+        ) is not None:
             chances, levels = np.array(bound).T
             ax.plot(_positive(levels), chances, **style.BOUND | {"color": color})
             bounded.append(study)
@@ -120,7 +119,7 @@ def _thresholds(errors: np.ndarray) -> np.ndarray:
     return np.unique(falling)
 
 
-def _mean(ax: Any, study: "Study", number: int, label: str) -> str:
+def _mean(ax: Any, study: Any, number: int, label: str) -> str:
     order, color = np.argsort(study.num_steps), style.COLORS[number % len(style.COLORS)]
     steps, marker = study.num_steps[order], style.MARKERS[number % len(style.MARKERS)]
     value, low, high = (_positive(e[order]) for e in estimates.mean(study.errors, _CONFIDENCE))
@@ -129,13 +128,13 @@ def _mean(ax: Any, study: "Study", number: int, label: str) -> str:
     return color
 
 
-def _bound(ax: Any, study: "Study", color: str, label: str | None) -> None:
+def _bound(ax: Any, study: Any, color: str, label: str | None) -> None:
     order, bound = np.argsort(study.num_steps), np.asarray(study.bound)
     look = style.BOUND | {"color": color, "marker": "_" if len(order) == 1 else None}
     ax.plot(study.num_steps[order], _positive(bound[order]), label=label, **look)
 
 
-def _bound_entry(ax: Any, label: str, studies: Sequence["Study"]) -> None:
+def _bound_entry(ax: Any, label: str, studies: Sequence[Any]) -> None:
     """One line in the legend for the bounds of all these studies."""
     if studies:
         estimated = any(study.bound_estimated for study in studies)

@@ -1,18 +1,14 @@
 """Studies and comparisons as text."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from sbmd_jax.kernel.status import Status
 from sbmd_jax.reports.estimates import Estimate, slope_weights
 
-if TYPE_CHECKING:
-    from sbmd_jax.studies.comparison import Comparison
-    from sbmd_jax.studies.results import Study
 
-
-def of_study(study: "Study") -> str:
+def of_study(study: Any) -> str:
     columns = {
         "steps": [f"{n:,}" for n in study.num_steps],
         "mean error": _numbers(study.mean),
@@ -31,7 +27,7 @@ def of_study(study: "Study") -> str:
     return "\n".join(lines + _failures(study))
 
 
-def of_comparison(comparison: "Comparison") -> str:
+def of_comparison(comparison: Any) -> str:
     studies = comparison.studies
     baseline, first = next(iter(studies.items()))
     rows = {}
@@ -54,11 +50,11 @@ def of_comparison(comparison: "Comparison") -> str:
     return "\n".join(lines + _aligned(columns) + ([""] if failures else []) + failures)
 
 
-def _seeds(study: "Study") -> str:
+def _seeds(study: Any) -> str:
     return f"{study.num_seeds:,} seed{'s' * (study.num_seeds != 1)}"
 
 
-def _rate(study: "Study") -> str:
+def _rate(study: Any) -> str:
     try:
         rate = study.rate()
     except ValueError as error:
@@ -69,7 +65,7 @@ def _rate(study: "Study") -> str:
     return line
 
 
-def _failures(study: "Study") -> list[str]:
+def _failures(study: Any) -> list[str]:
     kinds, counts = np.unique(study.status.code[~study.status.ok], return_counts=True)
     return [
         f"{count:,} of {study.errors.size:,} runs failed, and count as infinite errors. {message}"

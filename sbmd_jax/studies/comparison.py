@@ -13,7 +13,7 @@ from sbmd_jax._base.checks import as_count
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.reports import estimates, plots, tables
 from sbmd_jax.reports.estimates import Estimate
-from sbmd_jax.studies.results import Study
+from sbmd_jax.studies.results import Study, column_of
 from sbmd_jax.studies.study import as_folder, as_horizons, require_memory, study
 
 
@@ -91,7 +91,7 @@ class Comparison:
     def plot_tail(self, ax: Any = None, *, num_steps: int | None = None) -> Any:
         """Draw each method's tail at one horizon, by default the longest. Returns `ax`."""
         first = next(iter(self.studies.values()))
-        column = first._column(first.num_steps.max() if num_steps is None else num_steps)
+        column = column_of(first, first.num_steps.max() if num_steps is None else num_steps)
         with plots.axes(ax) as ax:
             plots.tails(ax, [(name, result, column) for name, result in self.studies.items()])
             ax.set_xlabel(f"threshold $t$, at $N$ = {first.num_steps[column]:,}")

@@ -168,13 +168,14 @@ class Study:
         if num_steps is None:
             ordered = np.sort(self.num_steps)
             num_steps = np.unique(ordered[[0, len(ordered) // 2, -1]])
-        columns = [self._column(n) for n in np.ravel(num_steps)]
+        columns = [column_of(self, n) for n in np.ravel(num_steps)]
         with plots.axes(ax) as ax:
             plots.tails(ax, [(f"$N$ = {self.num_steps[h]:,}", self, h) for h in columns])
         return ax
 
-    def _column(self, num_steps: Any) -> int:
-        horizons = self.num_steps.tolist()
-        if num_steps not in horizons:
-            raise ValueError(f"num_steps must be among the horizons {horizons}, got {num_steps}.")
-        return horizons.index(num_steps)
+
+def column_of(study: Study, num_steps: int) -> int:
+    horizons = study.num_steps.tolist()
+    if num_steps not in horizons:
+        raise ValueError(f"num_steps must be among the horizons {horizons}, got {num_steps}.")
+    return horizons.index(num_steps)
