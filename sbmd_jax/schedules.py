@@ -8,23 +8,22 @@ describe one block: give one value that holds for each, or a vector.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.checks import as_count, require, require_positive
-from sbmd_jax._base.pytree import Struct, parameter
+from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
 from sbmd_jax.kernel.core import as_horizon
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.methods import composite as _composite
 from sbmd_jax.methods import nonconvex as _nonconvex
 from sbmd_jax.methods import nonsmooth as _nonsmooth
 from sbmd_jax.methods import strongly_convex as _strongly_convex
 from sbmd_jax.methods import strongly_convex_composite as _strongly_convex_composite
+from sbmd_jax.optimizers.rule_schedule import RuleSchedule
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.problem import Problem
@@ -139,25 +138,6 @@ def nonconvex(num_blocks: int, num_steps: int, *, L: ArrayLike) -> optax.Schedul
     """
     problem = _problem(num_blocks, Constants(L=L))
     return RuleSchedule(_nonconvex.nonconvex(problem).rule, as_horizon(num_steps))
-
-
-class RuleSchedule(Struct):
-    """A native method's rule, for a horizon. Calling it gives the rule's steps."""
-
-    rule: Rule
-    num_steps: int
-
-    def start(self, key: jax.Array) -> Any:
-        """The rule's shared state."""
-        return self.rule.init(key, jnp.asarray(self.num_steps, int))
-
-    def __call__(self, count: Any) -> jax.Array:
-        shared = self.start(jax.random.key(0))
-
-        def stepsize(k: jax.Array) -> jax.Array:
-            return jnp.asarray(self.rule.schedule(shared, k)[0].stepsize, float)
-
-        return jnp.vectorize(stepsize)(optax.safe_increment(jnp.asarray(count)))
 
 
 def _schedule(

@@ -1,7 +1,7 @@
 """The place of `sbmd_jax.schedules` in the first release, which programs may import from."""
 
+from sbmd_jax.optimizers.rule_schedule import RuleSchedule  # noqa: F401  (pickles name it)
 from sbmd_jax.schedules import (
-    RuleSchedule,  # noqa: F401  (pickles name it)
     composite,
     nonconvex,
     nonsmooth,

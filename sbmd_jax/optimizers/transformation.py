@@ -13,12 +13,12 @@ from sbmd_jax.kernel.orders import Order, checked_probabilities, make_order
 from sbmd_jax.kernel.rule import Step
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
 from sbmd_jax.optimizers.layout import Cut, check_start
+from sbmd_jax.optimizers.rule_schedule import RuleSchedule
 from sbmd_jax.optimizers.running_mean import RunningMean
 from sbmd_jax.optimizers.state import BlockMirrorDescent, BlockMirrorDescentState
 from sbmd_jax.optimizers.updates import block_updates, first_duals, sharded_like
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
-from sbmd_jax.schedules import RuleSchedule
 
 _ORDERS = ("random", "cyclic", "shuffled", "all")
 #: The state holds its key as plain integers. A typed key would defeat `np.asarray` and so most

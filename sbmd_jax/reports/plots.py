@@ -98,10 +98,8 @@ def tails(ax: Any, curves: Sequence[tuple[str, Any, int]]) -> None:
         marker = "o" if len(thresholds) == 1 else None
         ax.plot(thresholds, value, drawstyle="steps-pre", color=color, marker=marker, label=label)
         ax.fill_between(thresholds, low, high, step="pre", color=color, **style.BAND)
-        if (
-            bound := study.tail_bound and [[p, t[column]] for p, t in study.tail_bound.items()]
-        ) is not None:
-            chances, levels = np.array(bound).T
+        if study.tail_bound is not None:
+            chances, levels = np.array([[p, t[column]] for p, t in study.tail_bound.items()]).T
             ax.plot(_positive(levels), chances, **style.BOUND | {"color": color})
             bounded.append(study)
     _bound_entry(ax, "tail bound", bounded)

@@ -1,4 +1,4 @@
-"""A user's rule on the kernel: against eager NumPy, under transformations, and when it is faulty."""
+"""A user's rule on the kernel: against eager NumPy, under transformations, and when faulty."""
 
 from typing import NamedTuple
 
