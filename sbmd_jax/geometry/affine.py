@@ -35,17 +35,9 @@ class Affine(Geometry):
     penalties = (Ridge,)
 
     def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
-        require("Affine matrix", matrix, np.isfinite, "finite")
-        require("Affine offset", offset, np.isfinite, "finite")
-        matrix, offset = _as_array(matrix, 2), _as_array(offset, 1)
-        if offset.shape[-1] not in (1, matrix.shape[-2]):
-            raise ValueError(
-                f"Affine offset must have one entry for each of the {matrix.shape[-2]} rows of "
-                f"matrix, got shape {offset.shape}."
-            )
+        matrix, offset = as_system("Affine", matrix, offset)
         known = isinstance(matrix, np.ndarray)
         basis, mixing = _orthonormalize(matrix) if known else _orthonormalize_traced(matrix)
-        offset = offset.repeat(matrix.shape[-2] // offset.shape[-1], -1)
         einsum: Any = np.einsum if known and isinstance(offset, np.ndarray) else jnp.einsum
         coordinates = einsum("...ij,...j->...i", mixing, offset)
         if isinstance(coordinates, np.ndarray):
@@ -70,6 +62,19 @@ class Affine(Geometry):
 
         x = x - error(x)
         return x - error(x)  # a second pass removes the rounding error of a distant point
+
+
+def as_system(owner: str, matrix: Any, offset: Any) -> tuple[Any, Any]:
+    """A finite matrix, and a right-hand side for each of its rows."""
+    require(f"{owner} matrix", matrix, np.isfinite, "finite")
+    require(f"{owner} offset", offset, np.isfinite, "finite")
+    matrix, offset = _as_array(matrix, 2), _as_array(offset, 1)
+    if offset.shape[-1] not in (1, matrix.shape[-2]):
+        raise ValueError(
+            f"{owner} offset must have one entry for each of the {matrix.shape[-2]} rows of "
+            f"matrix, got shape {offset.shape}."
+        )
+    return matrix, offset.repeat(matrix.shape[-2] // offset.shape[-1], -1)
 
 
 def _as_array(value: Any, rank: int) -> Any:

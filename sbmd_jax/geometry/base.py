@@ -144,6 +144,10 @@ class Geometry(Parametrised):
         euclidean = not self.stores_dual and type(self).divergence is Geometry.divergence
         return GeometryConstants(jnp.inf, 1.0 if euclidean else jnp.inf, jnp.inf, jnp.inf)
 
+    def outside_theory(self) -> str | None:
+        """Why no theorem covers this geometry, if none does."""
+        return None
+
     def linear_minimum(self, grad: jax.Array) -> jax.Array:
         """The minimum of `<grad, u>` over a bounded set."""
         raise NotImplementedError(

@@ -202,6 +202,9 @@ class UnnormalizedEntropy(_LogWeights):
         if self.limit is not None:
             require_positive("UnnormalizedEntropy limit (None for no limit)", self.limit)
 
+    def outside_theory(self) -> str | None:
+        return "its map is strongly convex in no norm" if self.limit is None else None
+
     def _normalize(self, z: jax.Array) -> jax.Array:
         if self.limit is None:
             return z

@@ -21,7 +21,8 @@ def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
     values, budget = jax.lax.stop_gradient((x.ravel(), total))
     if x.size <= SMALL_BLOCK:
         # An entry stays positive if the others exceed it by no more than `total` in all.
-        kept = ~(jnp.sum(jnp.maximum(values[None, :] - values[:, None], 0), axis=1) > budget)
+        others, own = values[None, :], values[:, None]
+        kept = ~(jnp.sum(jnp.where(others <= own, 0, others - own), axis=1) > budget)
     else:
         kept = _support(values, budget)
     # Heights above the last such entry are at most `total`, so nothing cancels at any scale.

@@ -118,6 +118,13 @@ class Partition(Stamped):
         """Whether some block has a penalty."""
         return any(family.penalty is not None for family in self.families)
 
+    def outside_theory(self) -> str | None:
+        """Why no theorem covers these blocks, if none does."""
+        for family in self.families:
+            if (reason := family.geometry.outside_theory()) is not None:
+                return f"The theorems do not cover this {type(family.geometry).__name__}: {reason}."
+        return None
+
     def dtype_of(self, family: Family) -> np.dtype:
         """The dtype of a family's blocks at the default start."""
         dtypes = [jax.dtypes.canonicalize_dtype(self.leaves[n][1]) for n in family.leaves]

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
+import scipy.optimize
 
 from sbmd_jax import geometry as geo
 from sbmd_jax import penalties as pen
@@ -22,6 +23,9 @@ METRIC = np.array([0.5, 1.0, 4.0])
 LOWER, UPPER = np.array([-1.0, 0.2, -0.5]), np.array([[1.0, 0.9, -0.1], [0.3, 0.2, 2.0]])
 EQUATIONS = np.array([[1.0, 2, 0, -1, 0, 1], [0, 1, 1, 1, -3, 0], [1, 3, 1, 0, -3, 1]])  # rank 2
 SIDES = np.array([1.0, -0.5, 0.5])
+ROWS, COLUMNS = np.array([1.5, 0.5]), np.array([0.2, 0.7, 1.1])
+FACES = np.r_[-np.eye(6), [[1.0, 2, 1, 1, 0.5, 1]], [[2.0, 4, 2, 2, 1, 2]], [[0, 1, -1, 0, 0, 0]]]
+LEVELS = np.r_[np.full(6, 0.25), 1.0, 2.5, -0.1]
 
 
 @functools.cache
@@ -74,6 +78,7 @@ def between(lower, u, upper):
 SQUARE = Map(lambda u: cp.sum_squares(u) / 2, lambda x: x)
 SCALED = Map(lambda u: dot(METRIC, cp.square(u)) / 2, lambda x: METRIC * x)
 ENTROPY = Map(lambda u: -cp.sum(cp.entr(u)) - cp.sum(u), np.log)
+BURG = Map(lambda u: -cp.sum(cp.log(u)), lambda x: -1 / x)
 MATRIX_ENTROPY = Map(lambda u: -cp.von_neumann_entr(u) - cp.trace(u), scipy.linalg.logm)
 
 
@@ -86,6 +91,13 @@ class Case:
     bounded: bool = True
     symmetric: bool = False
     only: tuple | None = None  # a variant of a geometry is tested with these penalties alone
+    slow: tuple | None = None  # a geometry that is slow to compile takes its steps with these alone
+
+    convex = True
+
+    @property
+    def iterative(self):
+        return isinstance(self.geometry, geo.Burg | geo.Transport | geo.Polyhedron)
 
     def minimize(self, objective):
         """The minimiser and the minimum of `objective(u)` on the set, by cvxpy."""
@@ -98,6 +110,43 @@ class Case:
         errors = [np.max(rule.violation()) for rule in self.constraints(cp.Constant(x))]
         asymmetry = abs(x - x.T).max() if self.symmetric else 0.0  # which cvxpy's >> ignores
         return max([asymmetry, *errors])
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve(Case):
+    """A set that is not convex: the closed curve `constraints(t)` for t from 0 to 1."""
+
+    convex = False
+
+    def minimize(self, objective):
+        u = cp.Variable(self.shape)
+        expression = objective(u)
+
+        def at(t):
+            u.value = self.constraints(t % 1)
+            return float(expression.value)
+
+        best = min(np.arange(96) / 96, key=at)
+        around = (best - 1 / 96, best + 1 / 96)
+        found = scipy.optimize.minimize_scalar(at, bounds=around, options={"xatol": 1e-10})
+        return self.constraints(found.x % 1), found.fun
+
+    def violation(self, x):
+        if isinstance(self.geometry, geo.Sphere):
+            return abs(np.linalg.norm(x, self.geometry.p) - 1.5)
+        return max(abs(x.min()), abs(x.sum() - 2))
+
+
+def circle(t):
+    return 1.5 * np.array([np.cos(2 * np.pi * t), np.sin(2 * np.pi * t)])
+
+
+def triangle(t):
+    return np.array([np.interp(3 * t, range(4), ends) for ends in 2 * np.eye(3)[:, [0, 1, 2, 0]]])
+
+
+def plans(u):
+    return [u >= 0, cp.sum(u, axis=1) == ROWS, cp.sum(u, axis=0) == COLUMNS]
 
 
 def simplex(total, floor=0.0):
@@ -166,6 +215,23 @@ CASES = {
         (3, 3),
         symmetric=True,
     ),
+    "Burg": Case(geo.Burg(2.0), simplex(2.0), BURG, slow=("None", "ElasticNet")),
+    "Burg-open": Case(geo.Burg(), lambda u: [u >= 0], BURG, bounded=False, only=("ElasticNet",)),
+    "Transport": Case(geo.Transport(ROWS, COLUMNS), plans, slow=("ElasticNet",)),
+    "Transport-entropic": Case(geo.Transport(ROWS, COLUMNS, True), plans, ENTROPY, only=("L1",)),
+    "Polyhedron": Case(
+        geo.Polyhedron(FACES, LEVELS, (EQUATIONS[1], SIDES[1]), diameter=8.0),
+        lambda u: [FACES @ flat(u) <= LEVELS, EQUATIONS[1] @ flat(u) == SIDES[1]],
+        slow=("Ridge",),
+    ),
+    "Sphere": Curve(geo.Sphere(1.5), circle, shape=(2,), slow=("None", "L1")),
+    "Sphere-l1": Curve(
+        geo.Sphere(1.5, p=1),
+        lambda t: 1.5 * circle(t) / abs(circle(t)).sum(),
+        shape=(2,),
+        only=("L1",),
+    ),
+    "SparseSimplex": Curve(geo.SparseSimplex(2, 2.0), triangle, shape=(3,), slow=("L1",)),
 }
 
 
@@ -208,7 +274,7 @@ each_allowed_pair = pytest.mark.parametrize(
     [
         pytest.param(case, name, id=f"{label}-{name}")
         for label, case in CASES.items()
-        for name in case.only or penalties(case.shape)
+        for name in case.only or case.slow or penalties(case.shape)
         if is_allowed(case, name)
     ],
 )

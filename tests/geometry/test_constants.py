@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from sbmd_jax import geometry as geo
 from sbmd_jax._base.numerics import SMALL_BLOCK
 from sbmd_jax.penalties import L1
-from tests.geometry.cases import CASES, dot, each_case, quick_jit
+from tests.geometry.cases import BURG, CASES, dot, each_case, quick_jit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 
@@ -24,6 +24,8 @@ def test_stated_values_hold_on_sampled_points(case, x64):
     if geometry.stores_dual:
         scales = scales**0.3  # keep the reference's logarithms well conditioned
     grads = np.stack([scale * rng.normal(size=case.shape) for scale in scales])
+    if case.mirror is BURG and not case.bounded:
+        grads = np.maximum(grads, -0.9)  # where the step exists
 
     @quick_jit
     def measure(geometry, grads):
@@ -49,7 +51,10 @@ def test_stated_values_hold_on_sampled_points(case, x64):
         start, points, found, constants = jax.tree.map(np.array, measure(geometry, grads))
 
     reference, lowest = case.minimize(case.mirror.value)
-    np.testing.assert_allclose(start, reference, atol=2e-4)
+    if not case.convex:  # The minimiser is not unique.
+        assert case.mirror.value(cp.Constant(start)).value == pytest.approx(lowest)
+    elif case.bounded or case.mirror is not BURG:
+        np.testing.assert_allclose(start, reference, atol=2e-4)
     np.testing.assert_allclose(found["projected"], points, atol=1e-13)
     assert found["feasible"].all()
     assert found["mended"].all()
@@ -71,7 +76,8 @@ def test_stated_values_hold_on_sampled_points(case, x64):
     assert (
         max(case.mirror.value(cp.Constant(x)).value for x in points) - lowest <= constants.D + 1e-8
     )
-    assert np.isfinite([constants.D, constants.diameter]).tolist() == [case.bounded] * 2
+    assert np.isfinite(constants.diameter) == case.bounded
+    assert np.isfinite(constants.D) == (case.bounded and case.mirror is not BURG)
     for index in (3, 20) if case.bounded else ():
         _, minimum = case.minimize(lambda u, grad=grads[index]: dot(grad, u))
         assert found["minimum"][index] == pytest.approx(minimum, rel=1e-6, abs=1e-7)
@@ -87,6 +93,8 @@ EXTREME_POINTS = [
     (geo.PNorm(1.3, 2.0), 2 * np.r_[UNITS, -UNITS]),
     (geo.Simplex(2.0), 2 * UNITS),
     (geo.Simplex(2.0), np.array([[2.0]])),
+    (geo.SparseSimplex(2, 2.0), 2 * UNITS),
+    (geo.Transport(entropic=True), np.stack([UNITS, UNITS[[1, 2, 0]]])),
     (geo.Entropy(2.0), 2 * UNITS),
     (geo.Entropy(2.0, 0.1), 0.1 + 1.7 * UNITS),
     (geo.UnnormalizedEntropy(2.0), np.r_[2 * UNITS, [[0, 0, 0]]]),
@@ -177,7 +185,9 @@ def test_a_projection_completes_its_constants():
     assert geo.Projection(cube, D=8.0).constants(()) == (8, 1, 8, 32)
 
 
-@pytest.mark.parametrize("label", ["Euclidean", "PNorm-open", "UnnormalizedEntropy-open"])
+@pytest.mark.parametrize(
+    "label", ["Euclidean", "PNorm-open", "Burg-open", "UnnormalizedEntropy-open"]
+)
 def test_unbounded_sets_have_no_linear_minimum(label):
     with pytest.raises(NotImplementedError, match="bounded set"):
         CASES[label].geometry.linear_minimum([1.0, 2.0])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sbmd_jax import geometry as geo
 from sbmd_jax import penalties as pen
-from tests.geometry.cases import SHAPE, each_allowed_pair, penalties, quick_jit
+from tests.geometry.cases import LARGE, SHAPE, each_allowed_pair, penalties, quick_jit
 
 SWAP = np.array([[0.0, 1.0], [1.0, 0.0]], np.float32)
 
@@ -103,10 +103,12 @@ def test_small_steps_fuse_and_keep_every_dtype(case, name, x64):
         program = jax.make_jaxpr(step)(geometry, penalty, np.ones(case.shape, jnp.bfloat16))
     assert program.out_avals[0].dtype == jnp.bfloat16
     slow = set(re.findall(r"= (sort|scatter|while|scan|eigh|svd)\b", str(program)))
-    factors = case.symmetric or name == "Nuclear"
-    assert slow <= (
-        {"eigh", "svd"} if factors else set() if case.shape == SHAPE else {"sort", "scan", "while"}
-    )
+    if case.symmetric or name == "Nuclear":
+        assert slow <= {"eigh", "svd"}
+    elif case.shape == LARGE or case.iterative:
+        assert slow <= {"sort", "scan", "while"}
+    else:
+        assert not slow
 
 
 def test_scalar_blocks():
@@ -228,6 +230,24 @@ BAD_INPUT = {
     "contradict each other": lambda: geo.Affine([[1, 1], [2, 2]], [1, 3]),
     "one entry for each of the 1 rows": lambda: geo.Affine([1, 1], [1, 3]),
     "one column for each entry": lambda: geo.Affine([1, 1]).project([1, 2, 3]),
+    "None for the orthant": lambda: geo.Burg(0),
+    "Sphere radius must be positive": lambda: geo.Sphere(0),
+    "Sphere p must be 1 or 2": lambda: geo.Sphere(p=3),
+    "max_nonzero must be at least 1": lambda: geo.SparseSimplex(0),
+    "same positive total, got 2 and 3": lambda: geo.Transport().check((2, 3), None),
+    "same positive total, got 0 and 0": lambda: geo.Transport(0, 0).check((2, 3), None),
+    "Transport rows must be non-negative": lambda: geo.Transport([2, -1]),
+    "Transport columns must be positive": lambda: geo.Transport(1, [2, 0], entropic=True),
+    "Transport rows must have 3 entries": lambda: geo.Transport([1, 2]).check((3, 3), None),
+    "Transport needs a matrix": lambda: geo.Transport().project([1, 2]),
+    "Transport tolerance must be between": lambda: geo.Transport(tolerance=0.0),
+    "Polyhedron is empty": lambda: geo.Polyhedron([[1], [-1]], [1e-9, -2e-9]),
+    "is empty for block 1": lambda: geo.Polyhedron([[1], [-1]], [[1, 0], [1, -2]]),
+    "inequalities and equations contradict": lambda: geo.Polyhedron(np.eye(2), 0, ([1, 1], 1)),
+    "Polyhedron matrix must be finite": lambda: geo.Polyhedron([np.nan]),
+    "Polyhedron matrix must have one column": lambda: geo.Polyhedron([1, 1]).project([1, 2, 3]),
+    "equations have 3 columns": lambda: geo.Polyhedron([1, 1], 0, ([1, 1, 1], 1)),
+    "equations must be a tuple": lambda: geo.Polyhedron([1, 1], 0, np.eye(2)),
     "PSD needs a square matrix": lambda: geo.PSD().project([1, 2]),
     "Nuclear needs a matrix": lambda: geo.Ball().check((3,), pen.Nuclear(1)),
     "ElasticNet l2 must be non-negative": lambda: pen.ElasticNet(1, -1),

@@ -12,6 +12,7 @@ import pytest
 from sbmd_jax import geometry as geo
 from sbmd_jax import penalties as pen
 from tests.geometry.cases import (
+    BURG,
     CASES,
     SHAPE,
     dot,
@@ -58,7 +59,8 @@ def test_step_is_the_minimiser_and_has_the_right_derivative(case, name, x64):
         return np.array(point)
 
     # Steps from one interior point give feasible points, both inside and on the boundary.
-    center = case.minimize(lambda u: case.mirror.value(u) + dot(rng.normal(size=u.shape) / 4, u))[0]
+    tilt = rng.normal(size=case.shape) / 4 + (1 if case.mirror is BURG else 0)
+    center = case.minimize(lambda u: case.mirror.value(u) + dot(tilt, u))[0]
     moves = [(rng.normal(size=case.shape), stepsize) for stepsize in (0.05, 0.3, 0.7, 1.0, 2.5)]
     points = [step(center, grad, stepsize) for grad, stepsize in moves]
     assert max(map(case.violation, points)) < 1e-12
@@ -72,10 +74,10 @@ def test_step_is_the_minimiser_and_has_the_right_derivative(case, name, x64):
         assert objective(cp.Constant(point), *move).value <= minimum + 1e-7 * (1 + abs(minimum))
         np.testing.assert_allclose(point, reference, atol=5e-4, rtol=5e-4)
 
-    # The three-point inequality: any other point is worse by at least its divergence.
+    # The three-point inequality: any other point of a convex set is worse by its divergence.
     for move, point, other in zip(moves, points, points[1:] + points[:1], strict=True):
         best, worse = (objective(cp.Constant(u), *move).value for u in (point, other))
-        assert worse - best >= case.mirror.divergence(point, other) - 1e-9
+        assert worse - best >= case.convex * case.mirror.divergence(point, other) - 1e-9
 
 
 @each_allowed_pair
@@ -101,7 +103,7 @@ def test_float32_at_ties_zeros_and_extreme_scales(case, name, x64):
     patterns = [ones, -ones, rng.integers(-1, 2, case.shape), *rng.normal(size=(3, *case.shape))]
     patterns += [-np.eye(*case.shape)] if len(case.shape) == 2 else []
     scales = [0, 1e-30, 1e-20, 1e-7, 1, 1e4, 1e8, 1e20, 1e30]
-    if isinstance(geometry, geo.UnnormalizedEntropy) and not case.bounded:
+    if isinstance(geometry, geo.UnnormalizedEntropy | geo.Burg) and not case.bounded:
         scales = scales[:5]  # beyond these the true answer overflows
     for scale in scales:
         for pattern in patterns:
