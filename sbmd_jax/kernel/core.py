@@ -192,6 +192,8 @@ class Core(BaseMethod):
         """The constants for a bound, unless the method is outside every theorem."""
         if is_traced(self, x0):
             raise TypeError("Bounds are computed in float64 NumPy. Call this outside jit and vmap.")
+        if (reason := self.problem.blocks.outside_theory()) is not None:
+            raise NoBoundError(reason)
         if not self.order.independent and self.problem.blocks.num_blocks > 1:
             raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
         if not self.averaging and not self.rule.defines("output"):
