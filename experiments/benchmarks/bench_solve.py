@@ -1,8 +1,8 @@
-"""`sbmd.solve` against jaxopt, scikit-learn and skglm, to a relative error of 1e-6.
+"""`sbmd.solve` against jaxopt, scikit-learn and skglm, to a relative error of 1e-6 (SVM: 1e-4).
 
 Each contestant gets the matrix layout that it likes best, and the loosest of its settings whose
 true error is small enough; finding that setting is not timed. A user cannot do so without knowing
-the optimum, so `solve` is also timed with its defaults, which certify 1e-6.
+the optimum, so `solve` is also timed with its defaults, which certify that error.
 """
 
 import importlib.util
@@ -21,33 +21,83 @@ import numpy as np
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.svm import LinearSVC
 
 import sbmd_jax as sbmd
 from experiments.benchmarks.timing import Row, Timing, race
 from sbmd_jax.data import read
 
-ERROR = 1e-6
 PATIENCE = 4.0  # seconds for each of jaxopt's solvers
-TOLERANCES = [10 ** (-k / 4) for k in range(4, 45)]
+TOLERANCES = [10 ** (-k / 4) for k in range(1, 45)]
 Fit = Callable[[], Any]  # returns the weights
 
 
 class Case(NamedTuple):
     name: str
     model: str
-    X: Any  # column-major
+    X: Any  # by columns with an l1 penalty, and by rows without
     y: Any
-    l1: float
+    l1: float = 0.0
+    l2: float = 0.0
+    target: float = 1.0  # the least wanted speed-up over scikit-learn
+    is_large: bool = False  # so that only scikit-learn is timed, and less often
+
+    @property
+    def error(self) -> float:
+        return 1e-4 if self.model == "svm" else 1e-6
 
     def objective(self, weights: Any) -> float:
         weights = np.ravel(weights)
         p = self.X @ weights
-        losses = (p - self.y) ** 2 / 2 if self.model == "lasso" else np.logaddexp(0, -self.y * p)
-        return float(losses.mean() + self.l1 * np.abs(weights).sum())
+        if self.model == "lasso":
+            losses = (p - self.y) ** 2 / 2
+        elif self.model == "svm":
+            losses = np.maximum(0, 1 - self.y * p)
+        else:
+            losses = np.logaddexp(0, -self.y * p)
+        penalty = self.l1 * np.abs(weights).sum() + self.l2 * weights @ weights / 2
+        return float(losses.mean() + penalty)
 
     def solve(self, tolerance: float | None = None) -> sbmd.Solution:
-        options: dict[str, Any] = {"l1": self.l1, "intercept": False, "progress": False}
-        return sbmd.solve(self.model, self.X, self.y, tolerance=tolerance, **options)
+        options: dict[str, Any] = {"l1": self.l1} if self.l1 else {"l2": self.l2}
+        options |= {"tolerance": tolerance, "intercept": False, "progress": False}
+        return sbmd.solve(self.model, self.X, self.y, **options)
+
+
+def dense_classes(rows: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Columns of unit variance that share ten factors, and labels from a logistic model."""
+    random = np.random.default_rng(0)
+    factors = random.normal(size=(rows, 10)) @ random.normal(size=(10, width)) / 10**0.5
+    X = (factors + random.normal(size=(rows, width))) / 2**0.5
+    scores = X[:, :20] @ random.normal(size=20) / 2
+    return X, np.sign(scores + random.logistic(size=rows))
+
+
+def documents(rows: int, width: int, length: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """Rows like those of RCV1: words by Zipf's law, weighted by rarity, and of unit norm."""
+    random = np.random.default_rng(0)
+    frequencies = 1 / (20 + np.arange(width))
+    frequencies /= frequencies.sum()
+    words = random.choice(width, rows * length, p=frequencies).astype(np.int32)
+    starts = np.arange(rows + 1, dtype=np.int32) * length
+    X = sparse.csr_array((-np.log(frequencies[words]), words, starts), (rows, width))
+    X.sum_duplicates()
+    X.data /= np.repeat(sparse.linalg.norm(X, axis=1), np.diff(X.indptr))
+    scores = X @ (random.normal(size=width) * (np.arange(width) < 500))
+    return X, np.sign(scores - np.median(scores) + 0.1 * random.normal(size=rows))
+
+
+def large_cases() -> Iterator[Case]:
+    """Ten times the values of riboflavin, and of rcv1_1000."""
+    large = partial(Case, target=0.5, is_large=True)
+    for rows, width in (20_000, 150), (710, 4088):
+        X, y = dense_classes(rows, width)
+        name = f"logistic, dense {rows:,} x {width:,}"
+        yield large(f"l2 {name}", "logistic", X, y, l2=1 / rows)
+        yield large(f"l1 {name}", "logistic", np.asfortranarray(X), y, l1=0.5 / rows**0.5)
+    X, y = documents(10_000, 47_117, 80)
+    yield large("SVM, sparse 10,000 x 47,117", "svm", X, y, l2=1e-4)
+    yield large("lasso, sparse 10,000 x 47,117", "lasso", X.tocsc(), y, l1=1e-4, target=1)
 
 
 def cases(quick: bool) -> Iterator[Case]:
@@ -57,6 +107,8 @@ def cases(quick: bool) -> Iterator[Case]:
         y = np.sign(X[:, 0] + random.normal(size=30))
         yield Case("lasso, generated", "lasso", X, y, 0.1)
         yield Case("l1 logistic, generated", "logistic", sparse.csc_array(X), y, 0.1)
+        yield Case("l2 logistic, generated", "logistic", *dense_classes(30, 20), l2=0.1)
+        yield Case("SVM, generated", "svm", *documents(30, 20, 5), l2=0.1)
         return
     folder = Path(os.environ.get("SBMD_DATA", ""))
     if (path := folder / "riboflavin.csv").exists():
@@ -71,6 +123,7 @@ def cases(quick: bool) -> Iterator[Case]:
         yield Case("l1 logistic, rcv1_1000", "logistic", data.X.tocsc(), data.y, 0.001)
     else:
         print(f"Skipped {path.name}: it is not in the folder SBMD_DATA.")
+    yield from large_cases()
 
 
 def coefficients(estimator: Any, X: Any, y: np.ndarray) -> np.ndarray:
@@ -90,10 +143,23 @@ def scikit_learn(case: Case) -> dict[str, Iterable[Fit]]:
             f"scikit-learn, {order}": ladder(make, case.X, case.y, selection=order)
             for order in ("cyclic", "random")
         }
-    layouts, strength = {"liblinear": case.X.tocsr()}, {"C": 1 / (len(case.y) * case.l1)}
+    inverse = len(case.y) * (case.l1 or case.l2)
+    if case.model == "svm":
+        make = partial(LinearSVC, loss="hinge", C=1 / inverse, max_iter=10**6, random_state=0)
+        return {"scikit-learn, liblinear": ladder(make, case.X, case.y)}
+    by_rows = case.X.tocsr() if sparse.issparse(case.X) else np.ascontiguousarray(case.X)
+    layouts = {"liblinear": by_rows}
+    if not case.l1:
+        layouts = {"lbfgs": by_rows, "newton-cg": by_rows}
+        if case.X.shape[1] < 1000:
+            layouts["newton-cholesky"] = by_rows
+    strength = {"C": 1 / inverse}
     if "alpha" in LogisticRegression().get_params():  # scikit-learn 1.10 and later
-        layouts["newton-cd"], strength = case.X, {"alpha": len(case.y) * case.l1}
-    make = partial(LogisticRegression, l1_ratio=1, random_state=0, **strength)
+        strength = {"alpha": inverse}
+        if case.l1:
+            layouts["newton-cd"] = case.X
+    options = {"l1_ratio": float(case.l1 > 0), "max_iter": 10_000, "random_state": 0}
+    make = partial(LogisticRegression, **options, **strength)
     return {
         f"scikit-learn, {solver}": ladder(make, X, case.y, solver=solver)
         for solver, X in layouts.items()
@@ -128,12 +194,12 @@ def jaxopt(case: Case, optimum: float) -> Iterator[tuple[str, Timing]]:
         pair = start, solver.init_state(start, case.l1, data=data)
         compiling = race(partial(chunk, pair, data), repeats=1)[0].compile
         spent, error = 0.0, np.inf
-        while error > ERROR and spent < PATIENCE:
+        while error > case.error and spent < PATIENCE:
             began = time.perf_counter()
             pair = jax.block_until_ready(chunk(pair, data))
             spent += time.perf_counter() - began
             error = case.objective(pair[0]) / optimum - 1
-        short = f", stopped at an error of {error:.0e}" * (error > ERROR)
+        short = f", stopped at an error of {error:.0e}" * (error > case.error)
         yield f"jaxopt, {name}{short}", Timing(spent, compiling)
 
 
@@ -143,14 +209,14 @@ def loosest(fits: Iterable[Fit], case: Case, optimum: float) -> tuple[Fit, float
     first = next(fits)
     compiling = race(first, repeats=1)[0].compile
     for fit in itertools.chain([first], fits):
-        if case.objective(fit()) <= optimum * (1 + ERROR):
+        if case.objective(fit()) <= optimum * (1 + case.error):
             return fit, compiling
-    raise RuntimeError(f"A contestant never reached {ERROR:g} on {case.name}.")
+    raise RuntimeError(f"A contestant never reached {case.error:g} on {case.name}.")
 
 
 def compare(case: Case, quick: bool) -> Iterator[Row]:
     compiling = race(case.solve, repeats=1)[0].compile
-    exact = case.solve(1e-12)
+    exact = case.solve(case.error / 1000)
     optimum = exact.objective - exact.gap
     ours, _ = loosest((lambda t=t: case.solve(t).weights for t in TOLERANCES), case, optimum)
 
@@ -161,15 +227,16 @@ def compare(case: Case, quick: bool) -> Iterator[Row]:
             for work, timing in zip(works, mine, strict=True)
         ]
 
-    repeats = 1 if quick else 15
-    for peer, target in (scikit_learn, 1), (skglm, None):
-        if peer is skglm and (quick or not installed("skglm")):  # it takes long to compile
+    repeats = 1 if quick else 7 if case.is_large else 15
+    only_scikit_learn = quick or case.is_large  # the others take long to compile
+    for peer, target in (scikit_learn, case.target), (skglm, None):
+        if peer is skglm and (only_scikit_learn or not installed("skglm")):
             continue
         settings = {name: loosest(fits, case, optimum) for name, fits in peer(case).items()}
         timings = race(ours, case.solve, *(fit for fit, _ in settings.values()), repeats=repeats)
         name, best = min(zip(settings, timings[2:], strict=True), key=lambda pair: pair[1].warm)
         yield from both(name, timings[:2], Timing(best.warm, settings[name][1]), target)
-    if not quick and not sparse.issparse(case.X) and installed("jaxopt"):
+    if not only_scikit_learn and not sparse.issparse(case.X) and installed("jaxopt"):
         for name, theirs in jaxopt(case, optimum):
             yield from both(name, race(ours, case.solve), theirs, None if "FISTA" in name else 20)
 

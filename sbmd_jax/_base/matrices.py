@@ -1,6 +1,6 @@
 """Checks on users' matrices and targets. All results are float64, on the host."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,12 +10,15 @@ from sbmd_jax._base.arrays import is_traced
 #: A checked matrix: a NumPy array, or a CSC or CSR array with sorted, distinct, non-zero entries.
 Matrix = Any
 
+_LARGEST_GROWTH = 3.0  # no asset triples, or loses two thirds, in its typical period
+_FEWEST_ROWS_FOR_TREND = 20
+
 
 def as_matrix(name: str, value: Any, *, by_rows: bool = False, copy: bool = True) -> Matrix:
     """A dense, pandas or SciPy sparse matrix as a finite `Matrix`.
 
     Sparse input is copied into a CSC array, or with `by_rows` a CSR one. A dense result may share
-    the caller's memory, so it is read-only. Without `copy`, so may a CSC result, which may then
+    the caller's memory, so it is read-only. Without `copy`, so may a sparse result, which may then
     hold stored zeros.
 
     Examples:
@@ -24,8 +27,8 @@ def as_matrix(name: str, value: Any, *, by_rows: bool = False, copy: bool = True
         >>> as_matrix("X", repeated).toarray()
         array([[4.], [2.]])
     """
-    if not (copy or by_rows) and _is_sound_csc(value):
-        return sparse.csc_array(value)
+    if not copy and _is_sound(value, "csr" if by_rows else "csc"):
+        return sparse.csr_array(value) if by_rows else sparse.csc_array(value)
     labels = getattr(value, "columns", None)
     dtypes = [] if labels is None else list(value.dtypes)
     if dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
@@ -38,8 +41,8 @@ def as_matrix(name: str, value: Any, *, by_rows: bool = False, copy: bool = True
         raise ValueError(f"{name} needs at least one row and one column, got shape {matrix.shape}.")
     if sparse.issparse(matrix):
         matrix = _canonical(name, matrix, by_rows)
-    bad = ~np.isfinite(entries(matrix))
-    if bad.any():
+    if not np.isfinite(entries(matrix)).all():
+        bad = ~np.isfinite(entries(matrix))
         row, column = first_place(matrix, bad)
         label = "" if labels is None else f" ({labels[column]!r})"
         raise ValueError(
@@ -91,6 +94,55 @@ def as_signs(name: str, value: Any, length: int) -> np.ndarray:
             f"{' and more' * (len(classes) > 5)}. For one against the rest, pass {name} == label."
         )
     return np.where(labels == classes[1], 1.0, -1.0)
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, if all are text."""
+    names = tuple(getattr(value, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+class PriceColumns(NamedTuple):
+    """Masks of the columns that vary, that look like prices, and that are never near 1."""
+
+    moving: np.ndarray
+    priced: np.ndarray
+    steady: np.ndarray
+
+
+def price_columns(X: Matrix) -> PriceColumns:
+    """Tell prices from price relatives, in a matrix without negative values.
+
+    Relatives scatter about 1. Prices lie far from 1, or stay near the period before.
+    """
+    from scipy.special import stdtrit
+
+    if sparse.issparse(X):  # Only a full column can hold prices.
+        full = np.flatnonzero(np.bincount(X.tocoo().col, minlength=X.shape[1]) == X.shape[0])
+        masks = np.zeros((3, X.shape[1]), bool)
+        if full.size:
+            masks[:, full] = price_columns(X[:, full].toarray())
+        return PriceColumns(*masks)
+    rows = len(X)
+    moving = X.min(axis=0) < X.max(axis=0)  # cash fits either reading
+    positive = X.all(axis=0)  # a bet that pays much or nothing is a relative
+    logs = np.log(np.where(X > 0, X, 1.0))
+    level = np.abs(logs.mean(axis=0))
+    if not moving.any():
+        return PriceColumns(moving, np.full(len(moving), X.min() > _LARGEST_GROWTH), moving)
+    deviation = logs.std(axis=0, ddof=1)
+    priced = positive & (level > np.log(_LARGEST_GROWTH))
+    if rows >= _FEWEST_ROWS_FOR_TREND:
+        # The ratio is about 2 for independent values, and tends to 0 for a random walk.
+        priced |= (np.diff(logs, axis=0) ** 2).mean(axis=0) < 0.6 * logs.var(axis=0)
+    # An exchange rate of 1.08 would gain 8% in every period, far beyond its scatter (a t-test).
+    margin = max(3, stdtrit(rows - 1, 0.995) / rows**0.5)
+    steady = moving & positive & (level > np.maximum(margin * deviation, 0.02))
+    # So may a bond, but not beyond the scatter of all the other assets too.
+    beyond_all = (steady & ~priced & (level > 3 * deviation.max())).any()
+    if (priced | steady)[moving].all() or (beyond_all and positive.all()):
+        priced = moving
+    return PriceColumns(moving, priced & moving, steady)
 
 
 def entries(matrix: Matrix) -> np.ndarray:
@@ -149,18 +201,19 @@ def _one_a_row(name: str, array: np.ndarray, length: int) -> np.ndarray:
     return array.reshape(length)
 
 
-def _is_sound_csc(X: Any) -> bool:
-    """Whether `X` is finite and sorted already. Copying and sorting it can outlast a fit."""
-    if not (sparse.issparse(X) and X.format == "csc" and X.dtype == float and X.nnz):
+def _is_sound(X: Any, layout: str) -> bool:
+    """Whether `X` is finite and sorted in this layout. Copying and sorting it can outlast a fit."""
+    if not (sparse.issparse(X) and X.format == layout and X.ndim == 2 and X.dtype == float):
         return False
-    rows, starts = X.indices, X.indptr
-    if rows.dtype != np.int32 or not len(rows) == len(X.data) == starts[-1] or starts[0]:
+    places, starts = X.indices, X.indptr
+    runs, length = X.shape if layout == "csr" else X.shape[::-1]
+    if places.dtype != np.int32 or not 0 < len(places) == len(X.data) == starts[-1] or starts[0]:
         return False
-    if len(starts) != X.shape[1] + 1 or (starts[1:] < starts[:-1]).any():
+    if len(starts) != runs + 1 or (starts[1:] < starts[:-1]).any():
         return False
-    rising = np.concatenate([[True], rows[1:] > rows[:-1], [True]])
+    rising = np.concatenate([[True], places[1:] > places[:-1], [True]])
     rising[starts] = True
-    inside = rows.min() >= 0 and rows.max() < X.shape[0]
+    inside = places.min() >= 0 and places.max() < length
     return bool(inside and rising.all() and np.isfinite(X.data).all())
 
 

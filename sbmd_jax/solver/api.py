@@ -1,77 +1,51 @@
-"""`solve`: its arguments, its defaults and its result."""
+"""`solve`: from the user's data to a checked problem, and from its answer back again."""
 
 import warnings
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sbmd_jax._base.checks import as_count, as_key, require, require_nonnegative
-from sbmd_jax._base.jax_compat import is_transformed
-from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs, as_vector
-from sbmd_jax._base.progress import progress_bar
-from sbmd_jax.solver.linear import LinearFit
-from sbmd_jax.solver.losses import Hinge, Logistic, Squared
-from sbmd_jax.solver.portfolio import PortfolioFit
-from sbmd_jax.solver.rounds import iterate
+from sbmd_jax._arrays import is_transformed
+from sbmd_jax._checks import as_count
+from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector, column_names, price_columns
+from sbmd_jax.engine.progress import progress_bar
+from sbmd_jax.solver import arguments
+from sbmd_jax.solver.columns import without_empty_columns
+from sbmd_jax.solver.design import Task
+from sbmd_jax.solver.losses import Hinge, Logistic, Loss, Squared
+from sbmd_jax.solver.portfolio import check_relatives
+from sbmd_jax.solver.rounds import Rounds
+from sbmd_jax.solver.scaling import standardized
+from sbmd_jax.solver.solution import Solution
+from sbmd_jax.solver.steps import on_the_cpu
+from sbmd_jax.solver.strategy import Outcome, fit_linear, fit_portfolio
 
-#: The arguments that only some models take.
-_TAKES = {
-    "svm": ("y", "l2"),
-    "logistic": ("y", "l1", "l2"),
-    "lasso": ("y", "l1", "l2"),
-    "group-lasso": ("y", "l1", "l2", "group_size"),
-    "portfolio": (),
-}
+_CLASSIFIERS: dict[str, type[Loss]] = {"svm": Hinge, "logistic": Logistic}
 _DEFAULT_PASSES = 100_000
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What `solve` found.
-
-    Attributes:
-        weights: A float64 NumPy vector in the order of the columns, with exact zeros.
-        intercept: The constant term, or 0.0 if there is none.
-        objective: The objective at these weights.
-        gap: A duality gap: the minimum is at least `objective - gap`.
-        steps: The number of block steps taken.
-        status: `"converged"`, `"max_steps"` or `"stalled"`.
-        message: The status in a sentence, with a remedy if one is needed.
-        history: A row of steps, objective and gap for the start and for each round.
-        l1: The penalty on the norms that was used.
-        l2: The ridge penalty that was used.
-    """
-
-    weights: np.ndarray
-    intercept: float
-    objective: float
-    gap: float
-    steps: int
-    status: str
-    message: str
-    history: np.ndarray = field(repr=False)
-    l1: float
-    l2: float
 
 
 def solve(
     model: str,
-    X: Any,
-    y: Any = None,
+    X: Matrix,
+    y: ArrayLike | None = None,
     *,
-    l1: float | None = None,
+    sample_weight: ArrayLike | None = None,
+    l1: ArrayLike | None = None,
     l2: float | None = None,
     group_size: int | None = None,
+    groups: arguments.Groups | None = None,
+    standardize: bool = False,
     intercept: bool = True,
     tolerance: float | None = None,
     max_steps: int | None = None,
-    key: Any = 0,
+    key: int | jax.Array = 0,
     progress: bool | None = None,
-    x0: Any = None,
+    x0: Solution | ArrayLike | None = None,
 ) -> Solution:
-    """Fit a model by proximal block steps, until a duality gap certifies the fit.
+    """Fit a model by a working-set proximal Newton method, until a duality gap certifies the fit.
 
     With predictions `p = X @ w + b`, the objective is a loss plus `l1 * |w|_1 + l2 * |w|^2 / 2`:
 
@@ -87,14 +61,20 @@ def solve(
         model: One of the names above.
         X: A matrix with a row for each sample: an array, a data frame, or SciPy sparse.
         y: The targets. Of two class labels, the one that sorts last is +1.
-        l1: For the lassos, by default 1% of the least value that makes all weights zero.
-            For `"logistic"`, by default 0.
+        sample_weight: A weight for each row. A weight of 2 is the same as a repeated row.
+        l1: A number, or one for each column or group. For the lassos, by default 1% of the least
+            value that makes all weights zero. For `"logistic"`, by default 0.
         l2: By default 0, but `1 / rows` for `"svm"`, and for `"logistic"` without `l1`.
         group_size: The number of consecutive columns in a group. The last may have fewer.
+        groups: In place of `group_size`, a label for each column, or a list of each group's
+            column numbers.
+        standardize: Whether the penalties and the objective refer to columns of mean 0 and
+            variance 1. The weights and the intercept are still those of `X`.
         intercept: Whether to fit `b`, which is not penalised.
         tolerance: The gap, relative to the minimum, at which to stop. By default 1e-6, and
             1e-4 for `"svm"`.
-        max_steps: The block steps after which to give up. By default 100,000 for each block.
+        max_steps: The block steps after which to give up. By default 100,000 for each block,
+            and for each row too in an SVM.
         key: A PRNG key or an integer seed, for the order of the blocks.
         progress: Whether to show a progress line. By default it appears after 2 s.
         x0: An earlier `Solution`, or weights, from which to start, as along a path of `l1`.
@@ -103,7 +83,8 @@ def solve(
         The last iterate with its certificate.
 
     Warns:
-        UserWarning: If it has not converged. The `Solution` says so too.
+        UserWarning: If it has not converged. The `Solution` says so too. Also if a portfolio's
+            matrix seems to hold prices, and not price relatives.
 
     Examples:
         >>> import sbmd_jax as sbmd
@@ -111,112 +92,141 @@ def solve(
         >>> fit.status, fit.weights.tolist(), fit.objective
         ('converged', [1.5, 0.0], 1.375)
     """
-    _check_model(model, y=y, l1=l1, l2=l2, group_size=group_size)
+    standardize = arguments.as_switch("standardize", standardize)
+    intercept = arguments.as_switch("intercept", intercept)
+    arguments.check_model(
+        model,
+        y=y,
+        l1=l1,
+        l2=l2,
+        group_size=group_size,
+        groups=groups,
+        standardize=standardize or None,
+    )
     if is_transformed():
         raise TypeError("solve cannot run inside jit, vmap or grad. Use sbmd_jax.run there.")
-    if not isinstance(intercept, bool | np.bool_):
-        raise TypeError(f"intercept must be True or False, got {intercept!r}.")
-    l1, l2, tolerance = _number("l1", l1), _number("l2", l2), _number("tolerance", tolerance)
-    if tolerance is None:
-        tolerance = 1e-4 if model == "svm" else 1e-6
-    require("tolerance", tolerance, lambda t: (t >= 1e-14) & (t < 1), "from 1e-14 to below 1")
-    X = as_matrix("X", X, copy=False)
-    rows, width = X.shape
-    size = 1 if group_size is None else min(as_count("group_size", group_size), width)
-    default_steps = _DEFAULT_PASSES * -(-width // size)
-    max_steps = default_steps if max_steps is None else as_count("max_steps", max_steps, 0)
+    tolerance = arguments.as_tolerance(model, tolerance)
+    random = arguments.as_generator(key)
+    names = column_names(X)
+    X = as_matrix("X", X, by_rows=getattr(X, "format", "csc") != "csc", copy=False)
+    height, width = X.shape
+    shares, total_weight = arguments.as_shares(sample_weight, height)
 
-    fit: LinearFit | PortfolioFit
-    if model == "portfolio":
-        fit, l1, l2 = PortfolioFit(X), 0.0, 0.0
+    classes = None
+    if y is None:
+        check_relatives(X)
+        _warn_of_prices(X, names)
+        target = np.zeros(height)
+    elif model in _CLASSIFIERS:
+        target = as_signs("y", y, height)
+        classes = arguments.classes_of(y, target)
     else:
-        if l2 is None:
-            l2 = 1 / rows if model in ("svm", "logistic") and l1 is None else 0.0
-        fit = _linear(model, X, y, l1, l2, size, bool(intercept))
-        l1 = fit.l1
-    if x0 is not None:
-        fit.start_at(*_start(x0, width))
+        target = as_vector("y", y, height)
 
-    with jax.enable_x64(), progress_bar(None, " steps", progress) as bar:
+    if l2 is None:
+        l2 = 1 / total_weight if model in _CLASSIFIERS and l1 is None else 0.0
+    l2 = arguments.as_number("l2", l2)
+    penalty = None if l1 is None else arguments.as_l1(l1)
+    if penalty is None and not model.endswith("lasso"):
+        penalty = 0.0
+
+    # The solver sees only the rows and columns that count, with each group's columns together.
+    if not shares.all():
+        rows = np.flatnonzero(shares)
+        X = X[rows]
+        target = target[rows]
+        shares = shares[rows]
+    X, kept = without_empty_columns(X)
+    blocking = arguments.as_blocking(kept, width, penalty, group_size, groups)
+    if blocking.order is not None:
+        X = X[:, blocking.order]
+        kept = kept[blocking.order]
+    start = None
+    if x0 is not None:
+        weights, constant = arguments.as_start(x0, width)
+        start = (weights[kept], constant)
+
+    scaling = None
+    if standardize:
+        scaling = standardized(X, target, shares, regression=classes is None, intercept=intercept)
+        X = scaling.X
+        target = scaling.y
+        intercept = scaling.fit_intercept
+        start = start and scaling.from_user(*start)
+
+    if max_steps is None:
+        max_steps = _DEFAULT_PASSES * (blocking.grouping.count + height * (model == "svm"))
+    with _recording(tolerance, as_count("max_steps", max_steps, 0), progress) as rounds:
+        if y is None:
+            outcome = fit_portfolio(X, shares, start, rounds, random)
+        else:
+            loss = _CLASSIFIERS.get(model, Squared)
+            task = Task(X, target, shares, loss, blocking.grouping, blocking.l1, l2, intercept)
+            outcome = fit_linear(task, start, rounds, random, lambda j: _name(kept[j], names))
+
+    found = outcome.weights
+    constant = outcome.intercept
+    with np.errstate(over="ignore", invalid="ignore"):
+        if scaling is not None:
+            found, constant = scaling.to_user(found, constant)
+        history = np.array(rounds.history)
+        history[:, 1:] = np.ldexp(history[:, 1:], 2 * outcome.exponent)
+    _, objective, gap = history[-1].tolist()
+    if not np.isfinite(np.append(found, [constant, objective, gap, outcome.default_l1])).all():
+        raise ValueError("The answer is too large for float64. Give X and y more moderate units.")
+    weights = np.zeros(width)
+    weights[kept] = found
+    message = _message(outcome, objective, gap, tolerance)
+    if outcome.status != "converged":
+        warnings.warn(f"solve has not converged. {message}", stacklevel=2)
+    return Solution(
+        weights=weights,
+        intercept=constant,
+        objective=objective,
+        gap=gap,
+        steps=rounds.steps,
+        status=outcome.status,
+        message=message,
+        history=history,
+        l1=outcome.default_l1 if penalty is None else penalty,
+        l2=l2,
+        model=model,
+        classes=classes,
+        feature_names=names,
+    )
+
+
+@contextmanager
+def _recording(tolerance: float, max_steps: int, progress: bool | None) -> Iterator[Rounds]:
+    with jax.enable_x64(), on_the_cpu(), progress_bar(None, " steps", progress) as bar:
 
         def report(steps: int, gap: float) -> None:
             bar.set_postfix_str(f"relative gap {gap:.1e}, stops at {tolerance:.1e}", refresh=False)
             bar.update(steps - bar.n)
 
-        status, history = iterate(fit, tolerance, max_steps, _generator(key), report)
-
-    weights, constant = fit.answer()
-    perfect = model != "portfolio" and history[-1, 1] <= fit.negligible(history[-1, 1])
-    with np.errstate(over="ignore"):
-        history[:, 1:] = np.ldexp(history[:, 1:], 2 * fit.exponent)
-    steps, objective, gap = history[-1].tolist()
-    if not (np.isfinite(weights).all() and np.isfinite([constant, objective, gap, l1]).all()):
-        raise ValueError("The answer is too large for float64. Give X and y more moderate units.")
-    message = _message(status, objective, gap, tolerance)
-    if perfect and l1 == l2 == 0:
-        message += " It fits the data perfectly, so other weights may do as well. Add a penalty."
-    if status != "converged":
-        warnings.warn(f"solve has not converged. {message}", stacklevel=2)
-    return Solution(weights, constant, objective, gap, int(steps), status, message, history, l1, l2)
+        yield Rounds(tolerance, max_steps, report)
 
 
-def _check_model(model: Any, **given: Any) -> None:
-    if not isinstance(model, str) or model not in _TAKES:
-        got = repr(model) if isinstance(model, str) else f"a {type(model).__name__}"
-        raise ValueError(f"model must be one of {', '.join(map(repr, _TAKES))}, got {got}.")
-    for name, value in given.items():
-        if value is not None and name not in _TAKES[model]:
-            raise ValueError(f"{name} has no meaning for {model}. Leave it out.")
-    for name, meaning in ("y", "a target for each row"), ("group_size", "the columns in a group"):
-        if given[name] is None and name in _TAKES[model]:
-            raise ValueError(f"{model} needs {name}, {meaning}.")
+def _name(column: int, names: tuple[str, ...] | None) -> str:
+    return f"X[:, {column}]" if names is None else repr(names[column])
 
 
-def _number(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    if isinstance(value, str | bool) or np.ndim(value):
-        raise TypeError(f"{name} must be one number, got {value!r}.")
-    require_nonnegative(name, value)
-    return float(value)
-
-
-def _linear(
-    model: str, X: Matrix, y: Any, l1: float | None, l2: float, size: int, intercept: bool
-) -> LinearFit:
-    if model in ("svm", "logistic"):
-        y, l1 = as_signs("y", y, X.shape[0]), l1 or 0.0
-    else:
-        y = as_vector("y", y, X.shape[0])
-    loss = {"svm": Hinge, "logistic": Logistic}.get(model, Squared)
-    size = 1 if l1 == 0 else size  # without their penalty, groups mean nothing
-    return LinearFit(X, y, loss, l1=l1, l2=l2, size=size, intercept=intercept)
-
-
-def _start(x0: Any, width: int) -> tuple[np.ndarray, float | None]:
-    weights, intercept = (x0.weights, x0.intercept) if isinstance(x0, Solution) else (x0, None)
-    if np.shape(weights) != (width,):
-        raise ValueError(
-            f"x0 must be a Solution or weights for the {width:,} columns of X, got shape "
-            f"{np.shape(weights)}."
+def _warn_of_prices(X: Matrix, names: tuple[str, ...] | None) -> None:
+    priced = price_columns(X).priced
+    if X.shape[0] > 1 and priced.any():
+        warnings.warn(
+            f"The values in {_name(int(priced.argmax()), names)} look like prices, but a portfolio "
+            "needs price relatives. For prices, pass X[1:] / X[:-1].",
+            stacklevel=3,
         )
-    return as_vector("x0", weights, width), intercept
 
 
-def _generator(key: Any) -> np.random.Generator:
-    if type(key) is int and 0 <= key < 2**32:  # the words of jax.random.key(key), at less cost
-        return np.random.default_rng([0, key])
-    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-
-
-def _message(status: str, objective: float, gap: float, tolerance: float) -> str:
+def _message(outcome: Outcome, objective: float, gap: float, tolerance: float) -> str:
     certified = f"the objective {objective:.10g} is within {gap:.2g} of its minimum"
-    if status == "converged":
-        return f"Converged: {certified}."
     short = f"{certified}, short of the relative tolerance {tolerance:g}"
-    if status == "max_steps":
-        return f"The steps ran out: {short}. Allow more steps, or a larger tolerance."
-    return (
-        f"The gap stopped falling: {short}. Allow a larger tolerance, raise a penalty, or remove "
-        "columns that nearly repeat others."
-    )
+    opening = {
+        "converged": f"Converged: {certified}.",
+        "max_steps": f"The steps ran out: {short}. Allow more steps, or a larger tolerance.",
+        "stalled": f"The gap stopped falling: {short}.",
+    }
+    return f"{opening[outcome.status]} {outcome.remark}".rstrip()

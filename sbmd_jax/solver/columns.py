@@ -1,150 +1,134 @@
-"""A matrix as blocks of columns, scaled so that no square overflows or underflows."""
+"""Work on a transposed matrix, dense or CSR, which has a row for each column of the data.
 
-from typing import NamedTuple
+No function changes its argument, since that may share the user's memory.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from sbmd_jax._base.matrices import Matrix
 
-#: The largest block whose L_i is an eigenvalue. Larger ones use the trace, which bounds it.
-_LARGEST_EXACT = 128
-#: Entries from the inverse of this up to it need no scaling.
-_MODERATE = 1e20
+
+def transposed(X: Matrix) -> Matrix:
+    return X.tocsc().T if sparse.issparse(X) else X.T
 
 
-class Columns(NamedTuple):
-    """The blocks of a matrix. Those that a sparse matrix leaves empty are dropped.
-
-    Attributes:
-        matrix: A row for each column, dense or CSR. Empty ones fill up a short last block.
-        size: The number of columns in a block.
-        kept: Each block's number in the original.
-        width: The original number of columns.
-    """
-
-    matrix: Matrix
-    size: int
-    kept: np.ndarray
-    width: int
-
-    def of(self, blocks: np.ndarray) -> Matrix:
-        """The rows of `matrix` for these blocks, which are in rising order."""
-        return (
-            self.matrix if len(blocks) == len(self.kept) else pick(self.matrix, blocks, self.size)
-        )
-
-    def gather(self, weights: np.ndarray) -> np.ndarray:
-        """One value for each original column, as a row for each block."""
-        return np.pad(weights, (0, -self.width % self.size)).reshape(-1, self.size)[self.kept]
-
-    def scatter(self, weights: np.ndarray) -> np.ndarray:
-        """The inverse of `gather`, with zeros for the blocks that were dropped."""
-        blocks = np.zeros((-(-self.width // self.size), self.size))
-        blocks[self.kept] = weights
-        return blocks.ravel()[: self.width]
-
-
-def as_columns(X: Matrix, size: int) -> Columns:
-    """The blocks of a checked matrix, with values of their own that may be overwritten."""
+def without_empty_columns(X: Matrix) -> tuple[Matrix, np.ndarray]:
+    """The columns that store a value, and their numbers. Memory follows the stored values."""
     height, width = X.shape
-    count = -(-width // size)
     if not sparse.issparse(X):
-        matrix = np.zeros((count * size, height))
-        matrix[:width] = X.T
-        return Columns(matrix, size, np.arange(count), width)
-    starts = np.append(X.indptr, X.indptr[-1:].repeat(count * size - width))
-    kept = np.flatnonzero(starts[size::size] > starts[:-1:size]) if X.nnz else np.zeros(1, int)
-    starts = np.append(starts[:-1].reshape(count, size).take(kept, axis=0), starts[-1])
-    matrix = sparse.csr_array((X.data.copy(), X.indices, starts), (len(kept) * size, height))
-    return Columns(matrix, size, kept, width)
+        return X, np.arange(width)
+    if not X.nnz:
+        return sparse.csc_array((height, 1)), np.zeros(1, int)
+    if X.format == "csc":
+        kept = np.flatnonzero(X.indptr[1:] > X.indptr[:-1])
+        starts = np.append(X.indptr[kept], X.indptr[-1:])
+        return sparse.csc_array((X.data, X.indices, starts), (height, len(kept))), kept
+    if width > X.nnz:
+        kept, places = np.unique(X.indices, return_inverse=True)
+    else:
+        filled = np.zeros(width, bool)
+        filled[X.indices] = True
+        kept = np.flatnonzero(filled)
+        if len(kept) == width:
+            return X, kept
+        places = (np.cumsum(filled, dtype=np.int32) - 1).take(X.indices)
+    places = places.astype(np.int32, copy=False)
+    return sparse.csr_array((X.data, places, X.indptr), (height, len(kept))), kept
 
 
-def rescale(columns: Columns, least: float) -> np.ndarray:
-    """Divide each block in place by a power of two, if any size is extreme, and return exponents.
-
-    The power is near the block's largest entry, or near `least` if that is larger.
-    """
-    values, starts = _runs(columns.matrix)
-    sizes = np.abs(values)
-    largest = max(sizes.max(initial=0), least)
-    if largest < _MODERATE and not values[sizes < 1 / _MODERATE].any():
-        return np.zeros(len(columns.kept), np.int32)
-    sizes = _reduce(np.maximum, sizes, starts[:: columns.size])
-    exponents = np.maximum(np.frexp(np.maximum(sizes, least))[1], -1021)
-    _apply(np.multiply, columns.matrix, np.repeat(np.ldexp(1.0, -exponents), columns.size))
-    return exponents
+def pick(matrix: Matrix, rows: np.ndarray) -> Matrix:
+    """These rows, which are in rising order."""
+    return matrix if len(rows) == matrix.shape[0] else matrix[rows]
 
 
-def centre(matrix: Matrix) -> np.ndarray:
-    """Take each row's mean from it in place, unless that would fill in a sparse one.
-
-    A constant row becomes exactly zero. Returns what was taken.
-    """
-    values, starts = _runs(matrix)
-    full = np.diff(starts) == matrix.shape[1]
-    if not full.any():
-        return np.zeros(len(full))
-    low, high, total = (_reduce(each, values, starts) for each in (np.minimum, np.maximum, np.add))
-    means = np.where(full, np.clip(total / matrix.shape[1], low, high), 0.0)
-    _apply(np.subtract, matrix, means)
-    return means
-
-
-def pick(matrix: Matrix, blocks: np.ndarray, size: int) -> Matrix:
-    """The rows of these blocks."""
-    return matrix[blocks if size == 1 else (blocks[:, None] * size + np.arange(size)).ravel()]
-
-
-def squares(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
-    """Each row's sum of squares, with a weight for each column if given."""
+def squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
+    """Each row's sum of squares, with a weight for each entry of a row."""
+    uniform = weights.min() == weights.max()
     if sparse.issparse(matrix):
         values = matrix.data**2
-        if weights is not None:
-            values *= weights.take(matrix.indices)
-        return _reduce(np.add, values, matrix.indptr)
-    if weights is None:
-        return np.einsum("ij,ij->i", matrix, matrix)
+        if uniform:
+            return weights[0] * _reduce(np.add, values, matrix.indptr)
+        return with_values(matrix, values) @ weights
+    if uniform:
+        return weights[0] * np.einsum("ij,ij->i", matrix, matrix)
     return np.einsum("ij,ij,j->i", matrix, matrix, weights)
 
 
+def largest(matrix: Matrix) -> np.ndarray:
+    """Each row's largest magnitude."""
+    if sparse.issparse(matrix):
+        return _reduce(np.maximum, np.abs(matrix.data), matrix.indptr)
+    return np.maximum(matrix.max(axis=1), -matrix.min(axis=1))
+
+
+def smallest(matrix: Matrix) -> np.ndarray:
+    """Each row's least magnitude apart from zero, or 0 if there is none."""
+    if sparse.issparse(matrix):
+        sizes = np.where(matrix.data, np.abs(matrix.data), np.inf)
+        least = _reduce(np.minimum, sizes, matrix.indptr)
+    else:
+        least = np.abs(matrix).min(axis=1, where=matrix != 0, initial=np.inf)
+    return np.where(least < np.inf, least, 0)
+
+
+def scaled(matrix: Matrix, factors: np.ndarray) -> Matrix:
+    """Each row times its factor."""
+    if sparse.issparse(matrix):
+        return with_values(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
+    return matrix * factors[:, None]
+
+
+def centred(matrix: Matrix, means: np.ndarray) -> tuple[Matrix, np.ndarray]:
+    """Each row less its mean, and what was taken. A constant row becomes exactly zero.
+
+    A row is left alone if its mean is given as 0, or if it is sparse and would fill in.
+    """
+    if not sparse.issparse(matrix):
+        means = np.where(means, np.clip(means, matrix.min(axis=1), matrix.max(axis=1)), 0)
+        return matrix - means[:, None], means
+    counts = np.diff(matrix.indptr)
+    low = _reduce(np.minimum, matrix.data, matrix.indptr)
+    high = _reduce(np.maximum, matrix.data, matrix.indptr)
+    means = np.where((means != 0) & (counts == matrix.shape[1]), np.clip(means, low, high), 0)
+    return with_values(matrix, matrix.data - np.repeat(means, counts)), means
+
+
 def gram(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
-    """The rows' inner products, with a weight for each column, as a dense array."""
-    scaled = matrix * np.sqrt(weights)
-    product = scaled @ scaled.T
+    """The rows' inner products, with a weight for each entry of a row, as a dense array."""
+    if sparse.issparse(matrix) and 30 * matrix.nnz > matrix.shape[0] * matrix.shape[1]:
+        matrix = matrix.toarray()  # BLAS is that much faster for each entry
+    weighted = _weighted(matrix, weights)
+    product = weighted @ weighted.T
     return product.toarray() if sparse.issparse(product) else product
 
 
-def block_grams(matrix: Matrix, weights: np.ndarray, size: int) -> np.ndarray | None:
-    """`gram` of each block, or None if blocks are single columns or too large for that to pay."""
-    if not 1 < size <= _LARGEST_EXACT:
-        return None
-    scaled = matrix * np.sqrt(weights)
+def block_grams(matrix: Matrix, weights: np.ndarray, size: int) -> np.ndarray:
+    """`gram` of each run of `size` rows."""
+    weighted = _weighted(matrix, weights)
     if not sparse.issparse(matrix):
-        stack = scaled.reshape(-1, size, len(weights))
+        stack = weighted.reshape(-1, size, len(weights))
         return stack @ stack.transpose(0, 2, 1)
     # Once each block has columns of its own, the product has no entries between blocks.
-    rows, places = scaled.tocoo().coords
+    rows, places = weighted.tocoo().coords
     _, own = np.unique((rows // size).astype(np.int64) * len(weights) + places, return_inverse=True)
-    apart = sparse.csr_array((scaled.data, (rows, own)), (matrix.shape[0], len(own) + 1))
+    apart = sparse.csr_array((weighted.data, (rows, own)), (matrix.shape[0], len(own) + 1))
     product = (apart @ apart.T).tocoo()
     grams = np.zeros((matrix.shape[0], size))
     grams[product.row, product.col % size] = product.data
     return grams.reshape(-1, size, size)
 
 
-def block_norms(weights: np.ndarray) -> np.ndarray:
-    """The length of each row."""
-    if weights.shape[1] == 1:
-        return np.abs(weights[:, 0])
-    return np.sqrt(np.einsum("ij,ij->i", weights, weights))
+def with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
+    """A sparse matrix with other values in the same places."""
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _runs(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """The stored values, and where each row starts among them, followed by their number."""
+def _weighted(matrix: Matrix, weights: np.ndarray) -> Matrix:
+    roots = np.sqrt(weights)
     if sparse.issparse(matrix):
-        return matrix.data, matrix.indptr
-    return matrix.reshape(-1), np.arange(len(matrix) + 1) * matrix.shape[1]
+        return with_values(matrix, matrix.data * roots.take(matrix.indices))
+    return matrix * roots
 
 
 def _reduce(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -155,11 +139,3 @@ def _reduce(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.n
     result = np.zeros(len(filled))
     result[filled] = operation.reduceat(values, starts[:-1][filled])
     return result
-
-
-def _apply(operation: np.ufunc, matrix: Matrix, operands: np.ndarray) -> None:
-    """Combine each row's stored entries with its operand, in place."""
-    if sparse.issparse(matrix):
-        operation(matrix.data, np.repeat(operands, np.diff(matrix.indptr)), out=matrix.data)
-    else:
-        operation(matrix, operands[:, None], out=matrix)

@@ -1,15 +1,15 @@
-"""Losses of a vector of predictions, each a mean over the rows, and their duals.
+"""Losses of a vector of predictions, each a weighted mean over the rows, and their duals.
 
 A *pull* is minus the gradient with respect to the predictions, which is also the dual variable:
 `value(z) >= dual(pull) - pull @ z` for every `z` and every pull in the dual's domain.
 """
 
 import numpy as np
-from scipy.special import entr, expit, log_expit, xlog1py
+from scipy.special import entr, expit, xlog1py
 
 
 class Loss:
-    """A convex loss for the targets `y`."""
+    """A convex loss for the targets `y`. The rows' `shares` are positive and sum to 1."""
 
     #: Whether the quadratic approximation is the loss itself.
     is_quadratic = False
@@ -18,9 +18,9 @@ class Loss:
     #: A bound on the second derivative of one row's loss.
     sharpness = 1.0
 
-    def __init__(self, y: np.ndarray, softness: float) -> None:
-        """`softness` is about how far a row's prediction moves if `rows * pull` changes by 1."""
-        self.y, self.rows = y, len(y)
+    def __init__(self, y: np.ndarray, shares: np.ndarray) -> None:
+        self.y = y
+        self.shares = shares
 
     def value(self, z: np.ndarray) -> float:
         raise NotImplementedError
@@ -37,21 +37,25 @@ class Loss:
 
     def clipped(self, pull: np.ndarray) -> np.ndarray:
         """The nearest pull in the dual's domain. The default is for labels of +1 and -1."""
-        return self.y * np.clip(self.y * pull, 0, 1 / self.rows)
+        return self.y * np.clip(self.y * pull, 0, self.shares)
 
     def balanced(self, pull: np.ndarray) -> np.ndarray:
         """A pull nearby that sums to zero, as the dual of a model with an intercept demands."""
-        positive = self.y > 0
-        up, down = pull[positive].sum(), -pull[~positive].sum()
-        if up == down:
-            return pull
-        return pull * (
-            np.where(positive, down / up, 1) if up > down else np.where(positive, 1, up / down)
-        )
+        up = np.maximum(pull, 0)
+        down = up - pull
+        excess = up.sum() - down.sum()
+        if excess > 0:
+            up *= down.sum() / up.sum()
+        elif excess < 0:
+            down *= up.sum() / down.sum()
+        return up - down
 
     def constant(self) -> float:
         """The best prediction that is the same for all rows."""
         raise NotImplementedError
+
+    def prepare(self, give: float) -> None:
+        """Let a smoothed loss start from about how far a unit of pull moves a row's prediction."""
 
     def refine(self, z: np.ndarray, gap: float) -> None:
         """Let a smoothed loss move closer to the true one, given the duality gap at `z`."""
@@ -63,50 +67,49 @@ class Squared(Loss):
     is_quadratic = True
 
     def value(self, z: np.ndarray) -> float:
-        residual = self.y - z
-        return float(residual @ residual) / (2 * self.rows)
+        return float(self.shares @ (self.y - z) ** 2) / 2
 
     def pull(self, z: np.ndarray) -> np.ndarray:
-        return (self.y - z) / self.rows
+        return self.shares * (self.y - z)
 
     def curvature(self, z: np.ndarray) -> np.ndarray:
-        return np.full(self.rows, 1 / self.rows)
+        return self.shares
 
     def dual(self, pull: np.ndarray) -> float:
-        return float(pull @ (self.y - self.rows / 2 * pull))
+        return float(pull @ (self.y - pull / self.shares / 2))
 
     def clipped(self, pull: np.ndarray) -> np.ndarray:
         return pull
 
     def balanced(self, pull: np.ndarray) -> np.ndarray:
-        return pull - pull.mean()
+        return pull - self.shares * pull.sum()
 
     def constant(self) -> float:
-        return float(self.y.mean())
+        return float(self.shares @ self.y)
 
 
 class Logistic(Loss):
     """`mean(log(1 + exp(-y * z)))`."""
 
     def value(self, z: np.ndarray) -> float:
-        return -float(log_expit(self.y * z).sum()) / self.rows
+        return float(self.shares @ (np.log1p(np.exp(-np.abs(z))) + np.maximum(-self.y * z, 0)))
 
     def pull(self, z: np.ndarray) -> np.ndarray:
-        return self.y * expit(-self.y * z) / self.rows
+        return self.shares * self.y * expit(-self.y * z)
 
     def curvature(self, z: np.ndarray) -> np.ndarray:
         unlikely = expit(-np.abs(z))
-        return unlikely * (1 - unlikely) / self.rows
+        return self.shares * unlikely * (1 - unlikely)
 
     def dual(self, pull: np.ndarray) -> float:
-        chance = np.clip(self.rows * self.y * pull, 0, 1)
-        return float(np.mean(entr(chance) - xlog1py(1 - chance, -chance)))
+        chance = np.clip(self.y * pull / self.shares, 0, 1)
+        return float(self.shares @ (entr(chance) - xlog1py(1 - chance, -chance)))
 
     def constant(self) -> float:
         # With one class the best is infinite, and odds of 1e16 are as good in float64.
-        positive = np.count_nonzero(self.y > 0)
-        counts = np.maximum([positive, self.rows - positive], 1e-16 * self.rows)
-        return float(np.log(counts[0] / counts[1]))
+        positive = max(self.shares @ (self.y > 0), 1e-16)
+        negative = max(self.shares @ (self.y < 0), 1e-16)
+        return float(np.log(positive / negative))
 
 
 class Hinge(Loss):
@@ -119,39 +122,52 @@ class Hinge(Loss):
 
     least_damping = 1e-9
 
-    def __init__(self, y: np.ndarray, softness: float) -> None:
-        super().__init__(y, softness)
-        self.centre, self._rounds = np.zeros(self.rows), 0
-        self.sharpness = float(np.clip(10 / max(softness, 1), 1e-30, 0.5))
+    def __init__(self, y: np.ndarray, shares: np.ndarray) -> None:
+        super().__init__(y, shares)
+        self.centre = np.zeros(len(y))
+        self.sharpness = 0.5
+        self._rounds = 0
+        self._previous = np.full(len(y), np.inf)
 
     def value(self, z: np.ndarray) -> float:
-        return float(np.maximum(1 - self.y * z, 0).mean())
+        return float(self.shares @ np.maximum(1 - self.y * z, 0))
 
     def pull(self, z: np.ndarray) -> np.ndarray:
-        return self.y * np.clip(self._unclipped(z), 0, 1) / self.rows
+        return self.shares * self.y * np.clip(self._unclipped(z), 0, 1)
 
     def curvature(self, z: np.ndarray) -> np.ndarray:
-        share = self._unclipped(z)
-        return np.where((share > 0) & (share < 1), self.sharpness / self.rows, 0.0)
+        slopes = self._unclipped(z)
+        return np.where((slopes > 0) & (slopes < 1), self.sharpness * self.shares, 0.0)
 
     def dual(self, pull: np.ndarray) -> float:
         return float(self.y @ pull)
 
     def constant(self) -> float:
-        return float(np.sign(self.y.sum()))
+        return float(np.sign(np.round(self.shares @ self.y, 14)))  # a tie stays one
+
+    def prepare(self, give: float) -> None:
+        share = max(self.shares.min(), 0.1 / len(self.y))  # of one row, before any was repeated
+        self.sharpness = float(np.clip(10 / max(give * share, 1), 1e-30, 0.5))
 
     def refine(self, z: np.ndarray, gap: float) -> None:
-        share = np.clip(self._unclipped(z), 0, 1)
-        smoothing = self.value(z) - np.mean(share * (1 - self.y * z))
-        stride = np.mean((share - self.centre) ** 2) / self.sharpness
+        slopes = np.clip(self._unclipped(z), 0, 1)
+        smoothing = self.value(z) - self.shares @ (slopes * (1 - self.y * z))
+        stride = self.shares @ (slopes - self.centre) ** 2 / self.sharpness
         self._rounds += 1
-        rounding = 1e-13 * (gap + share.mean())
-        if gap - smoothing > min(smoothing, stride) + rounding:  # the smooth problem is unsolved
-            return
+        rounding = 1e-13 * (gap + self.shares @ slopes)
+        at_rest = np.abs(z - self._previous).max() < 1e-10
+        self._previous = z
+        if gap - smoothing > min(smoothing, stride) + rounding and not at_rest:
+            return  # the smooth problem is unsolved
         growth = 3 if self._rounds <= 3 else 1.2  # a sharper problem is harder
-        if self.sharpness < 1e6 * share.max():  # or the rounding of `z` would swamp the shares
+        # Twice the ridge term. While that is idle, as with huge columns, the slopes are too low.
+        ridge = self.shares @ (slopes * self.y * z)
+        idleness = self.shares @ slopes / max(ridge, 1e-300)
+        growth = max(growth, min(idleness / 30, 1e4, 0.5 / self.sharpness))
+        if self.sharpness < 1e6 * slopes.max():  # or the rounding of `z` would swamp the slopes
             self.sharpness *= growth
-        self.centre, self._rounds = share, 0
+        self.centre = slopes
+        self._rounds = 0
 
     def _unclipped(self, z: np.ndarray) -> np.ndarray:
         return self.centre + self.sharpness * (1 - self.y * z)

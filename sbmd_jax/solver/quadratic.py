@@ -1,83 +1,105 @@
-"""A model's quadratic approximation on a working set, and how it is minimised."""
+"""A model's quadratic approximation on a working set."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sbmd_jax._base.matrices import Matrix
-from sbmd_jax.solver.columns import block_grams, block_norms, gram, pick, squares
-from sbmd_jax.solver.steps import Terms
+from sbmd_jax._matrices import Matrix
+from sbmd_jax.solver.columns import block_grams, gram, pick, squares
+from sbmd_jax.solver.grouping import Grouping
+
+#: The largest block whose coherence is an eigenvalue. Larger ones use the trace, which bounds it.
+_LARGEST_EXACT = 128
 
 
+@dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The problem that `Terms` describes, with its columns. Its smooth part has the Hessian H."""
+    """A problem in the change `d` of the weights of some columns `A`.
 
-    def __init__(self, terms: Terms, matrix: Matrix) -> None:
-        self.terms, self.matrix, self.transpose = terms, matrix, matrix.T
-        self.size = terms.start.shape[1]
+    Minimise `gradient'd + d'Hd / 2`, plus `l1 * |w_i|` for each block and `l2 * w_j^2 / 2` for each
+    column of `w = start + d`, subject to `lower <= w <= upper`. The Hessian H is
+    `A' diag(curvature) A + coupling * direction direction'`.
+    """
+
+    matrix: Matrix  # the transpose of A
+    columns: np.ndarray  # their numbers in the whole matrix
+    grouping: Grouping
+    start: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+    direction: np.ndarray
+    coupling: float
+    l1: np.ndarray
+    l2: np.ndarray
+    lower: float = -np.inf  # or 0, for single columns
+    upper: float | np.ndarray = np.inf  # which only the block steps heed
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self.matrix.T
 
     def product(self, change: np.ndarray) -> np.ndarray:
         """The change in the predictions for a change in the weights."""
-        return self.transpose @ change.ravel()
+        return self._transpose @ change
 
     def times(self, change: np.ndarray) -> np.ndarray:
-        """`H @ change`, in the shape of `change`."""
-        terms = self.terms
-        result = self.matrix @ (terms.curvature * self.product(change))
-        result += terms.coupling * np.vdot(terms.direction, change) * terms.direction.ravel()
-        return result.reshape(change.shape)
+        """`H @ change`."""
+        rank_one = self.coupling * (self.direction @ change) * self.direction
+        return self.matrix @ (self.curvature * self.product(change)) + rank_one
 
     def hessian(self) -> np.ndarray:
-        direction = self.terms.direction.ravel()
-        rank_one = np.outer(self.terms.coupling * direction, direction)
-        return gram(self.matrix, self.terms.curvature) + rank_one
+        rank_one = np.outer(self.coupling * self.direction, self.direction)
+        return gram(self.matrix, self.curvature) + rank_one
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of H, kept above what rounding leaves of it after a negative coupling."""
-        terms = self.terms
-        plain = squares(self.matrix, terms.curvature).reshape(terms.start.shape)
-        return np.maximum(plain + terms.coupling * terms.direction**2, 1e-13 * plain)
+        plain = squares(self.matrix, self.curvature)
+        return np.maximum(plain + self.coupling * self.direction**2, 1e-13 * plain)
 
     @cached_property
     def stepsizes(self) -> np.ndarray:
-        """`1 / L_i` for each block, and 0 for one without curvature, which stays where it is."""
-        terms, constants = self.terms, self.diagonal.sum(axis=1)
-        grams = block_grams(self.matrix, terms.curvature, self.size)
-        if grams is not None:
-            grams += terms.coupling * terms.direction[:, :, None] * terms.direction[:, None, :]
-            constants = np.maximum(np.linalg.eigvalsh(grams)[:, -1], constants / self.size)
-        constants = constants + terms.l2
+        """`1 / L_j` for each column, or 0 for one without curvature, which stays where it is.
+
+        `diag(L)` bounds each block's Hessian. One L for a whole block would be that of its largest
+        column, and the smaller ones would never move.
+        """
+        constants = self.grouping.spread(self._coherences()) * self.diagonal + self.l2
         return 1 / np.where(constants > 1e-300, constants, np.inf)
 
-    def violation(self) -> float:
-        """The sum of `L_i |move|^2` if each block took one step from the start."""
-        terms, stepsizes = self.terms, self.stepsizes
-        gradient = terms.gradient + terms.l2[:, None] * terms.start
-        point = np.maximum(terms.start - stepsizes[:, None] * gradient, terms.lower)
-        lengths = block_norms(point)
-        shrunk = np.maximum(lengths - stepsizes * terms.l1, 0) / np.where(lengths, lengths, 1)
-        moves = block_norms(point * shrunk[:, None] - terms.start)
-        return float(np.sum(moves**2 / np.where(stepsizes, stepsizes, 1)))
+    def _coherences(self) -> np.ndarray:
+        """The largest eigenvalue of each block's Hessian, once that has a unit diagonal."""
+        sizes = self.grouping.sizes
+        coherences = sizes.astype(float)
+        for size in np.unique(sizes[(sizes > 1) & (sizes <= _LARGEST_EXACT)]):
+            blocks = np.flatnonzero(sizes == size)
+            _, columns = self.grouping.select(blocks)
+            grams = block_grams(pick(self.matrix, columns), self.curvature, size)
+            direction = self.direction[columns].reshape(-1, size)
+            grams += self.coupling * direction[:, :, None] * direction[:, None, :]
+            scale = np.maximum(self.diagonal[columns], 1e-300).reshape(-1, size) ** -0.5
+            grams = grams * scale[:, :, None] * scale[:, None, :]
+            coherences[blocks] = np.maximum(np.linalg.eigvalsh(grams)[:, -1], 1)
+        return coherences
 
-    def restricted(self, blocks: np.ndarray, weights: np.ndarray) -> "Quadratic":
-        """The same problem started at `weights`, with all but these blocks held there."""
-        terms = self.terms
-        gradient = terms.gradient + self.times(weights - terms.start)
-        terms = terms._replace(
-            blocks=terms.blocks[blocks],
-            start=weights[blocks],
-            gradient=gradient[blocks],
-            direction=terms.direction[blocks],
-            l1=terms.l1[blocks],
-            l2=terms.l2[blocks],
+    def restricted(self, blocks: np.ndarray, weights: np.ndarray) -> tuple["Quadratic", np.ndarray]:
+        """The problem from `weights` on, with only these blocks free, and their columns in this."""
+        grouping, columns = self.grouping.select(blocks)
+        gradient = self.gradient
+        if weights is not self.start:
+            gradient = gradient + self.times(weights - self.start)
+        part = Quadratic(
+            matrix=pick(self.matrix, columns),
+            columns=self.columns[columns],
+            grouping=grouping,
+            start=weights[columns],
+            gradient=gradient[columns],
+            curvature=self.curvature,
+            direction=self.direction[columns],
+            coupling=self.coupling,
+            l1=self.l1[blocks],
+            l2=self.l2[columns],
+            lower=self.lower,
         )
-        whole = len(blocks) == len(weights)
-        return Quadratic(terms, self.matrix if whole else pick(self.matrix, blocks, self.size))
-
-
-def norm_change(l1: np.ndarray, start: np.ndarray, end: np.ndarray) -> float:
-    """The change in `sum(l1 * |w_i|)`, which stays accurate when it is tiny."""
-    lengths = block_norms(start) + block_norms(end)
-    changes = np.einsum("ij,ij->i", end - start, end + start) / np.where(lengths, lengths, 1)
-    return float(l1 @ changes)
+        return part, columns

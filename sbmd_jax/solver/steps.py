@@ -1,68 +1,100 @@
-"""The compiled loop: proximal block steps of length 1/L_i on a quadratic, with a cached product.
+"""The compiled loop: proximal block steps on a quadratic, with a cached product.
 
-Every shape here is set by the matrix alone. The working set, the penalties and the number of steps
-are values, so one program serves all rounds of a solve, and all later solves of that size.
+Every shape here is set by the matrix alone. The working set, the groups, the penalties and the
+number of steps are values, so one program serves a whole solve, and later ones of that size.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import DTypeLike
 from scipy import sparse
 
-from sbmd_jax._base.arrays import put, take
-from sbmd_jax._base.matrices import Matrix
-from sbmd_jax._base.numerics import nonzero
-from sbmd_jax._base.xla import Hinted, as_one_kernel
-from sbmd_jax.geometry import Box, Euclidean
-from sbmd_jax.penalties import L1, GroupL2
+from sbmd_jax._arrays import put, take
+from sbmd_jax._matrices import Matrix
+from sbmd_jax._numerics import nonzero, soft_threshold
+from sbmd_jax.engine.xla import Hinted, as_one_kernel
+from sbmd_jax.solver.quadratic import Quadratic
 
 #: Dense columns are read in runs of this many rows, which the CPU's vector lanes share.
 _TILE = 32
 #: Sparse columns are read this many entries at a time, which spreads the cost of the loop.
 _UNROLL = 8
-#: Zero blocks seldom move, so they take part in only one of this many passes.
+#: Blocks at zero or at a bound seldom move, so they take part in only one of this many passes.
 _REST = 4
+#: Passes repeat their order after this many.
+_ORDERS = 24
+#: The search for a group's norm takes about five iterations, and fewer than this at worst.
+_ROOT_STEPS = 60
+
+_Carry = TypeVar("_Carry")
 
 
-class Store(NamedTuple):
-    """Columns on the device. Column `j` is `values[starts[j]:starts[j + 1]]`."""
+class Passes(NamedTuple):
+    """What some passes did. A pass *moves* by the sum of `L_j * change_j^2`."""
 
+    weights: np.ndarray
+    steps: int
+    first_move: float
+    last_move: float
+
+
+class _Inputs(NamedTuple):
     values: Any  # a tile of a dense column, or one entry of a sparse one, in each row
     rows: Any  # the row of each sparse entry, or None
-    starts: Any
+    table: Any  # a `_Column` in each row
+    order: Any  # each block's first row in the table, in the order of the visits
+    sizes: Any  # and its number of rows, or None if all have one
+    strides: Any  # by which each pass walks through the order
+    curvature: Any
+    settings: Any  # a `_Settings`
 
 
-class Terms(NamedTuple):
-    """The problem in the change `d` of the working set's blocks, whose columns are `A`.
+class _Column(NamedTuple):
+    first: Any  # its entries are `values[first:last]`
+    last: Any
+    stepsize: Any
+    l1: Any
+    l2: Any
+    gradient: Any
+    direction: Any
+    upper: Any
 
-    Minimise `gradient'd + (|sqrt(curvature) * A d|^2 + coupling * (direction'd)^2) / 2` plus
-    `l1 * |w_i| + l2 * |w_i|^2 / 2` for each block of `w = start + d`, subject to `w >= lower`.
-    """
 
-    blocks: np.ndarray  # (k,) their numbers in the matrix
-    start: np.ndarray  # (k, size)
-    gradient: np.ndarray  # (k, size)
-    curvature: np.ndarray  # (rows,)
-    direction: np.ndarray  # (k, size)
-    coupling: float
-    l1: np.ndarray  # (k,)
-    l2: np.ndarray  # (k,)
-    lower: float  # -inf or 0
+class _Settings(NamedTuple):
+    count: Any = 0  # of blocks
+    limit: Any = 0  # of steps
+    goal: Any = 0  # a move at which to stop,
+    reduction: Any = 0  # or this share of the first pass's move
+    shared: Any = 0  # at the start
+    coupling: Any = 0
+    lower: Any = 0
 
 
 class _State(NamedTuple):
-    weights: jax.Array  # short of the last move
-    last: jax.Array  # the block that moved last
+    weights: jax.Array  # for single columns, short of the last move
+    last: jax.Array  # the column that moved last
     value: jax.Array  # and its new value
+    notes: jax.Array | None  # for groups, each column's weight, L and target during a step
     cache: jax.Array  # curvature * (A d)
     shared: jax.Array  # direction'd
     steps: jax.Array
-    moved: jax.Array  # the sum of L_i |move|^2 over the latest pass
+    first_move: jax.Array
+    move: jax.Array
+
+
+def on_the_cpu() -> AbstractContextManager[Any]:
+    """A scope for the steps, which need float64 and are too small to gain from an accelerator."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS has ruled it out
+        return nullcontext()
 
 
 def _room(count: int, least: int) -> int:
@@ -71,7 +103,7 @@ def _room(count: int, least: int) -> int:
     return max(least, -(-count // grain) * grain)
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros at an address from which JAX reads on the CPU without making a copy."""
     count = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(count + 64, np.uint8)
@@ -80,161 +112,269 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 class Stepper:
-    """Holds a matrix on the device, and takes block steps on quadratics made of its columns."""
+    """Holds a matrix for JAX, and takes block steps on quadratics made of its columns."""
 
-    def __init__(self, columns: Matrix, size: int, random: np.random.Generator) -> None:
-        """`columns` is the transposed matrix, dense or CSR, and each `size` rows are a block."""
-        width, height = columns.shape
-        blocks = _room(width // size, 256)
-        if sparse.issparse(columns):
-            room = _room(columns.nnz + _UNROLL, 4096)
-            values, rows = _aligned((room, 1), float), _aligned((room,), np.uint32)
-            values[: columns.nnz, 0], rows[: columns.nnz] = columns.data, columns.indices
-            starts = columns.indptr
+    def __init__(self, matrix: Matrix, random: np.random.Generator, *, grouped: bool) -> None:
+        """`matrix` is transposed, and dense or CSR."""
+        width, height = matrix.shape
+        if sparse.issparse(matrix):
+            room = _room(matrix.nnz + _UNROLL, 4096)
+            values = _aligned((room, 1), float)
+            values[: matrix.nnz, 0] = matrix.data
+            rows = _aligned((room,), np.uint32)
+            rows[: matrix.nnz] = matrix.indices
+            self._starts = matrix.indptr
         else:
             tile = _TILE if height > 8 else 4
             tiles = -(-height // tile)
-            values, rows = _aligned((_room(width * tiles, 1024), tile), float), None
-            values[: width * tiles].reshape(width, tiles * tile)[:, :height] = columns
-            starts = np.arange(width + 1) * tiles
-        store = Store(values, rows, _aligned((blocks * size + 1,), np.uint32))
-        store.starts[: width + 1] = starts
-        self._store = store if jax.default_backend() == "cpu" else jax.device_put(store)
+            values = _aligned((_room(width * tiles, 1024), tile), float)
+            values[: width * tiles].reshape(width, tiles * tile)[:, :height] = matrix
+            rows = None
+            self._starts = np.arange(width + 1) * tiles
+        room = _room(width, 256)
         self._random = random
-        self._weights = _aligned((blocks, size), float)
-        self._table = _aligned((blocks, 4 + 2 * size), float)
-        self._order = _aligned((blocks,), np.int32)
-        self._vectors = _aligned((2, _room(height, 512)), float)
+        self._weights = _aligned((room,), float)
+        self._cache = _aligned((_room(height, 512),), float)
+        self._inputs = _Inputs(
+            values=values,
+            rows=rows,
+            table=_aligned((room, len(_Column._fields)), float),
+            order=_aligned((room,), np.int32),
+            sizes=_aligned((room,), np.int32) if grouped else None,
+            strides=_aligned((_ORDERS,), np.int64),
+            curvature=_aligned(self._cache.shape, float),
+            settings=_aligned((len(_Settings._fields),), float),
+        )
 
     def prepare(self) -> None:
         """Compile without a step, so that the first solve of a size is the only one that does."""
-        _advance(self._store, self._weights, self._table, self._order, self._vectors, np.zeros(6))
+        advance(self._weights, self._cache, self._inputs)
 
-    def advance(
-        self, terms: Terms, weights: np.ndarray, product: np.ndarray, stepsizes: np.ndarray,
-        limit: int, goal: float,
-    ) -> tuple[np.ndarray, int, float]:  # fmt: skip
-        """Take passes from `weights` until one moves by `goal` or less, or `limit` steps are taken.
-
-        `product` is `A @ (weights - start)`.
-
-        Returns:
-            The new weights, the number of steps, and the last pass's sum of `L_i |move|^2`.
-        """
-        count = len(weights)
-        self._weights[:count] = weights
-        self._table[:count] = np.column_stack(
-            [terms.blocks, stepsizes, terms.l1, terms.l2, terms.gradient, terms.direction]
+    def load(self, quadratic: Quadratic, stepsizes: np.ndarray) -> None:
+        """Set the problem for the next passes."""
+        self._quadratic = quadratic
+        columns = _Column(
+            first=self._starts[quadratic.columns],
+            last=self._starts[quadratic.columns + 1],
+            stepsize=stepsizes,
+            l1=quadratic.grouping.spread(quadratic.l1),
+            l2=quadratic.l2,
+            gradient=quadratic.gradient,
+            direction=quadratic.direction,
+            upper=quadratic.upper,
         )
-        self._vectors[:, : len(product)] = terms.curvature * product, terms.curvature
-        # One order for all these passes lets the CPU predict each column's length.
-        self._order[:count] = self._random.permutation(count)
-        shared = np.vdot(terms.direction, weights - terms.start)
-        numbers = np.array([count, limit, goal, shared, terms.coupling, terms.lower], float)
-        arguments = self._store, self._weights, self._table, self._order, self._vectors, numbers
-        moved_weights, (steps, moved) = map(np.asarray, _advance(*arguments))
-        return moved_weights[:count].copy(), int(steps), float(moved)
+        for field, values in enumerate(columns):
+            self._inputs.table[: len(stepsizes), field] = values
+        self._inputs.curvature[: len(quadratic.curvature)] = quadratic.curvature
+
+    def passes(
+        self, weights: np.ndarray, limit: int, *, goal: float = 0.0, reduction: float = 0.0
+    ) -> Passes:
+        """Up to `limit` steps, until a pass moves by `goal`, or by `reduction` times the first."""
+        quadratic = self._quadratic
+        grouping = quadratic.grouping
+        change = weights - quadratic.start
+        product = quadratic.product(change) if change.any() else 0.0
+        self._weights[: len(weights)] = weights
+        self._cache[: len(quadratic.curvature)] = quadratic.curvature * product
+        order = self._random.permutation(grouping.count)
+        self._inputs.order[: len(order)] = grouping.starts[order]
+        # Correlated columns crawl in a fixed order. A stride prime to their number gives a new one.
+        strides = self._random.integers(0, len(order), 8 * _ORDERS)
+        strides = np.append(1, strides[np.gcd(strides, len(order)) == 1])
+        self._inputs.strides[:] = np.resize(strides, _ORDERS)
+        if self._inputs.sizes is not None:
+            self._inputs.sizes[: len(order)] = grouping.sizes[order]
+        self._inputs.settings[:] = _Settings(
+            count=len(order),
+            limit=limit,
+            goal=goal,
+            reduction=reduction,
+            shared=quadratic.direction @ change,
+            coupling=quadratic.coupling,
+            lower=quadratic.lower,
+        )
+        result = np.asarray(advance(self._weights, self._cache, self._inputs))
+        steps, first_move, last_move = result[-3:].tolist()
+        return Passes(result[: len(weights)].copy(), int(steps), first_move, last_move)
 
 
 def _pieces(
-    store: Store, column: jax.Array, visit: Callable[..., Any], carry: Any, skip: Any
-) -> Any:
+    inputs: _Inputs,
+    column: _Column,
+    visit: Callable[[_Carry, jax.Array, jax.Array], _Carry],
+    carry: _Carry,
+    skip: jax.Array,
+) -> _Carry:
     """`carry = visit(carry, first row, values)` for the runs that make up a column."""
-    first, unroll = take(store.starts, column), 1 if store.rows is None else _UNROLL
-    last = jnp.where(skip, first, take(store.starts, column + 1))
+    first = column.first.astype(jnp.uint32)
+    last = jnp.where(skip, first, column.last.astype(jnp.uint32))
+    unroll = 1 if inputs.rows is None else _UNROLL
 
-    def several(pair: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+    def several(pair: tuple[jax.Array, _Carry]) -> tuple[jax.Array, _Carry]:
         entry, carry = pair
         for k in range(unroll):
-            values = take(store.values, entry + k)
-            row = (
-                (entry - first) * len(values) if store.rows is None else take(store.rows, entry + k)
-            )
+            values = take(inputs.values, entry + k)
+            if inputs.rows is None:
+                row = (entry - first) * len(values)
+            else:
+                row = take(inputs.rows, entry + k)
             carry = visit(carry, row, jnp.where(entry + k < last, values, 0) if k else values)
         return entry + unroll, carry
 
     return lax.while_loop(lambda pair: pair[0] < last, several, (first, carry))[1]
 
 
-def _read(store: Store, column: jax.Array, cache: jax.Array, skip: jax.Array) -> jax.Array:
-    """The column's inner product with the cache, or with `skip` zero at no cost."""
-
-    def add(total: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
-        return total + values * _run(cache, row, len(values))
-
-    return _pieces(store, column, add, jnp.zeros(store.values.shape[1]), skip).sum()
-
-
-def _write(
-    store: Store, column: jax.Array, cache: jax.Array, curvature: jax.Array, change: jax.Array
-) -> jax.Array:
-    """`cache + change * curvature * column`, at no cost if `change` is zero."""
-
-    def add(cache: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
-        run = _run(cache, row, len(values)) + change * values * _run(curvature, row, len(values))
-        return lax.dynamic_update_slice(cache, run, [row], allow_negative_indices=False)
-
-    return _pieces(store, column, add, cache, change == 0)
-
-
 def _run(vector: jax.Array, row: jax.Array, length: int) -> jax.Array:
     return lax.dynamic_slice(vector, [row], [length], allow_negative_indices=False)
 
 
-def _passes(
-    state: _State, store: Store, table: jax.Array, order: jax.Array, curvature: jax.Array,
-    numbers: jax.Array,
-) -> _State:  # fmt: skip
-    count, limit = numbers[0].astype(int), numbers[1].astype(int)
-    goal, coupling, lower = numbers[2], numbers[4], numbers[5]
-    size = state.weights.shape[1]
+def _gradient(
+    inputs: _Inputs, state: _State, column: _Column, weight: jax.Array, skip: jax.Array
+) -> jax.Array:
+    """The smooth part's derivative in one weight. With `skip` it is wrong, but costs nothing."""
 
-    def step(position: jax.Array, state: _State) -> _State:
-        # A step that read the weights before writing them would copy them all.
-        weights, i = put(state.weights, state.last, state.value), take(order, position)
-        record, block = take(table, i), take(weights, i)
-        first, stepsize, l1, l2 = record[0].astype(jnp.int32) * size, *record[1:4]
-        gradient, direction = record[4 : 4 + size], record[4 + size :]
-        rests = (lax.rem(state.steps, _REST * count) > 0) & (block == 0).all()
-        offsets = jnp.arange(size, dtype=jnp.int32)
-        gradient += lax.map(lambda j: _read(store, first + j, state.cache, rests), offsets)
-        gradient += coupling * state.shared * direction + l2 * block
-        geometry, penalty = (
-            (Box(lower, np.inf), L1(l1)) if size == 1 else (Euclidean(), GroupL2(l1))
-        )
-        value = jnp.where(rests, block, geometry.advance(block, gradient, stepsize, penalty))
-        change = value - block
+    def add(total: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
+        return total + values * _run(state.cache, row, len(values))
 
-        def write(j: jax.Array, cache: jax.Array) -> jax.Array:
-            return _write(store, first + j, cache, curvature, take(change, j))
+    product = _pieces(inputs, column, add, jnp.zeros(inputs.values.shape[1]), skip).sum()
+    rank_one = _Settings(*inputs.settings).coupling * state.shared * column.direction
+    return column.gradient + product + rank_one + column.l2 * weight
 
-        return state._replace(
-            weights=weights,
-            last=i,
-            value=value,
-            cache=lax.fori_loop(jnp.int32(0), jnp.int32(size), write, state.cache),
-            shared=state.shared + jnp.sum(direction * change),
-            moved=state.moved + jnp.sum(change**2) / nonzero(stepsize),
-        )
+
+def _account(inputs: _Inputs, state: _State, column: _Column, change: jax.Array) -> _State:
+    """Enter a weight's change in the cache and the sums, at no cost if it is zero."""
+
+    def add(cache: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
+        curvature = _run(inputs.curvature, row, len(values))
+        run = _run(cache, row, len(values)) + change * values * curvature
+        return lax.dynamic_update_slice(cache, run, [row], allow_negative_indices=False)
+
+    return state._replace(
+        cache=_pieces(inputs, column, add, state.cache, change == 0),
+        shared=state.shared + column.direction * change,
+        move=state.move + change**2 / nonzero(column.stepsize),
+    )
+
+
+def _column_step(
+    inputs: _Inputs, state: _State, position: jax.Array, may_rest: jax.Array
+) -> _State:
+    # A step that read the weights before writing them would copy them all.
+    weights = put(state.weights, state.last, state.value)
+    j = take(inputs.order, position)
+    column = _Column(*take(inputs.table, j))
+    weight = take(weights, j)
+    rests = may_rest & ((weight == 0) | (weight == column.upper))
+    point = weight - column.stepsize * _gradient(inputs, state, column, weight, rests)
+    point = soft_threshold(point, column.stepsize * column.l1)
+    point = jnp.clip(point, _Settings(*inputs.settings).lower, column.upper)
+    value = jnp.where(rests, weight, point)
+    state = state._replace(weights=weights, last=j, value=value)
+    return _account(inputs, state, column, value - weight)
+
+
+def _group_step(inputs: _Inputs, state: _State, position: jax.Array, may_rest: jax.Array) -> _State:
+    """The prox of `l1 * |w|` in the metric `diag(L)`: `w_j = target_j * |w| / (L_j |w| + l1)`."""
+    first = take(inputs.order, position)
+    last = first + take(inputs.sizes, position)
+    l1 = _Column(*take(inputs.table, first)).l1
+    used = lax.fori_loop(first, last, lambda j, used: used | (take(state.weights, j) != 0), False)
+    last = jnp.where(may_rest & ~used, first, last)
+
+    def read(j: jax.Array, notes: jax.Array) -> jax.Array:
+        column = _Column(*take(inputs.table, j))
+        weight = take(state.weights, j)
+        idle = column.stepsize == 0
+        constant = 1 / nonzero(column.stepsize)
+        target = constant * weight - _gradient(inputs, state, column, weight, idle)
+        return put(notes, j, jnp.stack([weight, constant, jnp.where(idle, 0, target)]))
+
+    notes = lax.fori_loop(first, last, read, state.notes)
+    norm = _new_norm(notes, first, last, l1)
+
+    def write(j: jax.Array, state: _State) -> _State:
+        weight, constant, target = take(notes, j)
+        value = norm * (target / nonzero(constant * norm + l1))
+        state = state._replace(weights=put(state.weights, j, value))
+        return _account(inputs, state, _Column(*take(inputs.table, j)), value - weight)
+
+    return lax.fori_loop(first, last, write, state._replace(notes=None))._replace(notes=notes)
+
+
+def _new_norm(notes: jax.Array, first: jax.Array, last: jax.Array, l1: jax.Array) -> jax.Array:
+    """The `t` at which `|target / (L t + l1)| = 1`, or 0 if it is less than that at 0.
+
+    The inverse of this length is concave in `t`, so Newton's method rises to the root from below,
+    as for the trust region of Moré and Sorensen (1983).
+    """
+
+    def alone(j: jax.Array, most: jax.Array) -> jax.Array:
+        _, constant, target = take(notes, j)
+        return jnp.maximum(most, (jnp.abs(target) - l1) / constant)
+
+    def newton(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        norm, _, count = carry
+
+        def add(j: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            _, constant, target = take(notes, j)
+            divisor = nonzero(constant * norm + l1)
+            square = (target / divisor) ** 2
+            return sums[0] + square, sums[1] + square * constant / divisor
+
+        total, slope = lax.fori_loop(first, last, add, (jnp.zeros(()), jnp.zeros(())))
+        excess = jnp.maximum(jnp.sqrt(total) - 1, 0)
+        return norm + excess * total / nonzero(slope), excess, count + 1
+
+    least = lax.fori_loop(first, last, alone, jnp.zeros(()))
+    start: tuple[jax.Array, ...] = (least, jnp.ones(()), jnp.int32(0))
+    return lax.while_loop(lambda c: (c[1] > 1e-14) & (c[2] < _ROOT_STEPS), newton, start)[0]
+
+
+def _passes(state: _State, inputs: _Inputs) -> _State:
+    settings = _Settings(*inputs.settings)
+    count = settings.count.astype(int)
+    limit = settings.limit.astype(int)
+    step = _column_step if inputs.sizes is None else _group_step
 
     def one_pass(state: _State) -> _State:
         length = jnp.minimum(count, limit - state.steps)
-        state = lax.fori_loop(0, length, step, state._replace(moved=jnp.zeros(())))
-        return state._replace(steps=state.steps + length)
+        may_rest = lax.rem(state.steps, _REST * count) > 0
+        state = state._replace(move=jnp.zeros(()))
+        stride = take(inputs.strides, lax.rem(lax.div(state.steps, count), _ORDERS))
 
-    return lax.while_loop(lambda s: (s.steps < limit) & (s.moved > goal), one_pass, state)
+        def visit(_: jax.Array, pair: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+            state, position = pair
+            position += stride - jnp.where(position + stride < count, 0, count)
+            return step(inputs, state, position, may_rest), position
+
+        state, _ = lax.fori_loop(0, length, visit, (state, jnp.zeros((), int)))
+        first_move = jnp.where(state.steps == 0, state.move, state.first_move)
+        return state._replace(steps=state.steps + length, first_move=first_move)
+
+    def goes_on(state: _State) -> jax.Array:
+        goal = jnp.maximum(settings.goal, settings.reduction * state.first_move)
+        return (state.steps < limit) & (state.move > goal)
+
+    return lax.while_loop(goes_on, one_pass, state)
 
 
-def _program(
-    store: Store, weights: jax.Array, table: jax.Array, order: jax.Array, vectors: jax.Array,
-    numbers: jax.Array, *, fuse: bool,
-) -> tuple[jax.Array, jax.Array]:  # fmt: skip
-    steps, moved = jnp.zeros((), int), jnp.full((), np.inf, float)
-    state = _State(weights, jnp.int32(0), weights[0], vectors[0], numbers[3], steps, moved)
-    arguments = state, store, table, order, vectors[1], numbers
-    state = as_one_kernel(_passes, *arguments) if fuse else _passes(*arguments)
-    weights = put(state.weights, state.last, state.value)
-    return weights, jnp.stack([state.steps.astype(float), state.moved])
+def _program(weights: jax.Array, cache: jax.Array, inputs: _Inputs, *, fuse: bool) -> jax.Array:
+    """The new weights followed by the steps and the first and last move, for one transfer."""
+    state = _State(
+        weights=weights,
+        last=jnp.int32(0),
+        value=weights[0],
+        notes=None if inputs.sizes is None else jnp.zeros((len(weights), 3)),
+        cache=cache,
+        shared=_Settings(*inputs.settings).shared,
+        steps=jnp.zeros((), int),
+        first_move=jnp.zeros(()),
+        move=jnp.full((), np.inf, float),
+    )
+    state = as_one_kernel(_passes, state, inputs) if fuse else _passes(state, inputs)
+    weights = put(state.weights, state.last, state.value) if inputs.sizes is None else state.weights
+    return jnp.append(weights, jnp.stack([state.steps, state.first_move, state.move]))
 
 
-_advance = Hinted(_program)
+advance = Hinted(_program)

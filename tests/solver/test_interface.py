@@ -90,10 +90,10 @@ def test_a_warm_path_matches_scikit_learn_and_compiles_nothing(form):
 
 
 def test_a_first_solve_that_needs_no_step_still_compiles_for_the_next():
-    shape = {"group_size": 7, "l1": 1e9}  # a block size that no other test has compiled
-    before = steps._advance.fused._cache_size() + steps._advance.plain._cache_size()
-    assert sbmd.solve("group-lasso", X, Y, **shape).steps == 0
-    assert steps._advance.fused._cache_size() + steps._advance.plain._cache_size() > before
+    tall = np.tile(X, (9, 1)), np.tile(Y, 9)  # a size that no other test has compiled
+    before = steps.advance.fused._cache_size() + steps.advance.plain._cache_size()
+    assert sbmd.solve("lasso", *tall, l1=1e9).steps == 0
+    assert steps.advance.fused._cache_size() + steps.advance.plain._cache_size() > before
 
 
 @pytest.mark.parametrize("model", ["lasso", "logistic", "portfolio"])
@@ -134,14 +134,15 @@ def test_sparse_input_is_neither_made_dense_nor_padded():
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
-def test_no_step_copies_all_the_weights(form, monkeypatch):
-    calls, advance = [], steps._advance
-    monkeypatch.setattr(steps, "_advance", lambda *call: calls.append(call) or advance(*call))
-    sbmd.solve("lasso", form(X), Y)
+@pytest.mark.parametrize("size", [1, 3])
+def test_no_step_copies_all_the_weights(form, size, monkeypatch):
+    calls, advance = [], steps.advance
+    monkeypatch.setattr(steps, "advance", lambda *call: calls.append(call) or advance(*call))
+    sbmd.solve("group-lasso", form(X), Y, group_size=size)
     with jax.enable_x64():
         text = advance.fused.lower(*calls[0]).compile().as_text()
-    assert calls[0][1].shape == (256, 1)
-    copies = [line for line in text.splitlines() if " copy(" in line and "= f64[256,1]" in line]
+    assert calls[0][0].shape == (256,)
+    copies = [line for line in text.splitlines() if " copy(" in line and "= f64[256" in line]
     assert len(copies) <= 1  # of the argument, on entry
 
 
@@ -163,7 +164,19 @@ def broken(**parts):
         ("lasso", {"X": broken(indices=np.int32([0, 80]))}, "not a valid csc"),
         ("lasso", {"l1": -1}, "l1 must be non-negative"),
         ("lasso", {"l2": np.nan}, "l2 must be non-negative"),
-        ("lasso", {"l1": [1, 2]}, "l1 must be one number"),
+        ("lasso", {"l1": [1, 2]}, "l1 must be one number, or one for each of the 11 columns"),
+        ("lasso", {"l1": -np.ones(11)}, "l1 must be non-negative"),
+        ("lasso", {"l2": [1, 2]}, "l2 must be one number"),
+        ("lasso", {"sample_weight": -(Y**2)}, "sample_weight must be non-negative"),
+        ("lasso", {"sample_weight": 0 * Y}, "At least one must be above zero"),
+        ("lasso", {"sample_weight": [1]}, "one entry for each of the 80 rows"),
+        ("lasso", {"groups": range(11)}, "groups has no meaning for lasso"),
+        ("group-lasso", {"groups": range(11), "group_size": 2}, "one of the two"),
+        ("group-lasso", {"groups": [0, 1]}, "a label for each of the 11 columns"),
+        ("group-lasso", {"groups": [np.nan] * 11}, "missing label"),
+        ("group-lasso", {"groups": [range(6), range(5, 11)]}, "exactly once"),
+        ("group-lasso", {"group_size": 2, "l1": range(11)}, "within the group of column 1"),
+        ("portfolio", {"y": None, "standardize": True}, "standardize has no meaning"),
         ("lasso", {"tolerance": 0}, "tolerance must be from"),
         ("lasso", {"max_steps": 1.5}, "max_steps must be a whole number"),
         ("lasso", {"intercept": "no"}, "intercept must be True or False"),

@@ -1,0 +1,82 @@
+"""The result of `solve`, and its predictions."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import expit
+
+from sbmd_jax._matrices import Matrix, as_matrix, column_names
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What `solve` found.
+
+    Attributes:
+        weights: A float64 NumPy vector in the order and the units of the columns, with exact zeros.
+        intercept: The constant term, or 0.0 if there is none.
+        objective: The objective at these weights.
+        gap: A duality gap: the minimum is at least `objective - gap`.
+        steps: The number of block steps taken.
+        status: `"converged"`, `"max_steps"` or `"stalled"`.
+        message: The status in a sentence, with a remedy if one is needed.
+        history: A row of steps, objective and gap for the start and for each round.
+        l1: The penalty on the norms that was used: a number, or an array if one was given.
+        l2: The ridge penalty that was used.
+        model: The model's name.
+        classes: The labels that stand for -1 and +1, or None if the model has no classes.
+        feature_names: The names of the columns if `X` was a data frame with names, or None.
+
+    Examples:
+        >>> import sbmd_jax as sbmd
+        >>> fit = sbmd.solve("logistic", [[1], [-1]], ["ja", "nein"])
+        >>> fit.classes.tolist(), fit.predict([[2], [-3]]).tolist()
+        (['ja', 'nein'], ['ja', 'nein'])
+        >>> fit.predict_proba([[1]]).round(2)
+        array([[0.66, 0.34]])
+    """
+
+    weights: np.ndarray
+    intercept: float
+    objective: float
+    gap: float
+    steps: int
+    status: str
+    message: str
+    history: np.ndarray = field(repr=False)
+    l1: float | np.ndarray
+    l2: float
+    # Older pickles lack these, and read the defaults.
+    model: str | None = None
+    classes: np.ndarray | None = None
+    feature_names: tuple[str, ...] | None = field(default=None, repr=False)
+
+    def decision_function(self, X: Matrix) -> np.ndarray:
+        """`X @ weights + intercept`. A data frame's columns are matched by their names."""
+        given = column_names(X)
+        if self.feature_names and given and given != self.feature_names:
+            if missing := [name for name in self.feature_names if given.count(name) != 1]:
+                raise ValueError(
+                    f"X needs exactly one column named {missing[0]!r}, as in the fit. To go by "
+                    "position, pass X.to_numpy()."
+                )
+            X = X[list(self.feature_names)]
+        X = as_matrix("X", X, by_rows=True, copy=False)
+        if X.shape[1] != len(self.weights):
+            raise ValueError(f"X has {X.shape[1]:,} columns, and the fit {len(self.weights):,}.")
+        return X @ self.weights + self.intercept
+
+    def predict(self, X: Matrix) -> np.ndarray:
+        """Each row's class or predicted target, or a portfolio's growth in that period."""
+        scores = self.decision_function(X)
+        return scores if self.classes is None else self.classes[(scores > 0).astype(int)]
+
+    def predict_proba(self, X: Matrix) -> np.ndarray:
+        """A logistic model's probabilities, with a column for each of `classes`."""
+        if self.model != "logistic":
+            raise ValueError(
+                f"Only a logistic fit has probabilities, and this one's model is {self.model}. "
+                "Use decision_function for its scores."
+            )
+        scores = self.decision_function(X)
+        return np.column_stack([expit(-scores), expit(scores)])
