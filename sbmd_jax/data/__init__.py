@@ -1,4 +1,4 @@
-"""Users' files to arrays: CSV, TSV, LIBSVM and NumPy."""
+"""Users' files to arrays: CSV and its relatives, Excel, Parquet, LIBSVM and NumPy."""
 
 from sbmd_jax.data.dataset import Dataset
 from sbmd_jax.data.reader import read

@@ -5,15 +5,15 @@ import math
 import zipfile
 from collections.abc import Sequence
 from tokenize import TokenError
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from sbmd_jax.data.cells import TEXT
+from sbmd_jax._matrices import Matrix
 from sbmd_jax.data.columns import Columns, choose, follow
-from sbmd_jax.data.dataset import Dataset, Name, Options, Parsed, listing
+from sbmd_jax.data.dataset import Name, Options, Parsed, Schema, listing
 from sbmd_jax.data.source import DAMAGE, check_size
 
 _TARGET_NAMES = ("y", "target", "labels", "label")
@@ -23,7 +23,7 @@ def is_numpy(content: bytes) -> bool:
     return content.startswith((npy.MAGIC_PREFIX, b"PK\x03\x04"))
 
 
-def parse_numpy(content: bytes, options: Options, like: Dataset | None) -> Parsed:
+def parse_numpy(content: bytes, options: Options, like: Schema | None) -> Parsed:
     """Read one matrix that holds the target as a column, or a matrix and a target."""
     try:
         matrix, y, target = _unpack(content, options)
@@ -40,26 +40,27 @@ def parse_numpy(content: bytes, options: Options, like: Dataset | None) -> Parse
     if not matrix.shape[0]:
         raise ValueError("it has no rows of data.")
 
-    columns, has_target = Columns(names), y is None and options.task != "portfolio"
+    columns = Columns(names)
     if like is None:
+        has_target = y is None and options.task != "portfolio"
         chosen, place = choose(columns, options, has_target=has_target)
     else:
-        chosen, place = follow(columns, like, has_target=has_target)
-    if has_target and place is None:
-        raise ValueError("it has no target. Save it as the training file was saved.")
+        chosen, place = follow(columns, like)
+    inputs = columns.pick(chosen) if like is None else like.inputs
     if columns.named:
         X = np.column_stack([_real(matrix[names[j]], f"column {names[j]!r}") for j in chosen])
+    elif sparse.issparse(matrix) and isinstance(inputs, range) and like is None:
+        X = matrix[:, chosen[0] : chosen[-1] + 1]  # A list of columns takes memory for each.
     else:
         X = _real(matrix[:, chosen], "the matrix")
     if place is not None:
         target = names[place]
-        y = matrix[target] if columns.named else matrix[:, [place]]
-    if y is not None:
-        y = _target(y, X.shape[0], options)
-    return Parsed(X, y, columns.pick(chosen), target, names, np.arange(X.shape[0]) + 1, unit="row")
+        y = matrix[target] if columns.named else matrix[:, place : place + 1]
+    y = _target(y, X.shape[0], options) if y is not None and options.labelled else None
+    return Parsed(X, y, Schema(inputs, target, names), np.arange(X.shape[0]) + 1, unit="row")
 
 
-def _unpack(content: bytes, options: Options) -> tuple[Any, Any, Name | None]:
+def _unpack(content: bytes, options: Options) -> tuple[Matrix, Matrix, Name | None]:
     """The matrix, and the target with its name if that is stored apart."""
     if content.startswith(npy.MAGIC_PREFIX):
         _check_header(io.BytesIO(content), len(content))
@@ -122,7 +123,7 @@ def _sparse(content: bytes, shape: np.ndarray) -> sparse.csr_array:
     return matrix
 
 
-def _real(array: Any, what: str) -> Any:
+def _real(array: Matrix, what: str) -> Matrix:
     if array.dtype.kind not in "biuf":
         raise ValueError(
             f"{what} has type {array.dtype}. Save real numbers, or leave a named column out "
@@ -131,10 +132,12 @@ def _real(array: Any, what: str) -> Any:
     return array.astype(np.float64, copy=False)
 
 
-def _target(y: Any, rows: int, options: Options) -> np.ndarray:
+def _target(y: Matrix, rows: int, options: Options) -> np.ndarray:
     y = y.toarray() if sparse.issparse(y) else y
     if y.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"its target has shape {y.shape}. Save one value for each of {rows} rows.")
     if y.dtype.kind in "SU" and options.task == "classification":
-        return (np.strings.decode(y, "latin-1") if y.dtype.kind == "S" else y).astype(TEXT).ravel()
+        return (
+            (np.strings.decode(y, "latin-1") if y.dtype.kind == "S" else y).astype(object).ravel()
+        )
     return _real(y, "the target").ravel()

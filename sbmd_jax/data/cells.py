@@ -2,15 +2,16 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
 
-TEXT = np.dtypes.StringDType()
 NO_LABEL = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "?"})
 NO_NUMBER = NO_LABEL | {"-", "--", ".", "none", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
 
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "infinity": np.inf}
+_UNIT = re.compile(r"%|(us|r|a|c|hk)?\$|[€£¥₹₩₽₺₪]|usd|eur|gbp|jpy|chf|cny|inr|cad|aud")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?(\d\d)?)?"
 _DATE = re.compile(
@@ -27,13 +28,59 @@ def fold(cell: str) -> str:
 
 
 def number(cell: str, decimal: str) -> float | None:
-    """The value of a cell, NaN if it is marked as missing, or None if it is no number."""
+    """The value of a cell, NaN if it is marked as missing, or None if it is no number.
+
+    A sign of percent or currency is ignored, and an amount in brackets is negative.
+    """
     cell = fold(cell)
-    if _number_pattern(decimal).fullmatch(cell):
-        return float(re.sub(rf"[^-+\de{decimal}]", "", cell).replace(",", "."))
     if cell in NO_NUMBER:
         return np.nan
+    pattern = _number_pattern(decimal)
+    digits = cell if pattern.fullmatch(cell) else _without_unit(cell)
+    if pattern.fullmatch(digits):
+        return float(re.sub(rf"[^-+\de{decimal}]", "", digits).replace(",", "."))
     return -np.inf if cell in ("-inf", "-infinity") else _WORDS.get(cell)
+
+
+def unit_of(cell: str) -> str:
+    """The sign of percent or currency in a number, if it has one."""
+    found = _UNIT.search(fold(cell))
+    return found[0] if found else ""
+
+
+def _without_unit(cell: str) -> str:
+    found = _UNIT.search(cell)
+    if found:
+        before, after = cell[: found.start()].strip(), cell[found.end() :].strip()
+        if re.search(r"\d", before) and re.search(r"\d", after):
+            return cell
+        cell = before + after
+    # Without a unit or a mark, "(1)" is more likely a footnote or a heading than a debt.
+    if cell.startswith("(") and cell.endswith(")") and (found or re.search("[.,]", cell)):
+        return "-" + cell[1:-1].strip()
+    return cell
+
+
+def is_plain(cell: str, decimal: str) -> bool:
+    """A quick guess at whether pandas reads the cell as a number."""
+    try:
+        float(cell.replace(decimal, "."))
+    except ValueError:
+        return is_missing(cell)
+    return True
+
+
+def decimal_evidence(cell: str) -> str | None:
+    """The decimal mark, if the cell is a number with only one of the two."""
+    if "," not in cell and "." not in cell:
+        return None
+    with_point = number(cell, ".")
+    with_comma = number(cell, ",")
+    if (with_point is None) != (with_comma is None):
+        return "," if with_point is None else "."
+    if with_point is not None and "," in cell and unit_of(cell) in ("$", "£", "¥", "₹"):
+        return "."  # $1,250
+    return None
 
 
 def is_number(cell: str) -> bool:
@@ -49,44 +96,10 @@ def is_word(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
-def are_dates(column: np.ndarray) -> bool:
+def are_dates(column: Iterable[str]) -> bool:
     """Whether a column has dates or times in it, and nothing else."""
     filled = (fold(cell) for cell in column if not is_missing(cell))
     return bool(_DATE.fullmatch(next(filled, ""))) and all(map(_DATE.fullmatch, filled))
-
-
-def numbers(column: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """A column as float64, and a mask of the cells that are neither numbers nor missing."""
-    # Python's float reads "2024_01", and would take a thousands point for a decimal one.
-    traps = "_" if decimal == "." else "_."
-    if not any((np.strings.find(column, trap) >= 0).any() for trap in traps):
-        plain = column if decimal == "." else np.strings.replace(column, ",", ".")
-        try:
-            with np.errstate(over="ignore"):
-                return plain.astype(np.float64), np.zeros(len(column), bool)
-        except ValueError:
-            pass
-    values = [number(cell, decimal) for cell in column.tolist()]
-    return np.array(values, np.float64), np.array([value is None for value in values])
-
-
-def decimal_mark(cells: np.ndarray, lines: np.ndarray, delimiter: str) -> str:
-    """The decimal mark of a table, from the first number that can be read in only one way."""
-    marked = np.strings.find(cells, ",") >= 0
-    if delimiter != ";" and not any(map(is_number, cells[marked])):
-        return "."
-    marked |= np.strings.find(cells, ".") >= 0
-    doubt = None
-    for line, row, mask in zip(lines, cells, marked, strict=True):
-        for cell in row[mask]:
-            with_point, with_comma = number(cell, "."), number(cell, ",")
-            if (with_point is None) != (with_comma is None):
-                return "," if with_point is None else "."
-            if doubt is None and is_number(cell):
-                doubt = f"line {line}: {cell!r} may be {with_point:g} or {with_comma:g}"
-    if doubt:
-        raise ValueError(f"{doubt}. Pass --decimal . for the first or --decimal , for the second.")
-    return "."
 
 
 @cache

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from sbmd_jax.data.cells import fold
-from sbmd_jax.data.dataset import Dataset, Name, Options, listing
+from sbmd_jax.data.dataset import Name, Options, Schema, listing
 
 
 class Columns:
@@ -26,7 +26,8 @@ class Columns:
         return [j for j in places if self.names[j] == name] or places
 
     def find(self, name: Name, flag: str) -> int:
-        places, width = self.matches(name), len(self.names)
+        places = self.matches(name)
+        width = len(self.names)
         if len(places) == 1:
             return places[0]
         if places:
@@ -51,8 +52,8 @@ class Columns:
         return list(dict.fromkeys(self.find(part, flag) for part in parts))
 
     def pick(self, places: np.ndarray) -> Sequence[Name]:
-        """The names of these columns, as a range if possible, since there may be millions."""
-        if not self.named and (np.diff(places) == 1).all():
+        """The names of these rising places, as a range if possible: there may be millions."""
+        if not self.named and places[-1] - places[0] + 1 == len(places):
             return self.names[places[0] : places[-1] + 1]
         return tuple(self.names[j] for j in places)
 
@@ -88,29 +89,45 @@ def choose(
     return chosen, target
 
 
-def follow(columns: Columns, like: Dataset, *, has_target: bool) -> tuple[np.ndarray, int | None]:
-    """The places of the training file's columns: by name if both have names, or by number."""
-    if like._columns is None:
+def follow(columns: Columns, like: Schema) -> tuple[np.ndarray, int | None]:
+    """The places of the training file's inputs, and of its target if this file has that."""
+    if like.libsvm:
         raise ValueError("the training file is LIBSVM and this is not. Use one format for both.")
-    known = Columns(like._columns)
-    wanted = [*like.features, *([like.target] if has_target and like.target is not None else [])]
-    by_name = columns.named and known.named
-    if not by_name and len(columns.names) != len(known.names):
-        raise ValueError(
-            f"it has {len(columns.names)} columns and the training file {len(known.names)}. "
-            "Give both files the same columns, or both a header."
-        )
+    if not (columns.named and isinstance(like.inputs[0], str)):
+        columns = _by_position(columns, like)
     places = []
-    for name in wanted:
-        if isinstance(name, int):
-            found = [name - 1] if name <= len(columns.names) else []
-        else:
-            found = (columns if by_name else known).matches(name)
+    for name in like.inputs:
+        found = _find(columns, name)
         if len(found) != 1:
             raise ValueError(
                 f"it needs one column named {name!r}, as in the training file, and has "
                 f"{len(found)}. Its columns are {listing(columns.names)}."
             )
         places += found
-    count = len(like.features)
-    return np.array(places[:count]), places[count] if len(places) > count else None
+    targets = [] if like.target is None else _find(columns, like.target)
+    return np.array(places), targets[0] if len(targets) == 1 else None
+
+
+def _find(columns: Columns, name: Name) -> list[int]:
+    if columns.named:
+        return columns.matches(str(name))
+    return [name - 1] if isinstance(name, int) and name <= len(columns.names) else []
+
+
+def _by_position(columns: Columns, like: Schema) -> Columns:
+    """The training file's names for these columns: all, all but the target, or just the inputs."""
+    known = like.columns
+    if known is None:  # An early result does not list them, but numbers give their places.
+        numbers = [name for name in (*like.inputs, like.target) if isinstance(name, int)]
+        known = range(1, max(numbers) + 1) if numbers else like.inputs
+    width = len(columns.names)
+    lacks_last = width + 1 == len(known) == like.target
+    if isinstance(known, range) and (width == len(known) or lacks_last):
+        return Columns(known[:width])
+    for names in known, [name for name in known if name != like.target], like.inputs:
+        if len(names) == width:
+            return Columns([str(name) for name in names])
+    raise ValueError(
+        f"it has {width} columns and the training file {len(known)}. Give both files the same "
+        "columns, or both a header."
+    )

@@ -1,43 +1,70 @@
 """What is asked of a file, and what comes of reading it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from sbmd_jax._matrices import Matrix
+
 Task = Literal["regression", "classification", "portfolio"]
 Name = str | int  # a column's name, or its number where the file has no names
+Returns = Literal["fraction", "percent", "log"]
+Classes = tuple[str | None, ...]
 
 
 class Options(NamedTuple):
     """The keyword arguments of `read`, which describes them."""
 
     task: Task
+    target: Name | None = None
+    features: Sequence[Name] | None = None
+    ignore: Sequence[Name] = ()
+    categories: Sequence[Name] = ()
+    positive: str | None = None
+    drop_missing: bool = False
+    prices: bool | None = None
+    returns: Returns | None = None
+    sheet: Name | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+    skip_footer: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    index_base: int | None = None
+    labelled: bool = True  # False passes over the target of a file that is only to be predicted
+
+
+class Schema(NamedTuple):
+    """How a file became features, which is all that it takes to read another one alike."""
+
+    inputs: Sequence[Name]  # the columns that the features come from, or LIBSVM indices
     target: Name | None
-    features: Sequence[Name] | None
-    ignore: Sequence[Name]
-    positive: str | None
-    drop_missing: bool
-    prices: bool | None
-    header: bool | None
-    skip_rows: int
-    skip_footer: int | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    index_base: int | None
+    columns: Sequence[Name] | None = None  # all of the file's columns, if they are known
+    categories: Mapping[Name, Sequence[str]] = {}  # of the inputs that have any
+    percent: Sequence[Name] = ()  # the columns whose percentages became fractions
+    classes: Classes | None = None
+    libsvm: bool = False
+
+    def features(self) -> Sequence[Name]:
+        if not self.categories:
+            return self.inputs
+        names: list[Name] = []
+        for name in self.inputs:
+            levels = self.categories.get(name)
+            names += [name] if levels is None else [f"{name}={level}" for level in levels]
+        return tuple(names)
 
 
 class Parsed(NamedTuple):
     """The chosen columns of one file, with missing values and labels still as they came."""
 
-    X: Any  # float64, NaN where a value is missing
+    X: Matrix  # float64: a column for each input, with NaN where a value is missing
     y: np.ndarray | None  # float64, or strings
-    features: Sequence[Name]
-    target: Name | None
-    columns: Sequence[Name] | None  # all of the file's columns; None for LIBSVM
+    schema: Schema
     lines: np.ndarray  # each row's place in the file, from 1
     dates: np.ndarray | None = None
     unit: str = "line"
@@ -54,28 +81,32 @@ class Dataset:
     Attributes:
         X: Finite float64 values, a row for each sample: a NumPy array, or a SciPy CSR array
             if the file is sparse.
-        y: The float64 target, +1 and -1 for classification, or None for a portfolio.
+        y: The float64 target. Two classes are -1 and +1, and more are their places in `classes`.
+            It is None for a portfolio, and for a test file without the target.
         features: The name of each column of `X`. Where the file has no names, its column
-            numbers (from 1) or LIBSVM indices.
+            numbers (from 1) or LIBSVM indices. A category's is `column=category`.
         target: The name or number of the target, or None if there is none.
-        classes: The labels mapped to -1 and +1, or None. The first is None where it stands
+        classes: The labels in order, or None. Of two, the first is None where it stands
             for several labels, and either is None if the file has no such row.
         prices: Whether the file held prices, which were turned into price relatives.
         notes: A sentence for each row or column left out and each reading that was inferred.
+        lines: The place of each row of `X` in the file, from 1.
     """
 
-    X: Any
+    X: Matrix
     y: np.ndarray | None
     features: Sequence[Name]
     target: Name | None
-    classes: tuple[str | None, str | None] | None
+    classes: Classes | None
     prices: bool
     notes: tuple[str, ...]
-    _columns: Sequence[Name] | None = field(repr=False)
-    _options: Options = field(repr=False)
+    lines: np.ndarray = field(repr=False)
+    # What `like=` needs.
+    schema: Schema = field(repr=False)
+    options: Options = field(repr=False)
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items for a message, with control characters in names escaped."""
     first = list(islice(items, most + 1))
     shown = [repr(str(item)[:60]) if isinstance(item, str) else str(item) for item in first[:most]]

@@ -1,4 +1,4 @@
-"""A file's bytes and text: size limits, compression and encodings."""
+"""A file's bytes and text: size limits, archives and encodings."""
 
 import bz2
 import codecs
@@ -6,14 +6,19 @@ import gzip
 import io
 import lzma
 import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
+
+from sbmd_jax.data.dataset import listing
 
 LIMITS = {"bytes": 2_000_000_000, "values": 250_000_000, "columns": 30_000_000}
 DAMAGE = (EOFError, OSError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+#: The member that makes a zip archive a workbook.
+WORKBOOK = "xl/workbook.xml"
 
 _CHUNK = 1 << 24
 _UNPACK_AT_ONCE = 1 << 27
@@ -24,12 +29,12 @@ _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded because it can run code",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook",
-    rb"PAR1\x15": "a Parquet file",
     rb"\x89HDF": "an HDF5 file",
     rb"MATLAB \d\.\d MAT": "a MATLAB file",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard",
 }
+_DATA_SUFFIX = re.compile(r"\.(csv|tsv|xlsx?|parquet|np[yz]|(lib)?svm|data?)(\.(gz|bz2|xz))?$")
+_NOT_DATA = re.compile(r"^(readme|licen[cs]e|citation|changelog)|\.(md|rst|pdf|html?|png|names)$")
 _MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -50,61 +55,68 @@ def check_size(count: int, unit: str) -> None:
         )
 
 
-def load(path: Path) -> bytes:
-    """The content of a file or pipe, decompressed. An .npz archive is left as it is."""
+def load(path: Path, notes: list[str]) -> bytes:
+    """The content of a file or pipe, unpacked. A workbook or an .npz archive is left as it is."""
     check_size(path.stat().st_size, "bytes")
     with path.open("rb") as stream:
-        content = _drain(stream)
+        content = stream.read() if path.is_file() else _drain(stream)
     try:
-        content = _unpack(content)
-    except DAMAGE as error:
+        for _ in range(3):  # such as a .csv.gz inside a .tar.gz
+            content = _unpack(content, notes)
+    except (*DAMAGE, tarfile.TarError) as error:
         raise ValueError(f"it cannot be decompressed ({error}). Copy or pack it again.") from None
     for signature, kind in _FOREIGN.items():
         if re.match(signature, content):
-            raise ValueError(f"it is {kind}. Save the data as CSV, LIBSVM or .npy.")
+            raise ValueError(f"it is {kind}. Save the data as CSV, Parquet, LIBSVM or .npy.")
     return content
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    """The text of a file, with every kind of line end turned into a newline."""
+def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """A text in UTF-8 with plain newlines. One that is so already is not copied."""
     encoding = _marked_encoding(content) or encoding
+    if encoding or not content.isascii():
+        content = _recoded(content, encoding, notes).replace(codecs.BOM_UTF8, b"")
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", content[:4096])) > 8:
+        raise ValueError("it is neither text nor NumPy data. Save it as CSV, LIBSVM or .npy.")
+    for debris in b"\x00", b"\x1a":  # padding, and the DOS end of file
+        if debris in content:  # A run between two digits leaves a mark, so that they cannot join.
+            pattern = rb"(?<![\d.%b])%b+|(?<!%b)%b++(?![\d.])" % ((debris,) * 4)
+            content = re.sub(pattern, b"", content).replace(debris, "\ufffd".encode())
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if re.match(rb"\s*```", content):  # pasted with a Markdown fence, whose lines become blank
+        content = re.sub(rb"(?m)^```\w* *$", b"", content)
+    return content
+
+
+def lines_of(content: bytes) -> Iterator[str]:
+    """Each line with its newline, without a second copy of the whole text."""
+    return (line.decode() for line in io.BytesIO(content))
+
+
+def _recoded(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     try:
-        text = content.decode(encoding or "utf-8")
+        if encoding not in (None, "utf-8"):
+            return content.decode(encoding).encode()
+        for line in io.BytesIO(content):  # only to check it
+            if not line.isascii():
+                line.decode()
+        return content
     except LookupError:
         raise ValueError(f"--encoding {encoding!r} is unknown. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        if encoding:
-            raise ValueError(
-                f"line {line} is not {encoding} text. Save the file as UTF-8, or name its "
-                "encoding with --encoding."
-            ) from None
-        # Digits and separators are the same in all code pages, so only names are at stake.
-        text = content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
-        notes.append(
-            f"Line {line} is not UTF-8, so such text is read as Windows-1252. If names look "
-            "wrong, pass --encoding."
+        number = content.count(b"\n", 0, content.find(error.object) + error.start) + 1
+    if encoding:
+        raise ValueError(
+            f"line {number} is not {encoding} text. Save the file as UTF-8, or name its encoding "
+            "with --encoding."
         )
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 8:
-        raise ValueError("it is neither text nor NumPy data. Save it as CSV, LIBSVM or .npy.")
-    for debris in "\ufeff\x00\x1a":  # marks of joined files, padding, the DOS end of file
-        if debris in text:  # a run between two digits stays, so that they cannot join
-            text = re.sub(
-                rf"(?<![\d.{debris}]){debris}+|(?<!{debris}){debris}++(?![\d.])", "", text
-            )
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if re.match(r"\s*```", text):  # pasted with a Markdown fence, whose lines become blank
-        text = re.sub(r"(?m)^```\w* *$", "", text)
-    return text
-
-
-def lines_of(text: str) -> Iterator[str]:
-    """Each line with its newline, without a second copy of the whole text."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start) + 1 or len(text)
-        yield text[start:end]
-        start = end
+    # Digits and separators are the same in all code pages, so only names are at stake.
+    notes.append(
+        f"Line {number} is not UTF-8, so such text is read as Windows-1252. If names look wrong, "
+        "pass --encoding."
+    )
+    return content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES).encode()
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -127,9 +139,11 @@ def _drain(stream: IO[bytes]) -> bytes:
     return content.getvalue()
 
 
-def _unpack(content: bytes) -> bytes:
+def _unpack(content: bytes, notes: list[str]) -> bytes:
     if content.startswith(b"PK\x03\x04"):
-        return _unzip(content)
+        return _unzip(content, notes)
+    if content[257:263] in (b"ustar\x00", b"ustar ") and b"\x00" in content[:257]:
+        return _untar(content, notes)
     for signature, opener in _COMPRESSIONS.items():
         if re.match(signature, content):
             with opener(io.BytesIO(content)) as stream:
@@ -143,19 +157,33 @@ def _unpack(content: bytes) -> bytes:
     return content
 
 
-def _unzip(content: bytes) -> bytes:
+def _unzip(content: bytes, notes: list[str]) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = [
-            member
-            for member in archive.infolist()
-            if not member.is_dir() and not member.filename.startswith("__MACOSX/")
-        ]
-        check_size(sum(member.file_size for member in members), "bytes")
-        if all(member.filename.endswith(".npy") for member in members):
+        check_size(sum(member.file_size for member in archive.infolist()), "bytes")
+        names = [member.filename for member in archive.infolist() if not member.is_dir()]
+        if all(name.endswith(".npy") for name in names) or WORKBOOK in names:
             return content
-        if len(members) > 1:
-            raise ValueError(
-                "it is a workbook or an archive of several files. Save one table as CSV."
-            )
-        with archive.open(members[0]) as stream:
+        with archive.open(_data_member(names, notes)) as stream:
             return _drain(stream)
+
+
+def _untar(content: bytes, notes: list[str]) -> bytes:
+    with tarfile.open(fileobj=io.BytesIO(content)) as archive:
+        name = _data_member([member.name for member in archive if member.isfile()], notes)
+        return _drain(archive.extractfile(name) or io.BytesIO())
+
+
+def _data_member(names: list[str], notes: list[str]) -> str:
+    """The one file of an archive that holds data."""
+    bases = {name: PurePosixPath(name).name.lower() for name in names}
+    shown = [name for name in names if not bases[name].startswith(".")]
+    found = [name for name in shown if not _NOT_DATA.search(bases[name])]
+    found = [name for name in found if _DATA_SUFFIX.search(bases[name])] or found or shown
+    if len(found) != 1:
+        raise ValueError(
+            f"it is an archive of {'several' if found else 'no'} files that may hold the data "
+            f"({listing(found)}). Unpack it, and name one."
+        )
+    if len(shown) > 1:
+        notes.append(f"Read {listing(found)}, of the archive's {len(shown):,} files.")
+    return found[0]

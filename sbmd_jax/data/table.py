@@ -1,63 +1,105 @@
-"""CSV and its relatives: from cells to features and a target."""
+"""From a table's columns to features and a target."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from sbmd_jax.data.cells import are_dates, decimal_mark, fold, is_missing, is_word, numbers
+from sbmd_jax.data import features, roles
+from sbmd_jax.data.cells import fold
 from sbmd_jax.data.columns import Columns, choose, follow
-from sbmd_jax.data.dataset import Dataset, Name, Options, Parsed, listing
-from sbmd_jax.data.layout import Grid, split
+from sbmd_jax.data.dataset import Name, Options, Parsed, Schema, listing
+from sbmd_jax.data.grid import Grid, text_grid
+from sbmd_jax.data.layout import find_layout
 
-_INDEX_NAME = re.compile(r"|#|id|idx|index|row|row[ ._]?(id|names?|number)|unnamed: 0(\.\d)?")
-_DATE_NAME = re.compile(r"date|datetime|timestamp")
-_PERIOD_NAME = re.compile(r"(?<![a-z])(date|datum|fecha|day|week|month|period|time)(?![a-z])")
-_DAY_NUMBER = re.compile(r"[2-5]\d{4}|(19|20)\d\d[01]\d([0-3]\d)?")  # as in Excel, or 20240131
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?")
+_PERCENT_NAME = re.compile(r"%|percent|(?<![a-z])pct(?![a-z])")
 
 
-def parse_table(text: str, options: Options, like: Dataset | None, notes: list[str]) -> Parsed:
+def parse_text(content: bytes, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
     """Read delimited text."""
-    grid = split(text, options, notes)
-    columns = Columns(_unique_names(grid))
-    has_target = options.task != "portfolio"
-    aside = _bookkeeping(grid)
-    if options.task == "portfolio" and _counts_rows(grid.cells[:, 0]):
-        aside.setdefault(0, "row labels")  # years or periods: no price rises by 1 every time
-    if like is None:
-        chosen, target = choose(columns, options, has_target=has_target, aside=aside)
-        _note_columns(grid, columns, aside, {*chosen, target}, notes)
-    else:
-        chosen, target = follow(columns, like, has_target=has_target)
+    layout = find_layout(content, options, notes)
+    verbatim = []
+    if options.task == "classification":  # Labels keep their spelling, so guess where they are.
+        names = [fold(name) for name in layout.header or ()]
+        named = [j for j, name in enumerate(names) if name == fold(str(options.target))]
+        verbatim = [min(named[0], layout.width - 1) if named else layout.width - 1]
+    return parse_grid(text_grid(content, layout, options, verbatim, notes), options, like, notes)
 
-    numeric = chosen.tolist() + ([target] if options.task == "regression" else [])
-    decimal = options.decimal or decimal_mark(grid.cells[:, numeric], grid.lines, grid.delimiter)
+
+def parse_grid(grid: Grid, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
+    columns = Columns(_unique_names(grid))
+    aside = roles.bookkeeping(grid, portfolio=options.task == "portfolio")
+    if like is None:
+        chosen, target = _choose(grid, columns, aside, options, notes)
+        categories = _find_categories(grid, columns, chosen, aside, options)
+        chosen = [j for j in chosen if aside.get(j) != "a different text in each row"]
+        roles.note_columns(grid, columns, aside, {*chosen, target}, notes)
+        if not chosen:
+            raise ValueError(
+                f"no column of {listing(columns.names)} is left as a feature, since text that "
+                "differs in each row only names the rows. Check --target and --delimiter."
+            )
+        inputs = columns.pick(np.array(chosen))
+    else:
+        places, target = follow(columns, like)
+        chosen = places.tolist()
+        target = target if options.labelled else None
+        inputs = like.inputs
+        categories = like.categories
+
+    numeric = [j for j, name in zip(chosen, inputs, strict=True) if name not in categories]
+    if options.task == "regression" and target is not None:
+        numeric.append(target)
+    decimal = options.decimal or features.decimal_mark(grid, numeric)
     if decimal == "," and not options.decimal:
         notes.append("Numbers are read with a decimal comma.")
-    values = np.empty((len(grid.cells), len(numeric)), order="F")
-    words = np.empty(values.shape, bool, order="F")
-    for k, j in enumerate(numeric):
-        values[:, k], words[:, k] = numbers(grid.cells[:, j], decimal)
+    if decimal != grid.decimal:
+        grid.make_text(j for j in numeric if grid.columns[j].dtype.kind == "f")
     if options.skip_footer is None:
-        _refuse_totals(grid, values)
-    if words.any():
-        raise ValueError(_explain_words(grid, columns, numeric, target, values, words, decimal))
+        _refuse_labelled_totals(grid)
+
+    values: dict[int, np.ndarray] = {}
+    percent = []
+    for j in numeric:
+        name = columns.names[j]
+        remedy = _remedy_for_words(options, is_target=j == target)
+        values[j], unit = features.numbers_of(grid, j, name, decimal, remedy, is_target=j == target)
+        in_name = options.task != "portfolio" and _PERCENT_NAME.search(fold(str(name)))
+        if unit == "%" and not in_name:
+            values[j] = values[j] / 100
+            percent.append(name)
+    _note_percentages(percent, [columns.names[j] for j in numeric], like, notes)
+    if options.skip_footer is None:
+        _refuse_sums(grid, list(values.values()))
+    for j, name in zip(chosen, inputs, strict=True):
+        if name in categories:
+            values[j] = features.codes_of(grid, j, name, categories[name], notes)
+            if like is None:
+                levels = listing(categories[name])
+                notes.append(f"Column {name!r} becomes a feature for each of {levels}.")
 
     y = None
     if target is not None:
-        y = values[:, -1] if options.task == "regression" else grid.cells[:, target]
-    dates = next((grid.cells[:, j] for j, kind in aside.items() if kind == "dates"), None)
-    name = None if target is None else columns.names[target]
-    X = values[:, : len(chosen)]
-    return Parsed(X, y, columns.pick(chosen), name, columns.names, grid.lines, dates)
+        y = values[target].astype(float) if target in values else grid.text(target).map(str, object)
+    dated = [j for j, kind in aside.items() if kind == "dates" and options.task == "portfolio"]
+    dates = grid.text(dated[0]).map(str, object) if dated else None
+    schema = Schema(
+        inputs=inputs,
+        target=None if target is None else columns.names[target],
+        columns=columns.names,
+        categories=categories,
+        percent=tuple(percent),
+    )
+    X = np.array([values[j] for j in chosen], float).T
+    return Parsed(X, y, schema, grid.lines, dates, grid.unit)
 
 
 def _unique_names(grid: Grid) -> Sequence[Name]:
     """A column with no name goes by its number, and a repeated name gains it."""
     if grid.names is None:
-        return range(1, grid.cells.shape[1] + 1)
+        return range(1, len(grid.columns) + 1)
     counts = Counter(grid.names)
     return tuple(
         f"column {j}" if not name else f"{name} (column {j})" if counts[name] > 1 else name
@@ -65,90 +107,93 @@ def _unique_names(grid: Grid) -> Sequence[Name]:
     )
 
 
-def _bookkeeping(grid: Grid) -> dict[int, str]:
-    """The columns that label rows and measure nothing, with what each holds."""
-    kinds = {}
-    for j, column in enumerate(grid.cells.T):
-        name = None if grid.names is None else fold(grid.names[j])
-        if are_dates(column) or (name and _are_numbered_dates(name, column)):
-            kinds[j] = "dates"
-        elif not name and not any(map(str.strip, column)):
-            kinds[j] = "nothing"
-        elif name is not None and (name or j == 0) and _INDEX_NAME.fullmatch(name):
-            labels = all(cell.strip().isdecimal() or is_word(cell) for cell in column)
-            if labels and (not name or len(set(column)) == len(column)):
-                kinds[j] = "row labels"
-    return kinds
+def _choose(
+    grid: Grid, columns: Columns, aside: dict[int, str], options: Options, notes: list[str]
+) -> tuple[list[int], int | None]:
+    if options.task == "portfolio":
+        chosen, _ = choose(columns, options, has_target=False, aside=aside)
+        return (chosen if options.features else roles.assets(columns, chosen, notes)).tolist(), None
+    if options.target is None:
+        taken = {*aside, *columns.find_all(options.ignore, "--ignore")}
+        taken |= {*columns.find_all(options.features or (), "--features")}
+        free = [j for j in range(len(grid.columns)) if j not in taken]
+        if (named := roles.named_target(columns, free, notes)) is not None:
+            options = options._replace(target=named + 1)
+    chosen, target = choose(columns, options, has_target=True, aside=aside)
+    return chosen.tolist(), target
 
 
-def _are_numbered_dates(name: str, column: np.ndarray) -> bool:
-    if _DATE_NAME.fullmatch(name):
-        return True
-    return bool(_PERIOD_NAME.search(name)) and all(map(_DAY_NUMBER.fullmatch, column))
+def _find_categories(
+    grid: Grid, columns: Columns, chosen: list[int], aside: dict[int, str], options: Options
+) -> Mapping[Name, Sequence[str]]:
+    """The categories of each column of words. One whose words name the rows joins `aside`."""
+    asked = columns.find_all(options.categories, "--categories")
+    if unused := [columns.names[j] for j in asked if j not in chosen]:
+        raise ValueError(f"--categories names {listing(unused)}, which is not among the features.")
+    categories = {}
+    for j in chosen:
+        if j in asked or (options.task != "portfolio" and features.holds_words(grid, j)):
+            name = columns.names[j]
+            if aside.get(j) == "dates" and j not in asked:
+                raise ValueError(
+                    f"column {name!r} holds dates. Turn them into numbers, or name the column in "
+                    "--categories."
+                )
+            levels = features.categories_of(grid, j, name, asked=j in asked)
+            if levels is None:
+                aside[j] = "a different text in each row"
+            else:
+                categories[name] = levels
+    return categories
 
 
-def _counts_rows(column: np.ndarray) -> bool:
-    """Whether ten or more whole numbers rise in steps of one."""
-    if len(column) < 10 or not re.fullmatch(r"\d{1,9}", column[0]):
-        return False
-    return all(cell == str(count) for count, cell in enumerate(column, int(column[0])))
+def _remedy_for_words(options: Options, *, is_target: bool) -> str:
+    if is_target:
+        return "Choose a numeric --target, or use svm or logistic for classes."
+    if options.task == "portfolio":
+        return "A portfolio needs a column of prices for each asset. Leave out text with --ignore."
+    return "The training file has numbers there."
 
 
-def _note_columns(
-    grid: Grid, columns: Columns, aside: dict[int, str], used: set[int | None], notes: list[str]
+def _note_percentages(
+    percent: list[Name], numeric: list[Name], like: Schema | None, notes: list[str]
 ) -> None:
-    for kind in sorted(set(aside.values())):
-        if names := [columns.names[j] for j in aside if aside[j] == kind and j not in used]:
-            notes.append(f"Left out column {listing(names)}, which holds {kind}.")
-    if 0 in used and _counts_rows(grid.cells[:, 0]):
+    if percent:
+        notes.append(f"The percentages in {listing(percent)} are read as fractions: 5% is 0.05.")
+    if like and (
+        bare := [name for name in numeric if name in like.percent and name not in percent]
+    ):
         notes.append(
-            f"Column {columns.names[0]!r} only counts the rows. If it is an index, leave it out "
-            "with --ignore."
+            f"The training file had % signs in {listing(bare)}, and this has none. Its values "
+            "must be fractions: 0.05 for 5%."
         )
 
 
-def _refuse_totals(grid: Grid, values: np.ndarray) -> None:
-    """Stop at a last row that is labelled as a total, or that sums the rows above it."""
-    labelled = any(
-        _TOTAL.fullmatch(fold(cell)) and (grid.cells[:, j] == cell).sum() == 1
-        for j, cell in enumerate(grid.cells[-1])
-    )
-    sums = False
-    if len(values) > 5:
-        last, above = values[-1], values[:-1]
+def _refuse_labelled_totals(grid: Grid) -> None:
+    for j in filter(grid.is_text, range(len(grid.columns))):
+        column = grid.columns[j]
+        if _TOTAL.fullmatch(fold(column[-1])) and (column == column[-1]).sum() == 1:
+            raise _totals(grid)
+
+
+def _refuse_sums(grid: Grid, columns: list[np.ndarray]) -> None:
+    """Stop at a last row that sums the rows above it."""
+    if len(grid.lines) <= 5:
+        return
+    telling = 0
+    for column in columns:
+        last = float(column[-1])
+        above = column[:-1].astype(float)
         with np.errstate(all="ignore"):
-            agrees = np.isclose(last, np.nansum(above, axis=0), rtol=1e-6, atol=0)
-        stands_out = np.abs(last) > np.maximum(above.max(axis=0), -above.min(axis=0))
-        sums = (agrees | np.isnan(last)).all() and (agrees & stands_out).sum() >= 2
-    if labelled or sums:
-        raise ValueError(
-            f"line {grid.lines[-1]} looks like a row of totals. Pass --skip-footer 1 to leave "
-            "it out, or --skip-footer 0 if it is data."
-        )
+            if not np.isnan(last) and not np.isclose(last, np.nansum(above), rtol=1e-6, atol=0):
+                return
+        telling += abs(last) > np.abs(above).max()
+    if telling >= 2:
+        raise _totals(grid)
 
 
-def _explain_words(
-    grid: Grid,
-    columns: Columns,
-    numeric: list[int],
-    target: int | None,
-    values: np.ndarray,
-    words: np.ndarray,
-    decimal: str,
-) -> str:
-    """Why some cells are not numbers: whole columns of text, or a slip in one cell."""
-    textual = words.sum(axis=0) > (~np.isnan(values)).sum(axis=0)
-    row, k = np.argwhere(words & textual if textual.any() else words)[0]
-    cell, name = grid.cells[row, numeric[k]], columns.names[numeric[k]]
-    fault = f"line {grid.lines[row]}, column {name!r}: {listing([cell])} is not a number"
-    if not is_word(cell) and not is_missing(cell):
-        return f"{fault} with the decimal mark {decimal!r}. Mend it, or pass --decimal."
-    if not textual.any():
-        return f"{fault}. Mend it, or empty the cell and pass --drop-missing."
-    if numeric[k] == target:
-        return f"{fault}. Choose a numeric --target, or use svm or logistic for two classes."
-    names = [columns.names[j] for j in np.array(numeric)[textual] if j != target]
-    return (
-        f"{fault}. Leave out the text in {listing(names)} with --ignore, list the columns to use "
-        "with --features, or name the column of labels with --target."
+def _totals(grid: Grid) -> ValueError:
+    return ValueError(
+        f"{grid.place(-1)} looks like a row of totals. Pass --skip-footer 1 to leave it out, or "
+        "--skip-footer 0 if it is data."
     )

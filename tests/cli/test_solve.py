@@ -3,15 +3,12 @@ import json
 
 import numpy as np
 import pytest
-from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from sbmd_jax.cli import main
 from sbmd_jax.cli.solve import save as solve_save
-from sbmd_jax.cli.solve import scaling as solve_scaling
-from sbmd_jax.data import read
 
 random = np.random.default_rng(0)
 X = random.normal(2, 1, (60, 4)) * [1, 10, 0.1, 3] * (random.random((60, 4)) < 0.4)
@@ -141,28 +138,6 @@ def test_errors_go_to_standard_error_alone(table, capsys, monkeypatch, arguments
     output = capsys.readouterr()
     assert not output.out
     assert message in output.err
-
-
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_constant_huge_and_tiny_columns_are_standardized(tmp_path, form):
-    spike = np.eye(30)[0]
-    columns = np.column_stack([np.full(30, 0.1), 0 * spike, 1e300 * spike, 1e-300 * spike, spike])
-    with (tmp_path / "data").open("wb") as stream:
-        (np.save if form is np.asarray else sparse.save_npz)(stream, form(columns))
-    design = solve_scaling.prepare(read(tmp_path / "data"), standardize=True, intercept=True)
-    assert sparse.issparse(design.X) == (form is sparse.csr_array)
-    scaled = design.X @ np.eye(4)
-    assert not scaled[:, :2].any()
-    assert scaled[:, 2:].std(axis=0) == pytest.approx([1, 1])
-
-
-def test_large_sparse_input_is_never_made_dense(tmp_path):
-    (tmp_path / "wide").write_text("1 1:1\n-1 100000:2\n" * 150)
-    regression, classes = read(tmp_path / "wide"), read(tmp_path / "wide", "classification")
-    assert solve_scaling.prepare(regression, standardize=True, intercept=False).X.nnz == 300
-    assert solve_scaling.prepare(classes, standardize=True, intercept=True).X.nnz == 300
-    with pytest.raises(ValueError, match=r"300 x 100,000 matrix dense"):
-        solve_scaling.prepare(classes, standardize=True, intercept=False)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 import bz2
 import gzip
 import lzma
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -63,6 +62,18 @@ SAME_TABLE = {
     "row names": with_column('""', "ash", "elm", "oak"),
     "R row names": with_column("", '"1"', '"2"', '"3"')[1:],
     "id": with_column("ID", "a7", "a9", "b1"),
+    "customer id": with_column("customer_id", "17", "4", "9"),
+    "camel id": with_column("PassengerId", "1", "2", "3"),
+    "ids as floats": with_column("id", "1.0", "2.0", "3.0"),
+    "R row names of a subset": with_column("", '"4"', '"9"', '"12"')[1:],
+    "R row names of a resample": with_column('""', '"4"', '"4.1"', '"2"'),
+    "names of the rows": with_column("who", "ann", "bob", "cy"),
+    "dollars": CLEAN.replace("3750", '"$3,750"').replace("12500.5", '"$12,500.50"'),
+    "euros": GERMAN.replace("3750", "3.750,00 €").replace("-2,25", "-€2,25"),
+    "debts in brackets": CLEAN.replace("-2.25", "(2.25)").replace("-3", "($3)"),
+    "percentages": CLEAN.replace("1.5", "150%")
+    .replace("-2.25", "-225 %")
+    .replace("0.125", "12.5%"),
     "dates": with_column("day", "2024-01-31", "2024-02-01 09:30", "2024-02-02T10:00:00Z"),
     "named months": with_column("day", "31 Jan 2024", "1-Feb-24", '"March 3, 2024"'),
     "times": with_column("at", "9:30", "10:15", "11:00"),
@@ -96,7 +107,8 @@ def test_what_pandas_writes_comes_back_exactly(tmp_path, seed):
     ("content", "message", "remedy", "expected"),
     [
         ("a,y\n1,2\n\nNA,3\n4,\n", "line 4, column 'a'.*2 of 3 rows", {"drop_missing": True}, [1]),
-        ("a,b,y\n1,u,2\n3,v,4\n", "line 2, column 'b'.*--ignore", {"ignore": "b"}, [1, 3]),
+        ("a,y\n1,2\n3+,4\n1,5\n", "line 3.*--categories", {"categories": "a"}, [1, 0, 1]),
+        ("a,b,y\n1,2 kg,2\n3,4.5 kg,4\n", "'b' holds numbers with units", {"ignore": "b"}, [1, 3]),
         ("a,b,y\n1,,2\n3,,4\n", "column 'b'.*--ignore", {"features": "a"}, [1, 3]),
         ("a;y\n1,250;2\n", "line 2: '1,250'.*--decimal", {"decimal": ","}, [1.25]),
         ("a;y\n1.250;2\n", "line 2: '1.250'.*--decimal", {"decimal": ","}, [1250]),
@@ -131,7 +143,12 @@ def test_a_message_names_the_flag_that_settles_it(write, content, message, remed
         ("a;y\n1,5;2\n2.5;3\n4;5\n", "line 3.*decimal mark ','"),
         ("a,y\n1,no\n2,yes\n", "line 2, column 'y'.*numeric --target"),
         (b"\x80\x04\x95", "pickle"),
-        (b"PAR1\x15\x04", "Parquet"),
+        (b"PAR1\x15\x04", "Parquet file, but is damaged"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "workbook"),
+        ('a,y\n1,2\n"3"4,5\n', "line 3 has a stray"),
+        ('a,b,y\n"1,000.5",2,3\n4,5\n6,7,8\n', "line 3 has 2 cells"),
+        ("a,y\n5%,1\n0.07,2\n", "line 3, column 'a': '0.07' is in other units than '5%'"),
+        ("a,y\n$5,1\n7 €,2\n", "line 3.*other units"),
         (bytes(range(1, 200)), "neither text nor NumPy"),
         (gzip.compress(CLEAN.encode())[:-12], "cannot be decompressed"),
     ],
@@ -186,17 +203,6 @@ def test_a_code_page_can_be_named(write):
     assert read(path, encoding="cp1251").features == ("вес",)
 
 
-def test_a_zip_archive_must_hold_one_table(tmp_path):
-    path = tmp_path / "t.zip"
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("t.csv", CLEAN)
-    assert read(path).X.tolist() == X
-    with zipfile.ZipFile(path, "a") as archive:
-        archive.writestr("u.csv", CLEAN)
-    with pytest.raises(ValueError, match="several files"):
-        read(path)
-
-
 def test_a_test_file_is_read_by_the_training_columns(write):
     train = read(write("a,b,note,y\n1,2,u,3\n4,5,v,6\n"), ignore="note")
     shuffled = read(write("Y;extra;b;a\n9;w;8,5;7\n"), like=train)
@@ -204,8 +210,88 @@ def test_a_test_file_is_read_by_the_training_columns(write):
     assert read(write("7,8,u,9\n1,2,v,3\n"), like=train).X.tolist() == [[7, 8], [1, 2]]
     with pytest.raises(ValueError, match="one column named 'b'"):
         read(write("a,y\n1,2\n"), like=train)
-    with pytest.raises(ValueError, match="3 columns and the training file 4"):
-        read(write("1,2,3\n"), like=train)
+    with pytest.raises(ValueError, match="5 columns and the training file 4"):
+        read(write("1,2,3,4,5\n"), like=train)
+
+
+@pytest.mark.parametrize("content", ["b,a\n8,7\n", "a,b,y\n7,8,\n", "7,8\n", "7,8,u\n7,8,v\n"])
+def test_a_test_file_may_lack_the_target(write, content):
+    train = read(write("y,a,b,note\n3,1,2,u\n6,4,5,v\n"), target="y", ignore="note")
+    data = read(write(content), like=train)
+    assert (data.X[0].tolist(), data.y) == ([7, 8], None)
+    assert "not scored" in data.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("names", "target", "note"),
+    [
+        ("target,a,b", "target", "'target' is taken as the target"),
+        ("a,Label,b", "Label", "'Label' is taken as the target"),
+        ("y,a,b", "b", "If it is 'y', pass --target"),
+        ("label,a,y", "y", "If it is 'label', pass --target"),
+        ("X,a,b", "b", "'X' only counts upwards"),
+    ],
+)
+def test_a_telling_name_gets_a_note(write, names, target, note):
+    data = read(write(f"{names}\n1,2,3\n4,5,6\n"))
+    assert data.target == target
+    assert note in data.notes[0]
+
+
+def test_a_percentage_keeps_its_number_under_a_name_that_says_so(write):
+    train = read(write("fat_pct,rate,y\n40.5%,40.5%,1\n"))
+    assert train.X.tolist() == [[40.5, 0.405]]
+    assert "had % signs in 'rate'," in read(write("fat_pct,rate,y\n1,2,3\n"), like=train).notes[0]
+
+
+def test_words_become_a_column_for_each_category(write):
+    rows = "town,a,smokes,y\nUlm,1,yes,1\nnone,2,No,2\n ulm,3,no,3\nNA,4,no,4\nHof,5,YES,5\n"
+    train = read(write(rows), drop_missing=True)
+    assert train.features == ("town=Hof", "town=none", "town=Ulm", "a", "smokes")
+    assert train.X.tolist() == [[0, 0, 1, 1, 1], [0, 1, 0, 2, 0], [0, 0, 1, 3, 0], [1, 0, 0, 5, 1]]
+    test = read(write("smokes,a,town\nno,7,Kiel\nno,8,HOF\n"), like=train)
+    assert test.X.tolist() == [[0, 0, 0, 7, 0], [1, 0, 0, 8, 0]]
+    assert "'Kiel' in 1 row" in test.notes[0]
+    with pytest.raises(ValueError, match="line 5, column 'town' has no value"):
+        read(write(rows))
+
+
+def test_free_text_is_asked_about_and_many_categories_are_sparse(write):
+    path = write("text,y\n" + "".join(f"t{row // 2},{row}\n" for row in range(5000)))
+    with pytest.raises(ValueError, match="2,500 different texts in 5,000 rows"):
+        read(path)
+    X = read(path, categories="text").X
+    assert (X.shape, X.nnz) == ((5000, 2500), 5000)
+
+
+@pytest.mark.parametrize(
+    ("line", "outcome"),
+    [
+        ("NA,NA,NA", "line 202, column 'a' has no value"),
+        ("1,2", "line 202 has 2 cells"),
+        ("1,2,3,4", "line 202 has 4 cells"),
+        ("1,2\n1,2,3,4", "line 202 has 2 cells"),
+        ("1,two,3", "line 202, column 'b': 'two' is not a number"),
+        (" , ,", [1, 2]),
+        ("", [1, 2]),
+        ('TRUE,"2,000.5",3', [1, 2000.5]),
+    ],
+)
+@pytest.mark.parametrize("after", ["", "1,2,3\n"])
+def test_what_lies_below_the_first_rows_is_seen_too(write, line, outcome, after):
+    path = write("a,b,y\n" + "1,2,3\n" * 200 + line + "\n" + after)
+    if isinstance(outcome, str):
+        with pytest.raises(ValueError, match=outcome):
+            read(path)
+    else:
+        assert read(path).X[-1 - bool(after)].tolist() == outcome
+
+
+def test_a_late_number_decides_or_doubts_the_decimal_mark(write):
+    top = "a;y\n" + "1;2\n" * 200 + "1.250;2\n"
+    assert read(write(top + "0,5;2\n")).X[-2:].tolist() == [[1250], [0.5]]
+    with pytest.raises(ValueError, match=r"line 202: '1\.250' may be"):
+        read(write(top))
 
 
 @pytest.mark.parametrize("name", ["winequality-red.csv", "eyedata.csv", "riboflavin.csv"])

@@ -30,15 +30,29 @@ def test_two_classes_of_any_spelling(write, labels):
     assert data.classes == labels[:2]
 
 
-def test_more_classes_need_a_positive_one(write):
-    path = write(labelled("ash", "elm", "ash", "oak"))
-    with pytest.raises(ValueError, match=r"3 labels.*line 5.*--positive"):
-        read(path, "classification")
+def test_more_classes_are_numbered_unless_one_is_positive(write):
+    path = write(labelled("oak", "elm", "ash", "Oak"))
+    data = read(path, "classification")
+    assert (data.y.tolist(), data.classes) == ([2, 1, 0, 2], ("ash", "elm", "oak"))
+    assert read(write(labelled("elm", "elm")), like=data).y.tolist() == [1, 1]
     with pytest.raises(ValueError, match="'fir' is not among"):
         read(path, "classification", positive="fir")
     train = read(path, "classification", positive="Ash")
-    assert (train.y.tolist(), train.classes) == ([1, -1, 1, -1], (None, "ash"))
+    assert (train.y.tolist(), train.classes) == ([-1, -1, 1, -1], (None, "ash"))
     assert read(write(labelled("fir", "ash")), like=train).y.tolist() == [-1, 1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["no", "yes"] * 10 + ["yse"], "'yse' only at line 22"),
+        ([1.5, 2.5, 3.5], "do not look like classes"),
+        (range(30), "30 labels.*do not look like classes"),
+    ],
+)
+def test_a_slip_or_a_measurement_is_not_taken_for_classes(write, labels, message):
+    with pytest.raises(ValueError, match=message):
+        read(write(labelled(*labels)), "classification")
 
 
 def test_a_test_file_keeps_the_training_classes(write):
@@ -84,6 +98,65 @@ def test_prices_become_relatives(write, market, start, order, style):
     assert data.prices and data.y is None
 
 
+@pytest.mark.parametrize("style", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%Y%m%d", "%d %b %y"])
+def test_shuffled_prices_are_sorted_by_date(write, market, style):
+    days = pd.date_range("1975-10-01", periods=200, name="Date").strftime(style)
+    shuffled = table(50 * market.cumprod(axis=0), index=days).sample(frac=1, random_state=0)
+    data = read(write(shuffled.to_csv()), "portfolio")
+    np.testing.assert_allclose(data.X, market[1:], rtol=1e-13)
+    assert "sorted by date" in data.notes[-1]
+
+
+@pytest.mark.parametrize("rows", [3, 12])
+@pytest.mark.parametrize("start", [[1.08, 1.27, 0.66], [1.08, 1.0, 1.001], [1.08, 150, 0.66]])
+def test_a_few_exchange_rates_are_prices(write, market, start, rows):
+    moves = market[:rows] ** 0.3
+    data = read(write(table(start * moves.cumprod(axis=0)).to_csv()), "portfolio")
+    np.testing.assert_allclose(data.X, moves[1:])
+
+
+def test_a_steady_bond_among_stocks_is_a_relative_with_a_note(write, market):
+    values = market[:12] ** [0.1, 20, 20] * [1.05, 1, 1]
+    data = read(write(table(values).to_csv(index=False)), "portfolio")
+    np.testing.assert_array_equal(data.X, values)
+    assert "'a' gains or loses in every period" in data.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "options"),
+    [
+        (lambda X: X - 1, {}),
+        (lambda X: np.strings.add((100 * X - 100).astype(str), "%"), {}),
+        (lambda X: 100 * X - 100, {"returns": "percent"}),
+        (np.log, {"returns": "log"}),
+    ],
+)
+def test_returns_become_relatives_in_a_test_file_too(write, market, change, options):
+    data = read(write(table(change(market)).to_csv()), "portfolio", **options)
+    np.testing.assert_allclose(data.X, market, rtol=1e-14)
+    gains = read(write(table(change(np.full((2, 3), 1.01))).to_csv()), like=data)
+    np.testing.assert_allclose(gains.X, 1.01, rtol=1e-14)
+
+
+@pytest.mark.parametrize("form", ["csv", "excel", "parquet"])
+@pytest.mark.parametrize("fields", [["Close"], ["Close", "High", "Low", "Open", "Volume"]])
+@pytest.mark.parametrize("by_ticker", [False, True])
+def test_quotes_under_three_header_rows_give_their_closes(
+    tmp_path, market, form, fields, by_ticker
+):
+    days = pd.date_range("2024-01-01", periods=30, name="Date")
+    closes = pd.DataFrame(50 * market[:30].cumprod(axis=0), days, ["AAA", "LOW", "OPEN"])
+    parts = {field: closes if field == "Close" else closes + 7 for field in fields}
+    quotes = pd.concat(parts, axis=1, names=["Price", "Ticker"])
+    if by_ticker:
+        quotes = quotes.swaplevel(axis=1).sort_index(axis=1)
+    path = tmp_path / ("quotes.xlsx" if form == "excel" else "quotes")
+    getattr(quotes, f"to_{form}")(path)
+    data = read(path, "portfolio")
+    np.testing.assert_allclose(data.X, market[1:30], rtol=1e-13)
+    assert "AAA" in data.features[0]
+
+
 def test_a_count_of_periods_is_no_asset(write, market):
     data = read(write(table(market, index=pd.RangeIndex(1, 201, name="t")).to_csv()), "portfolio")
     np.testing.assert_array_equal(data.X, market)
@@ -107,9 +180,16 @@ def test_doubt_about_prices_is_settled_by_a_flag(write):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("a,b\n0.01,0.02\n0.03,-0.01\n", "line 3, column 'b'.*add 1"), ("a,b\n1,1\n0,0\n", "line 3")],
+    [
+        ("a,b\n1.1,0.7\n0.3,-0.6\n", "line 3, column 'b'.*--returns percent"),
+        ("a,b\n1,1\n0,0\n", "line 3"),
+        ("Date,Open,High,Low,Close,Volume\n2024-01-02,9,9,8,8,700\n", "'Volume' are parts of a"),
+        ("ash,elm,Volume\n9,8,700\n8,9,800\n", "'Volume' are parts of a quote"),
+        ("Date,a\n01/02/2024,9\n03/01/2024,8\n02/03/2024,7\n01/01/2024,9\n", "day or the month"),
+        ("Date,a\n2024-01-02,9\n2024-01-03,8\n2024-01-02,70\n", "line 4 repeats the date"),
+    ],
 )
-def test_returns_and_ruin_are_refused(write, content, message):
+def test_what_is_no_market_is_refused_with_the_cause(write, content, message):
     with pytest.raises(ValueError, match=message):
         read(write(content), "portfolio")
 

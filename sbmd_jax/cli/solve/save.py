@@ -4,15 +4,24 @@ import csv
 import json
 import os
 import tempfile
-import unicodedata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sbmd_jax.cli.solve.report import FORMAT, plain
+from sbmd_jax.cli.solve.flags import TASKS
+from sbmd_jax.cli.solve.report import FORMAT, VERSION, each_fit, inert, plain
 
 _WEIGHTS, _PLOT, _MODEL = FILES = ("weights.csv", "convergence.png", "model.json")
+_NEEDED = {
+    "status",
+    "target",
+    "classes",
+    "features",
+    "raw_weights",
+    "raw_intercept",
+    "preprocessing",
+}
 
 
 def check_folder(folder: Path) -> None:
@@ -28,21 +37,40 @@ def check_folder(folder: Path) -> None:
         )
 
 
-def save(folder: Path, report: dict[str, Any], history: np.ndarray) -> None:
+def save(folder: Path, report: dict[str, Any], histories: list[np.ndarray]) -> None:
     """Write every file in full before any takes the place of an earlier one."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".sbmd-", dir=folder) as name:
         staging = Path(name)
         _write_weights(staging / _WEIGHTS, report)
-        _plot(staging / _PLOT, report, history)
-        columns = plain(dict(zip(("steps", "objective", "gap"), history.T, strict=True)))
-        record = json.dumps({**report, "history": columns}, allow_nan=False)
+        _plot(staging / _PLOT, report, histories)
+        names = ("steps", "objective", "gap")
+        tables = [plain(dict(zip(names, history.T, strict=True))) for history in histories]
+        history = tables if len(tables) > 1 else tables[0]
+        record = json.dumps({**report, "history": history}, allow_nan=False)
         (staging / _MODEL).write_text(record + "\n", encoding="utf-8")
         for name in FILES:
             with (staging / name).open("rb+") as stream:
                 os.fsync(stream.fileno())
         for name in reversed(FILES):  # the report first, since it marks the folder as ours
             (staging / name).replace(folder / name)
+
+
+def load(place: Path) -> dict[str, Any]:
+    """The report in a folder, or in a file of its own such as `--json` prints."""
+    path = place / _MODEL if place.is_dir() else place
+    if not _is_report(path):
+        raise ValueError(f"{place} is not a saved fit. 'sbmd solve --out DIR' makes one.")
+    report = json.loads(path.read_bytes())
+    if report.get("version") not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{path} has version {report.get('version')!r}, and this sbmd reads up to {VERSION}. "
+            "Upgrade sbmd-jax."
+        )
+    whole = report.get("model") in TASKS and report.keys() >= _NEEDED
+    if not whole or np.shape(report["raw_weights"])[-1:] != (len(report["features"]),):
+        raise ValueError(f"{path} is damaged. Fit the model again.")
+    return report
 
 
 def _is_report(path: Path) -> bool:
@@ -56,37 +84,30 @@ def _write_weights(path: Path, report: dict[str, Any]) -> None:
     # The byte-order mark is how Excel recognises UTF-8.
     with path.open("w", encoding="utf-8-sig", newline="") as stream:
         writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["feature", "weight", "raw_weight"])
-        names = map(_inert, report["features"])
-        writer.writerows(zip(names, report["weights"], report["raw_weights"], strict=True))
-        if report["intercept"] or report["raw_intercept"]:
-            writer.writerow(["(intercept)", report["intercept"], report["raw_intercept"]])
+        fits = each_fit(report)
+        writer.writerow(["class"] * (len(fits) > 1) + ["feature", "weight", "raw_weight"])
+        for fit in fits:
+            rows = list(zip(fit["features"], fit["weights"], fit["raw_weights"], strict=True))
+            if fit["intercept"] or fit["raw_intercept"]:
+                rows.append(("(intercept)", fit["intercept"], fit["raw_intercept"]))
+            label = [inert(fit["label"])] if "label" in fit else []
+            for name, *weights in rows:
+                writer.writerow([*label, inert(name) if isinstance(name, str) else name, *weights])
 
 
-def _inert(name: str | int) -> str | int:
-    """A name that no spreadsheet takes for a formula, whichever separator it splits at."""
-    if isinstance(name, int):
-        return name
-    letters, at_start = [], True
-    for letter in name:
-        if at_start and unicodedata.normalize("NFKC", letter) in ("=", "+", "-", "@"):
-            letters.append("'")
-        letters.append(letter)
-        at_start = letter in ";\t\r\n" or (at_start and (letter.isspace() or letter == '"'))
-    return "".join(letters)
-
-
-def _plot(path: Path, report: dict[str, Any], history: np.ndarray) -> None:
+def _plot(path: Path, report: dict[str, Any], histories: list[np.ndarray]) -> None:
     from matplotlib.figure import Figure  # not pyplot, which keeps state and wants a display
 
-    steps, objective, gap = history.T
     figure = Figure(figsize=(6.4, 4.0), layout="constrained")
     axes = figure.subplots()
-    curves = {"duality gap": gap, "objective above its last value": objective - objective[-1:]}
-    for label, values in curves.items():
-        shown = np.isfinite(values) & (values > 0)
-        if shown.any():
-            axes.semilogy(steps[shown], values[shown], marker=".", label=label)
+    for number, history in enumerate(histories):
+        steps, objective, gap = history.T
+        curves = {"duality gap": gap, "objective above its last value": objective - objective[-1:]}
+        for colour, (name, values) in zip(("C0", "C1"), curves.items(), strict=True):
+            shown = np.isfinite(values) & (values > 0)
+            if shown.any():
+                label = None if number else name + ", for each class" * (len(histories) > 1)
+                axes.semilogy(steps[shown], values[shown], ".-", color=colour, label=label)
     if axes.lines:
         axes.legend(frameon=False)
     else:
