@@ -17,6 +17,7 @@ MOVED = {
     "methods.running_mean": "optimizers.running_mean",
     "methods.setting": "theory.symbols",
     "methods.status": "kernel.status",
+    "models.solver.api": "solver.solution",
     "studies.estimates": "reports.estimates",
     "studies.rare_event_result": "rare_events.result",
     "studies.rare_event_splitting": "rare_events.splitting",

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.data.columns import Columns, choose, follow
 from sbmd_jax.data.dataset import Name, Options, Parsed, Schema, listing
 from sbmd_jax.data.source import DAMAGE, check_size

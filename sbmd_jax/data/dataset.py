@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 
 Task = Literal["regression", "classification", "portfolio"]
 Name = str | int  # a column's name, or its number where the file has no names

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sbmd_jax._matrices import price_columns
+from sbmd_jax._base.matrices import price_columns
 from sbmd_jax.data.dataset import Options, Parsed, Returns
 from sbmd_jax.data.source import check_size
 

@@ -1,9 +1,5 @@
 """The former home of `sbmd_jax.solver`."""
 
-import sys
-
-from sbmd_jax.solver import Solution, api, solve
+from sbmd_jax.solver import Solution, solve
 
 __all__ = ["Solution", "solve"]
-
-sys.modules[f"{__name__}.api"] = api  # Pickles of the first release name this module.

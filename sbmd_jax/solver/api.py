@@ -8,10 +8,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbmd_jax._arrays import is_transformed
-from sbmd_jax._checks import as_count
-from sbmd_jax._matrices import Matrix, as_matrix, as_signs, as_vector, column_names, price_columns
-from sbmd_jax.engine.progress import progress_bar
+from sbmd_jax._base.arrays import is_transformed
+from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.matrices import (
+    Matrix,
+    as_matrix,
+    as_signs,
+    as_vector,
+    column_names,
+    price_columns,
+)
+from sbmd_jax._base.progress import progress_bar
 from sbmd_jax.solver import arguments
 from sbmd_jax.solver.columns import without_empty_columns
 from sbmd_jax.solver.design import Task

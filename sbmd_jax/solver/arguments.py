@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbmd_jax._checks import as_count, as_key, require, require_nonnegative
-from sbmd_jax._matrices import as_vector
+from sbmd_jax._base.checks import as_count, as_key, require, require_nonnegative
+from sbmd_jax._base.matrices import as_vector
 from sbmd_jax.solver.grouping import Grouping
 from sbmd_jax.solver.solution import Solution
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.solver import columns
 from sbmd_jax.solver.grouping import Grouping
 from sbmd_jax.solver.losses import Loss

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix, entries, first_place
+from sbmd_jax._base.matrices import Matrix, entries, first_place
 from sbmd_jax.solver.columns import pick, squares, transposed, with_values
 from sbmd_jax.solver.grouping import Grouping
 from sbmd_jax.solver.quadratic import Quadratic

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.solver.columns import block_grams, gram, pick, squares
 from sbmd_jax.solver.grouping import Grouping
 

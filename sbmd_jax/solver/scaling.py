@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix
+from sbmd_jax._base.matrices import Matrix
 
 #: Cells up to which a sparse matrix may be made dense in order to centre it.
 _SMALL = 20_000_000

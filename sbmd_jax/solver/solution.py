@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import expit
 
-from sbmd_jax._matrices import Matrix, as_matrix, column_names
+from sbmd_jax._base.matrices import Matrix, as_matrix, column_names
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,10 +16,10 @@ from jax import lax
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from sbmd_jax._arrays import put, take
-from sbmd_jax._matrices import Matrix
-from sbmd_jax._numerics import nonzero, soft_threshold
-from sbmd_jax.engine.xla import Hinted, as_one_kernel
+from sbmd_jax._base.arrays import put, take
+from sbmd_jax._base.matrices import Matrix
+from sbmd_jax._base.numerics import nonzero, soft_threshold
+from sbmd_jax._base.xla import Hinted, as_one_kernel
 from sbmd_jax.solver.quadratic import Quadratic
 
 #: Dense columns are read in runs of this many rows, which the CPU's vector lanes share.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._matrices import Matrix, entries
+from sbmd_jax._base.matrices import Matrix, entries
 from sbmd_jax.solver import diagnosis
 from sbmd_jax.solver.design import Design, Task
 from sbmd_jax.solver.dual import DualFit

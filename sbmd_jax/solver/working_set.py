@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sbmd_jax._matrices import Matrix, entries
+from sbmd_jax._base.matrices import Matrix, entries
 from sbmd_jax.solver.grouping import Grouping
 from sbmd_jax.solver.newton import polish
 from sbmd_jax.solver.quadratic import Quadratic

@@ -41,7 +41,7 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from sbmd_jax._checks import as_count
+    from sbmd_jax._base.checks import as_count
     from sbmd_jax.cli.solve import fitting, report, save
     from sbmd_jax.data import read
 

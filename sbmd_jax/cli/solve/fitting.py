@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._checks import as_count
+from sbmd_jax._base.checks import as_count
 from sbmd_jax.data import Dataset
 from sbmd_jax.solver import Solution, solve
 from sbmd_jax.solver.columns import without_empty_columns
