@@ -32,8 +32,10 @@ from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent
 from sbmd_jax.reports.estimates import Estimate
 from sbmd_jax.studies.comparison import Comparison, compare
+from sbmd_jax.studies.grid import Sweep
 from sbmd_jax.studies.results import Study
 from sbmd_jax.studies.study import load_study, study
+from sbmd_jax.studies.sweep import sweep
 from sbmd_jax.theory.planning import Plan
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
@@ -71,6 +73,7 @@ __all__ = [
     "Status",
     "Step",
     "Study",
+    "Sweep",
     "Symbols",
     "Whole",
     "accelerated",
@@ -99,6 +102,7 @@ __all__ = [
     "strongly_convex",
     "strongly_convex_composite",
     "study",
+    "sweep",
     "variance_reduced",
     "with_estimated_constants",
 ]

@@ -6,15 +6,20 @@ from typing import Any
 
 
 def progress_bar(total: float | None, unit: str, progress: bool | None) -> Any:
-    """A tqdm bar on standard error. With `progress` None it appears once work has taken 2 s."""
+    """A tqdm bar on standard error.
+
+    With `progress` None it appears once work has taken 2 s, and never in redirected output.
+    """
+    terminal = bool(sys.stderr and sys.stderr.isatty())
+    notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return _bar_type()(
         total=total,
         unit=unit,
         unit_scale=True,
         leave=False,
-        mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 2,  # A log keeps every redraw.
+        mininterval=0.1 if terminal else 2,  # A log keeps every redraw.
         delay=0 if progress else 2,
-        disable=progress is False,
+        disable=not (terminal or notebook if progress is None else progress),
     )
 
 

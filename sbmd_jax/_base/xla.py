@@ -6,7 +6,7 @@ compile with it is compiled again without. The results are the same either way.
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from jax.extend.core import jaxprs_in_params
 _LARGEST_OPERATION = 8192
 #: Larger products of matrices go to a library, which a fused kernel cannot call.
 _LARGEST_MATRIX = 64
+#: So do reductions of this many entries, in some releases.
+_LIBRARY_REDUCTION = 4096
 #: Primitives that only move data or hold other operations, whatever the size of their operands.
 _FREE = {
     "dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "custom_vmap_call",
@@ -45,14 +47,14 @@ def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     # XLA aborts the process if one of the kernel's inputs turns out to be unused. So all of them,
     # those that the loop closes over too, are also outputs, behind barriers that keep them there.
     @jax.jit
-    def kernel(constants: list[Any], leaves: list[Any]) -> Any:
+    def one_kernel(constants: list[Any], leaves: list[Any]) -> Any:
         results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
         return results, lax.optimization_barrier((constants, leaves[carried:]))
 
     carried = len(jax.tree.leaves(shapes))
     # XLA would copy a constant input, such as data in a closure, into the kernel and leave that
     # input unused, so a barrier hides where the inputs come from.
-    outputs = kernel(*lax.optimization_barrier((closed.consts, jax.tree.leaves(arguments))))
+    outputs = one_kernel(*lax.optimization_barrier((closed.consts, jax.tree.leaves(arguments))))
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(outputs)[0])
 
@@ -85,11 +87,51 @@ def _small_and_plain(equation: Any) -> bool:
     name = equation.primitive.name
     if name in ("lu", "qr") or any(part in name for part in _UNFUSABLE):
         return False
-    arrays = [variable.aval for variable in equation.invars + equation.outvars]
-    sizes = [getattr(array, "size", 0) for array in arrays]
-    if name == "dot_general" and all(sum(n > 1 for n in array.shape) > 1 for array in arrays):
-        return max(sizes) <= _LARGEST_MATRIX
-    return name in _FREE or max(sizes, default=0) <= _LARGEST_OPERATION
+    return not _needs_library(equation) and (name in _FREE or _size(equation) <= _LARGEST_OPERATION)
+
+
+def _size(equation: Any) -> int:
+    variables = equation.invars + equation.outvars
+    return max((getattr(variable.aval, "size", 0) for variable in variables), default=0)
+
+
+def _needs_library(equation: Any) -> bool:
+    """Whether it is a long reduction, or a product of two matrices that are not tiny."""
+    if equation.primitive.name.startswith("reduce"):
+        return _size(equation) >= _LIBRARY_REDUCTION
+    if equation.primitive.name != "dot_general":
+        return False
+    shapes = [variable.aval.shape for variable in equation.invars + equation.outvars]
+    matrices = all(sum(n > 1 for n in shape) > 1 for shape in shapes)
+    return matrices and _size(equation) > _LARGEST_MATRIX
+
+
+def over_lanes(function: Callable[[Any], Any], stacked: Any) -> Any:
+    """`vmap(function)(stacked)`, or a loop over the lanes where `vmap` would be far slower.
+
+    That is so if the lanes leave a loop at different times, since each of its rounds then selects
+    between whole copies of what it carries.
+    """
+    closed, shapes = jax.make_jaxpr(jax.vmap(function), return_shape=True)(stacked)
+    for equation in _equations(closed.jaxpr):
+        if equation.primitive.name == "while":
+            parts_ways = equation.params["cond_jaxpr"].out_avals[0].ndim > 0
+            if parts_ways and _size(equation) > _LARGEST_OPERATION:
+                return lax.map(function, stacked)
+    for equation in _equations(closed.jaxpr):
+        # With lanes, a product or a reduction may have grown into work for a library.
+        is_kernel = equation.params.get("name") == "one_kernel"
+        if is_kernel and any(map(_needs_library, _equations(*jaxprs_in_params(equation.params)))):
+            raise UnfusableError
+    results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(stacked))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
 
 
 class Hinted:

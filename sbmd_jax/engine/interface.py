@@ -11,10 +11,12 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from sbmd_jax._base.arrays import PyTree, all_finite
+from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.pytree import Struct, definer, is_ours, static
 from sbmd_jax._base.stamps import Stamped, stamp_of
 from sbmd_jax.kernel import upkeep
 from sbmd_jax.kernel.core import BaseMethod, as_horizon
+from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.state import State
 from sbmd_jax.kernel.status import DIVERGED, OK
@@ -55,6 +57,14 @@ class Driver(Stamped):
         if isinstance(self.held, BaseMethod):
             x0 = self.held.checked(num_steps, x0)[1]
         return num_steps, x0
+
+    def cost(self) -> Cost:
+        """The passes that the steps take: one each, unless the method says otherwise."""
+        if isinstance(self.held, BaseMethod):
+            return self.held.cost()
+        passes = getattr(self.method, "passes_per_step", 1.0)
+        require_positive("passes_per_step", passes)
+        return Cost(float(passes))
 
     def given(self, batch: PyTree) -> Self:
         """The driver for a run whose batches, like this one, come from the caller."""

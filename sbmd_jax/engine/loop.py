@@ -5,10 +5,11 @@ A run's key is split in three: for `init`, for the steps and for the samples. St
 not depend on how it is cut into chunks.
 """
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -16,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._base.arrays import PyTree, num_bytes, take
+from sbmd_jax._base.arrays import PyTree, num_bytes, put, take
 from sbmd_jax._base.threefry import NARROW, with_pure_draws, with_unrolled_keys
-from sbmd_jax._base.xla import as_one_kernel
+from sbmd_jax._base.xla import UnfusableError, as_one_kernel
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.kernel.status import DIVERGED, OK
 from sbmd_jax.problem.oracles import as_scalar
@@ -45,6 +46,21 @@ class Span(NamedTuple):
     count: chex.Numeric
     batches: PyTree = None
     offset: chex.Numeric = 0
+
+
+class Stops(NamedTuple):
+    """Increasing numbers of steps after which `record` is called with the settled state."""
+
+    steps: jax.Array
+    record: Callable[[PyTree], PyTree]
+
+
+class _Carry(NamedTuple):
+    """The state, and with `Stops` the records so far and their number."""
+
+    state: PyTree
+    records: PyTree = None
+    row: Any = None
 
 
 class _Draws(NamedTuple):
@@ -83,6 +99,26 @@ def advance(
         longest: A limit on the size of a chunk.
         fuse: Whether to ask for one kernel; see `xla.Hinted`.
     """
+    return advance_recording(
+        driver, state, key, span, None, seeds=seeds, longest=longest, fuse=fuse
+    )[0]
+
+
+def advance_recording(
+    driver: Driver,
+    state: PyTree,
+    key: jax.Array,
+    span: Span,
+    stops: Stops | None,
+    *,
+    seeds: jax.Array | None = None,
+    longest: int = CHUNK,
+    fuse: bool = False,
+) -> tuple[PyTree, PyTree]:
+    """`advance`, with a row of records for each of the `stops`, which must follow `span.first`.
+
+    A chunk is cut into legs at the stops and where upkeep is due. They share the chunk's draws.
+    """
     key, first, count = with_pure_draws(key), span.first, span.count
     batch = None if span.batches is not None else jax.eval_shape(driver.sample, key)
     size = int(np.clip(_CHUNK_BYTES // max(num_bytes(batch), 1), 1, longest))
@@ -90,8 +126,10 @@ def advance(
         size = max(1, min(size, count))
     axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= NARROW else 0, batch)
     # Legs have traced lengths, so a loop that must be differentiable does without them.
-    periods = [] if isinstance(count, int) else driver.periods(state)
-    one_step = driver.advance_in_leg if periods else driver.advance
+    differentiable = isinstance(count, int) and stops is None
+    periods = [] if differentiable else driver.periods(state)
+    in_legs = bool(periods) or stops is not None
+    one_step = driver.advance_in_leg if in_legs else driver.advance
 
     def steps(state: PyTree, draws: _Draws, lower: chex.Numeric, upper: chex.Numeric) -> PyTree:
         def step(t: jax.Array, state: PyTree) -> PyTree:
@@ -105,34 +143,70 @@ def advance(
 
     take_steps = functools.partial(as_one_kernel, steps) if fuse else steps
 
-    def chunk(state: PyTree, begin: chex.Numeric, length: chex.Numeric) -> PyTree:
+    def chunk(carry: _Carry, begin: chex.Numeric, length: chex.Numeric) -> _Carry:
         each_step = functools.partial(_each_step, key, begin + jnp.arange(size), seeds)
-        drawn = each_step(lambda key, k: driver.draw(key, k, state), stream=1, axes=0)
+        drawn = each_step(lambda key, k: driver.draw(key, k, carry.state), stream=1, axes=0)
         sampled = None
         if batch is not None:
             sampled = each_step(lambda key, _: driver.sample(key), stream=2, axes=axes)
         draws = _Draws(drawn, sampled, span.batches, begin - span.offset)
-        if not periods:
-            return driver.between_chunks(take_steps(state, draws, 0, length), length)
+        if not in_legs:
+            return _Carry(driver.between_chunks(take_steps(carry.state, draws, 0, length), length))
 
-        def leg(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
-            state, lower = carry
-            ahead = jnp.stack([period - (begin + lower) % period for period in periods]).min()
-            upper = lower + jnp.clip(ahead, 1, length - lower)
-            return take_steps(driver.start_leg(state), draws, lower, upper), upper
+        def leg(pair: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
+            carry, lower = pair
+            ahead = [period - (begin + lower) % period for period in periods]
+            if stops is not None:
+                ahead.append(_next_stop(stops, carry) - (begin + lower))
+            upper = lower + jnp.clip(jnp.stack(ahead).min(), 1, length - lower)
+            carry = carry._replace(
+                state=take_steps(driver.start_leg(carry.state), draws, lower, upper)
+            )
+            return carry if stops is None else _recorded(
+                driver, stops, carry, begin + upper, fuse
+            ), upper
 
-        return lax.while_loop(lambda carry: carry[1] < length, leg, (state, jnp.zeros((), int)))[0]
+        return lax.while_loop(lambda pair: pair[1] < length, leg, (carry, jnp.zeros((), int)))[0]
 
-    if not isinstance(count, int):
+    def partial_chunk(index: jax.Array, carry: _Carry) -> _Carry:
+        return chunk(carry, first + index * size, jnp.minimum(size, count - index * size))
 
-        def partial(index: jax.Array, state: PyTree) -> PyTree:
-            return chunk(state, first + index * size, jnp.minimum(size, count - index * size))
-
-        return lax.fori_loop(0, (count + size - 1) // size, partial, state)
-    whole, rest = divmod(count, size)
+    carry = _Carry(state) if stops is None else _blank_records(stops, state)
+    if not differentiable:
+        return lax.fori_loop(0, (count + size - 1) // size, partial_chunk, carry)[:2]
+    whole, rest = divmod(int(count), size)
     if whole:
-        state = lax.fori_loop(0, whole, lambda c, s: chunk(s, first + c * size, size), state)
-    return chunk(state, first + whole * size, rest) if rest else state
+        carry = lax.fori_loop(
+            0, whole, lambda n, carry: chunk(carry, first + n * size, size), carry
+        )
+    return (chunk(carry, first + whole * size, rest) if rest else carry)[:2]
+
+
+def _blank_records(stops: Stops, state: PyTree) -> _Carry:
+    shapes = jax.eval_shape(stops.record, state)
+    records = jax.tree.map(lambda x: jnp.zeros((len(stops.steps), *x.shape), x.dtype), shapes)
+    return _Carry(state, records, jnp.zeros((), int))
+
+
+def _next_stop(stops: Stops, carry: _Carry) -> jax.Array:
+    steps = jnp.asarray(stops.steps).astype(int)
+    return jnp.where(carry.row < len(steps), take(steps, carry.row), jnp.iinfo(steps.dtype).max)
+
+
+def _recorded(driver: Driver, stops: Stops, carry: _Carry, done: jax.Array, fuse: bool) -> _Carry:
+    """The carry with one more record, if the next stop is after `done` steps."""
+    state, due = driver.settle(carry.state), _next_stop(stops, carry) == done
+
+    def write(records: PyTree, row: jax.Array, state: PyTree) -> PyTree:
+        return jax.tree.map(lambda rows, x: put(rows, row, x), records, stops.record(state))
+
+    def record(records: PyTree) -> PyTree:
+        if fuse:
+            with contextlib.suppress(UnfusableError):  # The steps may stay one kernel even so.
+                return as_one_kernel(write, records, carry.row, state)
+        return write(records, carry.row, state)
+
+    return _Carry(state, lax.cond(due, record, lambda same: same, carry.records), carry.row + due)
 
 
 def _each_step(
@@ -159,27 +233,15 @@ def _each_step(
     return with_unrolled_keys(draw, key)
 
 
-def conclude(driver: Driver, state: PyTree) -> tuple[jax.Array, jax.Array]:
-    """The error and the status code of a state. An error that is not finite is a failure."""
+def conclude(
+    driver: Driver, state: PyTree, *, objective: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """The error, or the `objective`, and the status code. A value that is not finite fails."""
     state = driver.settle(state)
     x, code = driver.output(state)
-    error = as_scalar("A method's error", driver.error(state, x))
+    error = driver.method.problem.value(x) if objective else driver.error(state, x)
+    error = as_scalar("A method's error", error)
     return error, jnp.where((code == OK) & ~jnp.isfinite(error), DIVERGED, code)
-
-
-def outcome(
-    driver: Driver,
-    key: jax.Array,
-    num_steps: chex.Numeric,
-    x0: PyTree = None,
-    *,
-    longest: int = CHUNK,
-    fuse: bool = False,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The error, the status code, and whether any weight was given out, after a whole run."""
-    state = start(driver, key, num_steps, x0)
-    state = advance(driver, state, key, Span(0, num_steps), longest=longest, fuse=fuse)
-    return *conclude(driver, state), driver.is_weighted(state)
 
 
 def warn_of_no_weight(num_steps: int) -> None:

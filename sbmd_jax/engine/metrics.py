@@ -1,28 +1,107 @@
-"""What a user asks to have recorded along a run."""
+"""What a user asks to have recorded along a run, and at which steps."""
 
-from collections.abc import Callable
-from typing import Self
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import PyTree, as_partial
-from sbmd_jax._base.stamps import Stamped
+from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.pytree import Struct, static
+from sbmd_jax._base.stamps import Stamped, holds_foreign_code, stamp_of
+from sbmd_jax.engine.interface import Driver
 from sbmd_jax.kernel.core import BaseMethod
+
+#: A function of the state, or of the method and the state; or several by name.
+Trace = Callable[..., PyTree] | Mapping[str, Callable[..., PyTree]]
+#: The steps to record after, or how many log-spaced ones.
+TraceAt = int | Iterable[int]
+
+DEFAULT_POINTS = 100
+
+
+class _Metric(Struct):
+    function: Callable[..., PyTree]
+    takes_method: bool = static()
+
+    @classmethod
+    def of(cls, function: Any) -> Self:
+        # A function such as `method.error` takes the method as data, and so serves its like too.
+        if isinstance(owner := getattr(function, "__self__", None), BaseMethod):
+            return cls(Partial(function.__func__, owner), False)
+        partial = as_partial("trace", function)
+        if partial is None:
+            raise TypeError("trace must be a function, got None.")
+        return cls(partial, not _accepts(function, 1) and _accepts(function, 2))
+
+    def __call__(self, driver: Driver, state: PyTree) -> PyTree:
+        return self.function(driver.method, state) if self.takes_method else self.function(state)
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 class Metrics(Stamped):
-    """A function of the state."""
+    """The functions of the argument `trace`."""
 
-    function: Callable[[PyTree], PyTree]
+    functions: _Metric | dict[str, _Metric]
 
     @classmethod
-    def of(cls, trace: Callable[[PyTree], PyTree], state: PyTree) -> Self:
-        """From the argument `trace`, for states like this one."""
-        # A function such as `method.error` takes the method as data, and so serves its like too.
-        if isinstance(owner := getattr(trace, "__self__", None), BaseMethod):
-            trace = Partial(trace.__func__, owner)  # type: ignore[attr-defined]
-        metrics = cls(as_partial("trace", trace))
-        return metrics.stamped("The trace", cls.__call__, metrics, state)
+    def of(cls, trace: Trace, driver: Driver, state: PyTree) -> Self:
+        """For this method, whose states have the shapes of `state`."""
+        if isinstance(trace, Mapping):
+            metrics = cls({name: _Metric.of(function) for name, function in trace.items()})
+        else:
+            metrics = cls(_Metric.of(trace))
+        if not holds_foreign_code(metrics):
+            return metrics
+        return metrics._replace(stamp=stamp_of("The trace", cls.__call__, metrics, driver, state))
 
-    def __call__(self, state: PyTree) -> PyTree:
-        return self.function(state)
+    def __call__(self, driver: Driver, state: PyTree) -> PyTree:
+        if isinstance(self.functions, dict):
+            values = {name: metric(driver, state) for name, metric in self.functions.items()}
+            return jax.tree.map(jnp.asarray, values)
+        return jax.tree.map(jnp.asarray, self.functions(driver, state))
+
+    def by_name(self, driver: Driver, state: PyTree) -> dict[str, jax.Array]:
+        """The values as floats. One in a dict has its key for a name, and a lone one `trace`."""
+        named = {}
+        for path, value in jax.tree.leaves_with_path(self(driver, state)):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "trace"
+            named[name] = value.astype(float)
+        return named
+
+
+def trace_steps(trace_at: TraceAt | None, num_steps: int) -> np.ndarray:
+    """The argument `trace_at` as increasing steps of a run of `num_steps`."""
+    if trace_at is None or np.isscalar(trace_at) or getattr(trace_at, "ndim", 1) == 0:
+        count = DEFAULT_POINTS if trace_at is None else as_count("trace_at", trace_at)
+        return _log_spaced(min(count, num_steps), num_steps)
+    listed: Any = trace_at.tolist() if hasattr(trace_at, "tolist") else trace_at
+    steps = np.array([as_count("A step of trace_at", step) for step in listed], np.int64)
+    if not len(steps) or (np.diff(steps) <= 0).any():
+        raise ValueError("trace_at must list at least one step, in increasing order, each once.")
+    if steps[-1] > num_steps:
+        raise ValueError(f"trace_at lists step {steps[-1]:,}, but a run has only {num_steps:,}.")
+    return steps
+
+
+def _log_spaced(count: int, num_steps: int) -> np.ndarray:
+    """`count` distinct steps up to the last: every step at first, and then at a constant ratio."""
+    if count == 1:
+        return np.array([num_steps], np.int64)
+    first = np.arange(1, count)
+    ratios = (num_steps / first) ** (1 / (count - first))
+    wide = first * (ratios - 1) >= 1 - 1e-9  # From here on no two round to the same step.
+    start = int(first[np.argmax(wide)])
+    rest = np.rint(np.geomspace(start, num_steps, count - start + 1))
+    return np.concatenate([np.arange(1, start), rest]).astype(np.int64)

@@ -1,15 +1,16 @@
 """One trajectory."""
 
+import bisect
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._base.arrays import PyTree, num_bytes, put
+from sbmd_jax._base.arrays import PyTree, num_bytes
 from sbmd_jax._base.checks import as_count, as_key
 from sbmd_jax._base.jax_compat import is_transformed
 from sbmd_jax._base.progress import progress_bar
@@ -17,8 +18,8 @@ from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.batches import Stream, is_stream, stacked
 from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
-from sbmd_jax.engine.loop import Span
-from sbmd_jax.engine.metrics import Metrics
+from sbmd_jax.engine.loop import Span, Stops
+from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
 from sbmd_jax.kernel.status import EXHAUSTED, OK, Status
 
 #: Control returns to Python about this often, for the progress bar and for Ctrl-C.
@@ -26,21 +27,36 @@ _SEGMENT_SECONDS = 0.2
 _TRACE_BYTES = 2**22
 
 
-class Result(NamedTuple):
+class _Result(NamedTuple):
+    x: PyTree
+    state: PyTree
+    status: Status
+    trace: PyTree
+
+
+class Result(_Result):
     """What `run` returns.
 
     Attributes:
         x: The method's output.
         state: Its last state.
         status: How the run ended.
-        trace: The recorded values, stacked along a first axis, or None. Entry r is from after step
-            `(r + 1) * trace_every`.
+        trace: The recorded values, stacked along a first axis, or None. A run that fails stops
+            soon after, and its trace is then short.
+        trace_steps: The steps that they were recorded after. Unlike the other four it is no part
+            of the tuple, so it is None in a result that has left `jit` or `vmap`.
     """
 
-    x: PyTree
-    state: PyTree
-    status: Status
-    trace: PyTree
+    trace_steps: np.ndarray | None = None
+
+
+def _result(
+    x: PyTree, state: PyTree, code: jax.Array, trace: PyTree, steps: Sequence[int]
+) -> Result:
+    result = Result(x, state, Status(code), trace)
+    if leaves := jax.tree.leaves(trace):
+        result.trace_steps = np.asarray(steps[: len(leaves[0])])
+    return result
 
 
 def run(
@@ -49,9 +65,10 @@ def run(
     num_steps: int,
     *,
     x0: PyTree = None,
-    batches: Any = None,
-    trace: Callable[[PyTree], PyTree] | None = None,
+    batches: PyTree = None,
+    trace: Trace | None = None,
     trace_every: int = 1,
+    trace_at: TraceAt | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Run a method for `num_steps` steps, in memory that does not grow with their number.
@@ -66,8 +83,11 @@ def run(
         x0: The start; by default the minimiser of the mirror map.
         batches: Batches to use in place of the problem's `sample`: a pytree of arrays with a row
             for each step, or an iterator. If the iterator ends early, so does the run.
-        trace: A function of the state to record, such as `method.error`.
+        trace: A function of the state to record, such as `method.error`, or a dict that names
+            several. A function of two arguments gets the method first.
         trace_every: The number of steps between records.
+        trace_at: In place of `trace_every`, the steps to record after, or how many log-spaced ones.
+            Without `trace` it records `{"error": ...}`. It rules out reverse-mode differentiation.
         progress: Whether to show a progress bar. By default it appears after two seconds.
 
     Examples:
@@ -81,9 +101,9 @@ def run(
     """
     driver, key = driver_of(method), as_key(key)
     num_steps, x0 = driver.checked(num_steps, x0)
-    every = as_count("trace_every", trace_every)
-    if trace is not None and every > num_steps:
-        raise ValueError(f"trace_every = {every} exceeds num_steps, so nothing would be recorded.")
+    steps = _steps_to_record(trace, trace_every, trace_at, num_steps)
+    if trace is None and trace_at is not None:
+        trace = {"error": _error_of}
     stream = Stream(batches) if is_stream(batches) else None
     if stream is not None:
         if is_transformed():
@@ -92,18 +112,21 @@ def run(
     elif batches is not None:
         batches = stacked(batches, num_steps)
         driver = driver.given(jax.tree.map(lambda rows: rows[0], batches))
+    metrics = None
+    if trace is not None:
+        metrics = Metrics.of(trace, driver, _start.eval_shape(driver, key, num_steps, x0))
     if is_transformed():
-        return _run_traced(driver, key, Span(0, num_steps, batches), x0, trace, every)
+        return _run_traced(driver, key, Span(0, num_steps, batches), x0, metrics, steps)
 
     state = _start(driver, key, num_steps, x0)
-    recorder = None if trace is None else _Recorder(Metrics.of(trace, state), state, every)
+    recorder = None if metrics is None else _Recorder(driver, state, metrics, steps)
     take_steps = _segment if recorder is None else recorder.segment
     done, stride, exhausted = 0, 4096, False
     with progress_bar(num_steps, "step", progress) as bar:
         while done < num_steps:
             count, offset = min(stride, num_steps - done), 0
             if recorder is not None:
-                count = min(count, recorder.rows * every)
+                count = recorder.room(done, count)
             if stream is not None:
                 batches, count = stream.read(count)
                 offset = done
@@ -121,7 +144,26 @@ def run(
     x, code, weighted = _finish(driver, state, exhausted)
     if not weighted and int(code) == OK:
         loop.warn_of_no_weight(num_steps)
-    return Result(x, state, Status(code), None if recorder is None else recorder.result())
+    records = None if recorder is None else recorder.result()
+    return _result(x, state, code, records, steps)
+
+
+def _steps_to_record(
+    trace: Trace | None, trace_every: int, trace_at: TraceAt | None, num_steps: int
+) -> Sequence[int]:
+    every = as_count("trace_every", trace_every)
+    if trace_at is not None:
+        if every != 1:
+            raise ValueError("trace_at replaces trace_every, so give only one of them.")
+        return trace_steps(trace_at, num_steps).tolist()
+    if trace is not None and every > num_steps:
+        raise ValueError(f"trace_every = {every} exceeds num_steps, so nothing would be recorded.")
+    return range(every, num_steps + 1, every)
+
+
+def _error_of(method: Algorithm, state: PyTree) -> jax.Array:
+    driver = Driver(method)
+    return driver.error(state, method.output(state))
 
 
 @jax.jit
@@ -143,50 +185,49 @@ def _recorded_segment(
     state: PyTree,
     key: jax.Array,
     span: Span,
-    trace: Metrics,
+    metrics: Metrics,
+    steps: jax.Array,
     *,
-    every: int,
-    rows: int,
     fuse: bool,
 ) -> tuple[PyTree, jax.Array, PyTree]:
-    """Take steps in legs that end at the multiples of `every`, and record after each leg."""
-    shapes, end = jax.eval_shape(trace, state), span.first + span.count
-    buffers = jax.tree.map(lambda leaf: jnp.zeros((rows + 1, *leaf.shape), leaf.dtype), shapes)
-
-    def leg(row: jax.Array, carry: Any) -> Any:
-        state, buffers, begin = carry
-        part = span._replace(first=begin, count=jnp.minimum(every - begin % every, end - begin))
-        state = loop.advance(driver, state, key, part, longest=min(every, loop.CHUNK), fuse=fuse)
-        state = driver.settle(state)
-        buffers = jax.tree.map(lambda rows, value: put(rows, row, value), buffers, trace(state))
-        return state, buffers, begin + part.count
-
-    legs = (end - 1) // every - span.first // every + 1
-    state, buffers, _ = lax.fori_loop(0, legs, leg, (state, buffers, span.first))
-    return state, driver.failed(state), buffers
+    stops = Stops(steps, lambda state: metrics(driver, state))
+    state, records = loop.advance_recording(driver, state, key, span, stops, fuse=fuse)
+    return state, driver.failed(state), records
 
 
 _segment = Hinted(_plain_segment, donate_argnums=1)
-_recording = Hinted(_recorded_segment, donate_argnums=1, static_argnames=("every", "rows"))
+_recording = Hinted(_recorded_segment, donate_argnums=1)
 
 
 class _Recorder:
-    """Collects a trace on the host, a buffer of `rows` records at a time."""
+    """Collects a trace on the host, a buffer of records at a time."""
 
-    def __init__(self, trace: Metrics, state: PyTree, every: int) -> None:
-        shapes = jax.eval_shape(lambda trace, state: trace(state), trace, state)
-        self.rows = int(np.clip(_TRACE_BYTES // max(num_bytes(shapes), 1), 1, 4096))
-        self._trace, self._every = trace, every
+    def __init__(
+        self, driver: Driver, state: PyTree, metrics: Metrics, steps: Sequence[int]
+    ) -> None:
+        shapes = jax.eval_shape(Metrics.__call__, metrics, driver, state)
+        self._rows = int(np.clip(_TRACE_BYTES // max(num_bytes(shapes), 1), 1, 4096))
+        self._metrics, self._steps = metrics, steps
         self._pieces = [jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), shapes)]
+
+    def _coming(self, done: int) -> Sequence[int]:
+        first = bisect.bisect_right(self._steps, done)
+        return self._steps[first : first + self._rows]
+
+    def room(self, done: int, count: int) -> int:
+        """How many of the next `count` steps one buffer has room for."""
+        coming = self._coming(done)
+        return min(count, coming[-1] - done) if len(coming) == self._rows else count
 
     def segment(
         self, driver: Driver, state: PyTree, key: jax.Array, span: Span
     ) -> tuple[PyTree, jax.Array]:
-        state, failed, buffers = _recording(
-            driver, state, key, span, self._trace, every=self._every, rows=self.rows
-        )
-        complete = (span.first + span.count) // self._every - span.first // self._every
-        self._pieces.append(jax.tree.map(lambda rows: np.asarray(rows)[:complete].copy(), buffers))
+        coming, end = self._coming(int(span.first)), int(span.first + span.count)
+        steps = np.full(self._rows, end + 1)
+        steps[: len(coming)] = coming
+        state, failed, records = _recording(driver, state, key, span, self._metrics, steps)
+        reached = bisect.bisect_right(coming, end)
+        self._pieces.append(jax.tree.map(lambda rows: np.asarray(rows)[:reached].copy(), records))
         return state, failed
 
     def result(self) -> PyTree:
@@ -204,22 +245,26 @@ def _run_traced(
     key: jax.Array,
     span: Span,
     x0: PyTree,
-    trace: Callable[[PyTree], PyTree] | None,
-    every: int,
+    metrics: Metrics | None,
+    steps: Sequence[int],
 ) -> Result:
-    """The same run as scans of fixed length, which reverse-mode differentiation needs."""
+    """The same run as one program: where it can, as scans, which reverse mode needs."""
     num_steps = int(span.count)
     state, records, done = loop.start(driver, key, num_steps, x0), None, 0
-    if trace is not None:
+    if metrics is not None and isinstance(steps, range):
 
         def leg(state: PyTree, begin: jax.Array) -> tuple[PyTree, PyTree]:
-            part = span._replace(first=begin, count=every)
+            part = span._replace(first=begin, count=steps.step)
             state = driver.settle(loop.advance(driver, state, key, part))
-            return state, trace(state)
+            return state, metrics(driver, state)
 
-        done = num_steps - num_steps % every
-        state, records = lax.scan(leg, state, jnp.arange(0, done, every))
+        done = steps[-1]
+        state, records = lax.scan(leg, state, jnp.arange(0, done, steps.step))
+    elif metrics is not None:
+        stops = Stops(jnp.asarray(steps), lambda state: metrics(driver, state))
+        state, records = loop.advance_recording(driver, state, key, span, stops)
+        done = num_steps
     rest = span._replace(first=done, count=num_steps - done)
     state = driver.settle(loop.advance(driver, state, key, rest))
     x, code = driver.output(state)
-    return Result(x, state, Status(code), records)
+    return _result(x, state, code, records, steps)

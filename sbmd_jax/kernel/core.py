@@ -1,11 +1,13 @@
 """The inside of a method, which the engine and the extensions work with."""
 
 import dataclasses
+import math
 import warnings
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, all_finite, is_traced
 from sbmd_jax._base.checks import as_count, as_key
@@ -14,6 +16,7 @@ from sbmd_jax._base.stamps import Stamped, holds_foreign_code, stamp_of
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel import calls, upkeep
+from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import Order
 from sbmd_jax.kernel.rule import Rule
@@ -56,6 +59,14 @@ class BaseMethod(Stamped):
             raise ValueError(
                 "batch is None, but the problem is stochastic. Pass method.sample(key)."
             )
+
+    def cost(self) -> Cost:
+        """The passes that the steps take."""
+        if self.problem.sample is None:
+            return Cost()
+        if self.mini_batch.schedule is None:
+            return Cost(float(self.mini_batch.size or 1))
+        return Cost(sizes=self.mini_batch.sizes)
 
     def warn_of_noise(self) -> None:
         """Call this when the caller brings batches."""
@@ -114,6 +125,20 @@ class Core(BaseMethod):
         if not is_traced(num_steps):
             self.rule.check(int(num_steps))
         return num_steps, x0
+
+    def cost(self) -> Cost:
+        cost, blocks = super().cost(), self.problem.blocks
+        sizes = np.empty(blocks.num_blocks)
+        for number, family in enumerate(blocks.families):
+            sizes[blocks.numbers(number)] = math.prod(family.shape)
+        share = np.sum(np.asarray(self.order.probabilities) * sizes) / sizes.sum()
+        cost = cost._replace(per_step=float(cost.per_step * share * self.needs.num_gradients))
+        if self.rule.period is None:
+            return cost
+        known = 1.0 if self.problem.sample is None else self.problem.oracle.exact_passes
+        return cost._replace(
+            period=int(self.rule.period), per_refresh=self.rule.refresh_cost or known
+        )
 
     def warn_of_noise(self) -> None:
         constants = self.problem.constants

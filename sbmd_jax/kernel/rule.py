@@ -103,7 +103,7 @@ class _Unset:
 
     def __get__(self, instance: object, owner: type) -> Any:
         if instance is None and owner.__module__ != __name__:
-            raise AttributeError("period")
+            raise AttributeError("The attribute is not set on the class.")
         return None
 
 
@@ -116,6 +116,7 @@ class Rule(Struct):
 
     Attributes:
         period: The number of steps between calls of `refresh`, or None.
+        refresh_cost: The passes that its exact gradient costs, where the oracle does not say.
         weighs_result: Whether a step's weight goes to the point that it reaches (Algorithm 2),
             and not to the one that it leaves (Algorithm 1).
 
@@ -136,6 +137,7 @@ class Rule(Struct):
     """
 
     period = _Unset()
+    refresh_cost = _Unset()
     weighs_result: ClassVar[bool] = False
     #: Whether the bound tends to a multiple of `1 / batch_size`, and not to zero.
     has_noise_floor: ClassVar[bool] = False
@@ -243,6 +245,7 @@ class Wrapper(Rule):
         self.rule.check(num_steps)
 
     period = property(lambda self: self.rule.period)
+    refresh_cost = property(lambda self: self.rule.refresh_cost)
     weighs_result = property(lambda self: self.rule.weighs_result)
     has_noise_floor = property(lambda self: self.rule.has_noise_floor)
     uses_sigma = property(lambda self: self.rule.uses_sigma)

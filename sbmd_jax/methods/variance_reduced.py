@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_traced
-from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.checks import as_count, require_positive
 from sbmd_jax.kernel.method import Method, from_rule
 from sbmd_jax.kernel.mini_batch import BatchSize
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
@@ -25,6 +25,7 @@ class Anchor(NamedTuple):
 
 class Svrg(Scheduled):
     period: int
+    refresh_cost: float | None
     weighs_result = True
 
     def init_block(self, x: jax.Array) -> Anchor:
@@ -45,6 +46,7 @@ def variance_reduced(
     *,
     stepsize: Stepsize,
     period: int,
+    refresh_cost: float | None = None,
     averaging: Averaging = False,
     probabilities: ArrayLike | None = None,
     order: str = "random",
@@ -60,6 +62,8 @@ def variance_reduced(
         problem: A problem with an `objective`, from which the exact gradient comes.
         stepsize: A number or an optax schedule, below `1 / L` of the single samples' losses.
         period: The steps between snapshots, such as twice the number of rows times the blocks.
+        refresh_cost: The passes that an exact gradient costs, for `num_passes=`: the number of
+            samples that the objective averages. The ready-made models know it.
         averaging: As for `nonsmooth`. By default the output is the last iterate.
         probabilities: The chance of drawing each block; uniform by default.
         order: `"random"`, `"cyclic"` or `"shuffled"`.
@@ -80,8 +84,10 @@ def variance_reduced(
         Array([[1.5]], dtype=float32)
     """
     period = period if is_traced(period) else as_count("period", period)
+    if refresh_cost is not None:
+        require_positive("refresh_cost", refresh_cost)
     return from_rule(
-        Svrg(as_stepsize(stepsize), period),
+        Svrg(as_stepsize(stepsize), period, refresh_cost),
         problem,
         name="variance_reduced",
         averaging=averaging,

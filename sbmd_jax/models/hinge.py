@@ -113,6 +113,10 @@ class _OverBasis(Oracle):
     ridge: jax.Array
     affine = True
 
+    @property
+    def exact_passes(self) -> int:
+        return self.rows.num_rows
+
     def refresh(self, x: jax.Array) -> jax.Array:
         return self.basis.times(x)
 

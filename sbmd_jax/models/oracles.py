@@ -144,6 +144,10 @@ class SampledRow(Oracle):
     def objective(self) -> Callable[..., jax.Array]:
         return Partial(SampledRow._value, self)
 
+    @property
+    def exact_passes(self) -> int:
+        return self.rows.num_rows
+
     def block_grad(self, x: jax.Array, block: Block, batch: Any, cache: None) -> jax.Array:
         y = self.rows.dot(batch, x)
         y = y if self.offset is None else y - take(self.offset, batch)

@@ -60,6 +60,11 @@ class Oracle(Struct):
     #: `accelerated` takes it, then comes from one cache for each of them.
     affine: ClassVar[bool] = False
 
+    @property
+    def exact_passes(self) -> float | None:
+        """How many gradients from single samples an exact one costs, if that is known."""
+        return None
+
     def block_grad(self, x: PyTree, block: Block, batch: PyTree, cache: PyTree) -> PyTree:
         """One block of an unbiased (sub)gradient at `x`."""
         raise NotImplementedError(f"{type(self).__name__} must define block_grad.")

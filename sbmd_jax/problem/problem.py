@@ -26,6 +26,10 @@ from sbmd_jax.problem.oracles import (
 )
 
 
+class NoOptimumError(ValueError):
+    """An error was asked for, but the problem does not know its optimum."""
+
+
 class Problem(Stamped):
     """Minimise `f(x) + penalty(x)` over a product of sets, given noisy gradients of f.
 
@@ -135,7 +139,7 @@ class Problem(Stamped):
     def error(self, x: PyTree) -> jax.Array:
         """How far `value(x)` is above the optimum."""
         if self.optimum is None and self.solution is None:
-            raise ValueError("Errors need the optimum. Pass optimum= or solution= to Problem.")
+            raise NoOptimumError("Errors need the optimum. Pass optimum= or solution= to Problem.")
         value = self.value(x)
         optimum = self.value(self.solution) if self.optimum is None else self.optimum
         return value - jnp.asarray(optimum, value.dtype)

@@ -13,6 +13,7 @@ from sbmd_jax._base.jax_compat import is_transformed
 from sbmd_jax._base.progress import progress_bar
 from sbmd_jax.engine.cores import available_memory
 from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.seeds import checked_devices
 from sbmd_jax.kernel.status import OK, Status
 from sbmd_jax.rare_events import splitting
 from sbmd_jax.rare_events.noise import is_heavy_tailed
@@ -101,8 +102,10 @@ def rare_event(
     min_probability = _as_number("min_probability", min_probability)
     size = -(-as_count("num_particles", num_particles, 256) // splitting.REPLICATES)
     driver, key = driver_of(method), as_key(key)
-    replayer = Replayer(driver, key, x0, vectorize, devices)
-    num_steps = replayer.check(as_count("num_steps", num_steps))
+    num_steps, x0 = driver.checked(num_steps, x0)
+    devices = checked_devices(devices)
+    vectorize = devices[0].platform != "cpu" if vectorize is None else vectorize
+    replayer = Replayer(driver, key, x0, devices, 256 if vectorize else None)
     _check_memory(size * splitting.REPLICATES, num_steps)
 
     population, failure, num_runs = None, OK, 0
@@ -112,7 +115,7 @@ def rare_event(
             nonlocal failure, num_runs
             if population is not None:
                 bar.set_postfix_str(f"down to {population.weights.mean():.0e}", refresh=False)
-            errors, codes = replayer.run(splices, num_steps, lambda n: bar.update(n // num_steps))
+            errors, codes = replayer.run(splices, bar.update)
             failure, num_runs = failure or int(codes.max()), num_runs + len(splices)
             return np.where(codes == OK, errors, np.inf)
 

@@ -5,6 +5,8 @@ and batch. A step's keys depend only on its number and its seed. So a row of ran
 random run, and changing one seed redraws one step and leaves the others as they were.
 """
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,31 +18,60 @@ from sbmd_jax._base.arrays import PyTree, put, take
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
+from sbmd_jax.engine.cores import in_threads, num_cores
 from sbmd_jax.engine.interface import Driver
-from sbmd_jax.engine.seeds import SeedRunner
 
 #: The most steps, and the most rows, that one call of the compiled program is given.
 _CALL_STEPS = 2**20
-_CALL_ROWS = 512
+_CALL_ROWS = 256
 
 
-class Replayer(SeedRunner):
-    """A `SeedRunner` whose `run` takes a matrix of splices, one a row, in place of seeds."""
+class Replayer:
+    """Runs splices on all cores and devices.
 
-    def _compute(self, inputs: Any, seeds: np.ndarray, num_steps: int) -> list[np.ndarray]:
-        width = seeds.shape[1]
-        size = self._lanes if self.vectorize else int(np.clip(_CALL_STEPS // width, 1, _CALL_ROWS))
-        pieces = []
-        for first in range(0, max(len(seeds), 1), size):
-            rows, slots = seeds[first : first + size], np.zeros((size, width), np.uint32)
-            slots[: len(rows)] = rows
-            if self.vectorize:
+    Args:
+        driver: The method.
+        key: The key that all seeds are folded into.
+        x0: The start of every run.
+        devices: The devices to use.
+        lanes: The most runs to take side by side under `vmap`, or None to take them in turn.
+    """
+
+    def __init__(
+        self, driver: Driver, key: jax.Array, x0: PyTree, devices: Sequence[Any], lanes: int | None
+    ) -> None:
+        copies = [jax.device_put((driver, key, x0), device) for device in devices]
+        self._on_cpu = devices[0].platform == "cpu"
+        workers = max(num_cores(), len(copies)) if self._on_cpu else len(copies)
+        self._inputs = [copies[worker % len(copies)] for worker in range(workers)]
+        self._lanes = lanes
+
+    def run(
+        self, splices: np.ndarray, on_progress: Callable[[int], None]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and the status codes of the rows. `on_progress` is given finished runs."""
+        width = splices.shape[1]
+        size = min(self._lanes or max(_CALL_STEPS // width, 1), _CALL_ROWS)
+        errors, codes = np.empty(len(splices)), np.empty(len(splices), int)
+        firsts = iter(range(0, len(splices), size))
+
+        def work(inputs: Any) -> bool:
+            if (first := next(firsts, None)) is None:
+                return False
+            rows = slice(first, first + size)
+            count = len(splices[rows])
+            slots = np.zeros((size, width), np.uint32)
+            slots[:count] = splices[rows]
+            if self._lanes:
                 results = _side_by_side(*inputs, slots)
             else:
-                results = (_in_turn if self.on_cpu else _in_turn.plain)(*inputs, slots, len(rows))
-            pieces.append([np.asarray(result)[: len(rows)] for result in results])
-        errors, codes = (np.concatenate(column) for column in zip(*pieces, strict=True))
-        return [errors, codes, np.ones(len(errors), bool)]
+                results = (_in_turn if self._on_cpu else _in_turn.plain)(*inputs, slots, count)
+            errors[rows], codes[rows] = (np.asarray(result)[:count] for result in results)
+            on_progress(count)
+            return True
+
+        in_threads([functools.partial(work, inputs) for inputs in self._inputs])
+        return errors, codes
 
 
 def _outcome(

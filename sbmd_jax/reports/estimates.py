@@ -104,3 +104,38 @@ def _one_side(confidence: float) -> float:
     expected = "a number between 0 and 1, such as 0.95"
     require("confidence", confidence, lambda c: (c.ndim == 0) & (c > 0) & (c < 1), expected)
     return (1 - confidence) / 2
+
+
+def heavy_tailed(errors: np.ndarray) -> np.ndarray:
+    """For each column, whether a few large values make its standard error unreliable.
+
+    One sign is skewness: the interval's coverage falls by about a quarter of `skewness^2 / n`.
+    The other is a tail with no variance, by the estimator of Hill (1975). The margins were set by
+    simulation, to flag a chi-squared column of 64 seeds one time in ten and of 256 hardly ever.
+    """
+
+    def is_heavy(column: np.ndarray) -> bool:
+        count, top = len(column), int(2 * len(column) ** 0.5)
+        if count < 32 or not np.isfinite(column).all() or np.ptp(column) == 0:
+            return False
+        heights = np.sort(column - column.min()) / np.ptp(column)
+        deviations = heights - heights.mean()
+        skewed = max((deviations**3).sum(), 0) ** 2 / (deviations**2).sum() ** 3
+        base = heights[-top - 1]
+        index = np.log(heights[-top:] / base).mean() if base > 0 else 0
+        return bool(skewed > 0.15 + 1.6 / count**0.5 or index > 0.45 + 1.8 / top**0.5)
+
+    return np.array([is_heavy(column) for column in errors.T])
+
+
+def follows_power_law(x: np.ndarray, errors: np.ndarray, slope: float) -> bool:
+    """Whether the columns' means, all positive, lie near a line of this slope on log-log axes.
+
+    Near is within a factor of 1.5, plus three standard errors. Two points cannot show a bend, but
+    no method here falls much faster than `1 / N^2` unless it converges linearly.
+    """
+    means = errors.mean(axis=0)
+    residuals = np.log(means) - slope * np.log(x)
+    noise = np.minimum(3 * standard_error(errors) / means, 1)
+    near = (np.abs(residuals - residuals.mean()) <= np.log(1.5) + noise).all()
+    return bool(near and (len(x) > 2 or slope > -3))

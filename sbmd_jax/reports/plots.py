@@ -1,169 +1,249 @@
-"""Rate and tail plots."""
+"""Rate, tail and convergence plots."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sbmd_jax._base.checks import require
 from sbmd_jax.reports import estimates, style
+from sbmd_jax.reports.estimates import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: Where a figure goes. The suffix of a path picks the format, such as PNG, PDF or SVG.
+Target = str | os.PathLike[str] | IO[bytes] | None
 
 _CONFIDENCE = 0.95
 #: A tail is drawn through about twice this many of its errors, whatever the number of seeds.
 _POINTS = 200
 
 
+class Series(NamedTuple):
+    """Errors against some quantity, such as the horizon.
+
+    Attributes:
+        label: The name in the legend.
+        x: That quantity.
+        errors: Seeds x its values. A failed run is infinite.
+        bound: The bound on the mean at each value, if any.
+        tail_bound: By probability, the errors exceeded with at most that chance, if any.
+        estimated: Whether the bounds are estimates.
+        slope: The exponent of the power law that the means follow, if they follow one.
+    """
+
+    label: str
+    x: np.ndarray
+    errors: np.ndarray
+    bound: np.ndarray | None = None
+    tail_bound: dict[float, np.ndarray] | None = None
+    estimated: bool = False
+    slope: Estimate | None = None
+
+
 @contextlib.contextmanager
-def axes(ax: Any) -> Iterator[Any]:
-    """The caller's axes in the caller's style, or new ones in ours."""
+def axes(ax: Any, path: Target = None) -> Iterator["Axes"]:
+    """The caller's axes in the caller's style, or new ones in ours; saved to `path` if given."""
     if ax is not None:
         if not hasattr(ax, "loglog"):
             raise TypeError(f"ax must be one matplotlib Axes, got {ax!r}. To save, use plot(path).")
         yield ax
+        if path is not None:
+            ax.figure.savefig(path)
         return
     with style.paper():
-        ax = style.panels(pyplot=True)[1]
+        made, ax = style.panels(pyplot=path is None)
         yield ax
         style.legend_above(ax)
-
-
-def side_by_side(
-    left: Callable[[Any], Any], right: Callable[[Any], Any], path: Any, title: str | None
-) -> Any:
-    """A figure of two panels. One that goes to a file stays unknown to pyplot."""
-    with style.paper():
-        figure, (first, second) = style.panels(2, pyplot=path is None)
-        style.legend_above(left(first))
-        style.legend_above(right(second))
-        if title is not None:
-            figure.suptitle(title)
         if path is not None:
-            figure.savefig(path)
-    return figure
+            made.savefig(path)
 
 
-def space_labels(ax: Any) -> None:
+def figure(
+    panels: Sequence[Callable[["Axes"], object]], path: Target, title: str | None
+) -> "Figure":
+    """Panels side by side. A figure that goes to a file stays unknown to pyplot."""
+    with style.paper():
+        made, row = style.panels(len(panels), pyplot=path is None)
+        for draw, ax in zip(panels, np.ravel(row), strict=True):
+            draw(ax)
+            style.legend_above(ax)
+        if title is not None:
+            made.suptitle(title)
+        if path is not None:
+            made.savefig(path)
+    return made
+
+
+def space_labels(ax: "Axes") -> None:
     """Keep the labels of a logarithmic x axis apart, however short its range."""
     from sbmd_jax.reports.ticks import SpacedLabels
 
     ax.xaxis.set_minor_formatter(SpacedLabels(labelOnlyBase=False))
 
 
-def rate(ax: Any, study: Any) -> None:
+class Scale(NamedTuple):
+    """An axis for a measured quantity: logarithmic, unless the values need a linear one."""
+
+    label: str
+    log: bool
+
+    @classmethod
+    def of(cls, label: str, values: Sequence[np.ndarray]) -> "Scale":
+        """An objective has no natural zero. An error may dip below zero, but only by rounding."""
+        finite = np.concatenate([part[np.isfinite(part)] for part in values])
+        signed = len(finite) > 0 and finite.min() <= -1e-3 * np.abs(finite).max()
+        return cls(label, not (signed or "objective" in label))
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """The values, with gaps where the axis has no place for them."""
+        return np.where(np.isfinite(values) & ((values > 0) | (not self.log)), values, np.nan)
+
+
+def rate(ax: "Axes", series: Series, xlabel: str, measure: str) -> None:
     """One study: its bound, its 99th percentile, and its mean with the fitted line."""
-    order = np.argsort(study.num_steps)
-    steps = study.num_steps[order]
-    if study.bound is not None:
-        label = "bound on the mean" + " (estimated)" * study.bound_estimated
-        _bound(ax, study, style.BOUND["color"], label)
-    high = _positive(study.quantile(0.99).value[order])
-    ax.plot(steps, high, color=style.COLORS[1], marker="^", linewidth=1, label="99th percentile")
-    if np.isfinite(study.mean).any():
-        _mean(ax, study, 0, "mean")
-    if study.num_failed.any():  # The mean is then infinite, and the median stands in for it.
-        median = _positive(study.quantile(0.5).value[order])
-        ax.plot(steps, median, color=style.COLORS[2], marker="s", label="median")
-    with contextlib.suppress(ValueError):  # The table gives the reason.
-        slope = study.rate()
-        line = np.exp(np.log(study.mean).mean() + slope.value * np.log(steps / _center(steps)))
+    order, errors = np.argsort(series.x), series.errors
+    x, means = series.x[order], _means(series)
+    scale = Scale.of(measure, [means])
+    if series.bound is not None:
+        label = "bound on the mean" + " (estimated)" * series.estimated
+        _bound(ax, series, scale, style.BOUND["color"], label)
+    high = scale.shown(estimates.quantile(errors, 0.99, _CONFIDENCE).value[order])
+    ax.plot(x, high, color=style.COLORS[1], marker="^", linewidth=1, label="99th percentile")
+    if np.isfinite(means).any():
+        _mean(ax, series, scale, 0, "mean")
+    if failed := np.isinf(errors).sum():  # The mean is then infinite, and the median stands in.
+        median = scale.shown(estimates.quantile(errors, 0.5, _CONFIDENCE).value[order])
+        ax.plot(x, median, color=style.COLORS[2], marker="s", label="median")
+    if (slope := series.slope) is not None:
+        line = np.exp(np.log(means).mean() + slope.value * (np.log(x) - np.log(x).mean()))
         label = f"fit: slope ${slope.value:.3f}$"
         if np.isfinite(slope.high):
             label += rf" $\pm$ {slope.high - slope.value:.3f}"
-        ax.plot(steps, line, color=style.COLORS[0], linestyle=":", linewidth=1.1, label=label)
-    _finish(ax, "steps $N$", "error", _caveats(study.errors, study.mean))
+        ax.plot(x, line, color=style.COLORS[0], linestyle=":", linewidth=1.1, label=label)
+    notes = [f"{failed:,} of {errors.size:,} runs failed"] if failed else []
+    if measure == "error" and (hidden := (means <= 0).sum()):
+        notes.append(f"the mean is not positive at {hidden} of {len(means)} horizons")
+    _finish(ax, Scale(xlabel, True), scale, "\n".join(notes))
 
 
-def rates(ax: Any, studies: Mapping[str, Any]) -> None:
-    """Several studies: the mean of each, and its bound in the same colour."""
-    for number, (name, study) in enumerate(studies.items()):
-        with contextlib.suppress(ValueError):
-            name += f", slope ${study.rate().value:.2f}$"
-        color = _mean(ax, study, number, name + _failed(study.errors))
-        if study.bound is not None:
-            _bound(ax, study, color, None)
-    _bound_entry(ax, "bound", [study for study in studies.values() if study.bound is not None])
-    _finish(ax, "steps $N$", "mean error", None)
+def means(ax: "Axes", every: Sequence[Series], x: Scale, measure: str, note: str = "") -> None:
+    """Several series: the mean of each with its band, and its bound in the same colour."""
+    scale = Scale.of(f"mean {measure}", [_means(series) for series in every])
+    for number, series in enumerate(every):
+        slope = "" if series.slope is None else f", slope ${series.slope.value:.2f}$"
+        _mean(ax, series, scale, number, series.label + slope + _failed(series.errors))
+        if series.bound is not None:
+            _bound(ax, series, scale, style.look(number)["color"], None)
+    _bound_entry(ax, "bound", [series for series in every if series.bound is not None])
+    _finish(ax, x, scale, note)
 
 
-def tails(ax: Any, curves: Sequence[tuple[str, Any, int]]) -> None:
-    """For each label, study and column: the empirical tail, its band, and the tail bound."""
-    bounded = []
-    for number, (label, study, column) in enumerate(curves):
-        errors, color = study.errors[:, column], style.COLORS[number % len(style.COLORS)]
-        thresholds = _thresholds(errors)
-        value, low, high = (
-            e[:, 0] for e in estimates.tail(errors[:, None], thresholds, _CONFIDENCE)
-        )
-        label += _failed(errors) or (" (no positive error)" if len(thresholds) == 0 else "")
-        marker = "o" if len(thresholds) == 1 else None
-        ax.plot(thresholds, value, drawstyle="steps-pre", color=color, marker=marker, label=label)
-        ax.fill_between(thresholds, low, high, step="pre", color=color, **style.BAND)
-        if study.tail_bound is not None:
-            chances, levels = np.array([[p, t[column]] for p, t in study.tail_bound.items()]).T
-            ax.plot(_positive(levels), chances, **style.BOUND | {"color": color})
-            bounded.append(study)
+def tails(ax: "Axes", curves: Sequence[tuple[Series, int]], measure: str, where: str = "") -> None:
+    """For each series and column: the empirical tail, its band, and the tail bound."""
+    columns = [series.errors[:, column] for series, column in curves]
+    scale, bounded = Scale.of(f"{measure} $t${where}", columns), []
+    for number, ((series, column), errors) in enumerate(zip(curves, columns, strict=True)):
+        look, thresholds = style.look(number, len(curves)), _thresholds(scale.shown(errors))
+        tail = estimates.tail(errors[:, None], thresholds, _CONFIDENCE)
+        value, low, high = (entry[:, 0] for entry in tail)
+        label = series.label + (_failed(errors) or " (no positive error)" * (not len(thresholds)))
+        look |= {"marker": "o", "markevery": None} if len(thresholds) == 1 else {}
+        ax.plot(thresholds, value, drawstyle="steps-pre", label=label, **look)
+        ax.fill_between(thresholds, low, high, step="pre", color=look["color"], **style.BAND)
+        if series.tail_bound is not None:
+            chances, levels = np.array([(p, t[column]) for p, t in series.tail_bound.items()]).T
+            ax.plot(scale.shown(levels), chances, **style.BOUND | {"color": look["color"]})
+            bounded.append(series)
     _bound_entry(ax, "tail bound", bounded)
-    floor = 0.5 / max(study.num_seeds for _, study, _ in curves)
-    ax.set_ylim(floor, 1.3)
-    _finish(ax, "threshold $t$", r"$P(\mathrm{error} \geq t)$", None)
+    ax.set_ylim(0.5 / max(map(len, columns)), 1.3)
+    _finish(ax, scale, Scale(rf"$P(\mathrm{{{measure}}} \geq t)$", True), "")
+
+
+def curves(
+    ax: "Axes",
+    every: Sequence[Series],
+    band: tuple[float, float] | None,
+    xlabel: str,
+    metric: str,
+    note: str = "",
+) -> None:
+    """The median of each series along its runs, in a band between two quantiles of the seeds."""
+    if band is not None:
+        expected = "two increasing quantiles between 0 and 1, such as (0.05, 0.95), or None"
+        require("band", band, lambda q: q.shape == (2,) and 0 <= q[0] < q[1] <= 1, expected)
+    levels = [0.5, *(() if band is None else band)]
+    # A run that has failed ranks last from then on.
+    ranked = [np.where(np.isnan(series.errors), np.inf, series.errors) for series in every]
+    rows = [np.quantile(values, levels, axis=0, method="inverted_cdf") for values in ranked]
+    scale = Scale.of(metric, rows)
+    for number, (series, (median, *ends)) in enumerate(zip(every, rows, strict=True)):
+        look = style.look(number, len(every))
+        look |= {"marker": "o", "markevery": None} if len(series.x) == 1 else {}
+        label = series.label + _failed(ranked[number][:, -1])
+        ax.plot(series.x, scale.shown(median), label=label, **look)
+        if ends:
+            low, high = map(scale.shown, ends)
+            ax.fill_between(series.x, low, high, color=look["color"], **style.BAND)
+    shown = (
+        "median"
+        if band is None
+        else f"median, and {100 * band[0]:g} to {100 * band[1]:g}% of seeds"
+    )
+    _finish(ax, Scale(xlabel, True), scale, "\n".join(filter(None, [shown, note])))
 
 
 def _thresholds(errors: np.ndarray) -> np.ndarray:
     """Errors to draw a tail through: evenly spread over the bulk, and all of the largest."""
-    falling = np.sort(errors[(errors > 0) & (errors < np.inf)])[::-1]
+    falling = np.sort(errors[~np.isnan(errors)])[::-1]
     if len(falling) > 2 * _POINTS:
         ranks = [space(1, len(falling), _POINTS) for space in (np.linspace, np.geomspace)]
         falling = falling[np.rint(ranks).astype(int) - 1]
     return np.unique(falling)
 
 
-def _mean(ax: Any, study: Any, number: int, label: str) -> str:
-    order, color = np.argsort(study.num_steps), style.COLORS[number % len(style.COLORS)]
-    steps, marker = study.num_steps[order], style.MARKERS[number % len(style.MARKERS)]
-    value, low, high = (_positive(e[order]) for e in estimates.mean(study.errors, _CONFIDENCE))
-    ax.plot(steps, value, color=color, marker=marker, label=label)
-    ax.fill_between(steps, low, high, color=color, **style.BAND)
-    return color
+def _means(series: Series) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return series.errors.mean(axis=0)
 
 
-def _bound(ax: Any, study: Any, color: str, label: str | None) -> None:
-    order, bound = np.argsort(study.num_steps), np.asarray(study.bound)
-    look = style.BOUND | {"color": color, "marker": "_" if len(order) == 1 else None}
-    ax.plot(study.num_steps[order], _positive(bound[order]), label=label, **look)
+def _mean(ax: "Axes", series: Series, scale: Scale, number: int, label: str) -> None:
+    order, look = np.argsort(series.x), style.look(number)
+    value, low, high = (scale.shown(e[order]) for e in estimates.mean(series.errors, _CONFIDENCE))
+    ax.plot(series.x[order], value, label=label, **look)
+    ax.fill_between(series.x[order], low, high, color=look["color"], **style.BAND)
 
 
-def _bound_entry(ax: Any, label: str, studies: Sequence[Any]) -> None:
-    """One line in the legend for the bounds of all these studies."""
-    if studies:
-        estimated = any(study.bound_estimated for study in studies)
+def _bound(ax: "Axes", series: Series, scale: Scale, color: str, label: str | None) -> None:
+    order, bound = np.argsort(series.x), np.asarray(series.bound)
+    look: dict[str, Any] = style.BOUND | {
+        "color": color,
+        "marker": "_" if len(order) == 1 else None,
+    }
+    ax.plot(series.x[order], scale.shown(bound[order]), label=label, **look)
+
+
+def _bound_entry(ax: "Axes", label: str, bounded: Sequence[Series]) -> None:
+    """One line in the legend for the bounds of all these series."""
+    if bounded:
+        estimated = any(series.estimated for series in bounded)
         ax.plot([], [], label=label + " (estimated)" * estimated, **style.BOUND)
 
 
-def _finish(ax: Any, xlabel: str, ylabel: str, caveat: str | None) -> None:
+def _finish(ax: "Axes", x: Scale, y: Scale, note: str) -> None:
     if not any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in ax.lines):
         ax.set(xlim=(1, 10), ylim=(0.1, 1))  # A logarithmic axis cannot scale itself to nothing.
-    ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)
-    space_labels(ax)
-    ax.legend(title=caveat, title_fontsize="small", loc="best")
-
-
-def _caveats(errors: np.ndarray, means: np.ndarray) -> str | None:
-    """What a logarithmic axis cannot show."""
-    failed, hidden = np.isinf(errors).sum(), (means <= 0).sum()
-    lines = [f"{failed:,} of {errors.size:,} runs failed"] if failed else []
-    lines += [f"the mean is not positive at {hidden} of {len(means)} horizons"] if hidden else []
-    return "\n".join(lines) or None
+    ax.set(xlabel=x.label, ylabel=y.label, yscale="log" if y.log else "linear")
+    if x.log:
+        ax.set_xscale("log")
+        space_labels(ax)
+    ax.legend(title=note or None, title_fontsize="small", loc="best")
 
 
 def _failed(errors: np.ndarray) -> str:
     count = np.isinf(errors).sum()
     return f" ({count:,} failed)" if count else ""
-
-
-def _center(steps: np.ndarray) -> float:
-    return np.exp(np.log(steps).mean())
-
-
-def _positive(values: np.ndarray) -> np.ndarray:
-    """The values, with gaps where a logarithmic axis has no place for them."""
-    return np.where((values > 0) & (values < np.inf), values, np.nan)

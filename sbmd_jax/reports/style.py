@@ -4,9 +4,12 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-#: The palette of Okabe and Ito, without its yellow.
-COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+#: The palette of Okabe and Ito without its yellow, and then five darker or greyer colours.
+COLORS = (
+    "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
+    "#000000", "#882255", "#999933", "#332288", "#8C510A", "#888888",
+)  # fmt: skip
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*", "<", "h", ">", "d")
 #: Keywords for the line of a theoretical bound, and for a confidence band.
 BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.1}
 BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
@@ -39,14 +42,38 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-@contextlib.contextmanager
-def paper() -> Iterator[None]:
+def look(number: int, dense_among: int | None = None) -> dict[str, Any]:
+    """The keywords of `plot` for the series of this number. No two of 36 look alike.
+
+    A dense curve, one of `dense_among`, gets a few markers, and only if colours are not enough.
+    """
+    turn, place = divmod(number, len(COLORS))
+    # Dashes are for bounds.
+    keywords: dict[str, Any] = {"color": COLORS[place], "linestyle": ("-", ":", "-.")[turn % 3]}
+    if dense_among is None:
+        return keywords | {"marker": MARKERS[place]}
+    if dense_among > 3:
+        return keywords | {"marker": MARKERS[place], "markevery": (0.02 * place, 0.25)}
+    return keywords
+
+
+def paper() -> contextlib.AbstractContextManager[None]:
     """Apply the style inside a `with` block. Make, draw and save a figure within it."""
-    import matplotlib
     from matplotlib.rcsetup import cycler
 
+    return _with_settings(_SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)})
+
+
+def file_format(suffix: str) -> contextlib.AbstractContextManager[None]:
+    """The format of the figures that are saved to a stream inside a `with` block."""
+    return _with_settings({"savefig.format": suffix})
+
+
+@contextlib.contextmanager
+def _with_settings(settings: dict[Any, Any]) -> Iterator[None]:
+    import matplotlib
+
     # rc_context would also undo what a notebook's backend sets when the first figure starts it.
-    settings: dict[Any, Any] = _SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)}
     before = {name: matplotlib.rcParams[name] for name in settings}
     matplotlib.rcParams.update(settings)
     try:
@@ -67,8 +94,13 @@ def panels(columns: int = 1, rows: int = 1, *, pyplot: bool = False) -> tuple[An
 
 
 def legend_above(ax: Any) -> None:
-    """Move the legend above the axes, where it cannot hide a curve."""
+    """Move the legend above the axes, where it cannot hide a curve, and make room for it."""
     title, labels = ax.get_legend().get_title().get_text(), ax.get_legend_handles_labels()[1]
+    longest = max(map(len, labels))
+    columns = 3 if longest <= 14 and len(labels) > 4 else 2 if longest <= 30 else 1
+    rows = -(-len(labels) // columns) + title.count("\n")
+    figure = ax.get_figure(root=True)
+    figure.set_figheight(max(figure.get_figheight(), PANEL[1] + 0.15 * (rows - 2)))
     ax.legend(
         title=title or None,
         title_fontsize="small",
@@ -76,5 +108,5 @@ def legend_above(ax: Any) -> None:
         bbox_to_anchor=(0.5, 1.0),
         borderaxespad=0.1,
         columnspacing=1.2,
-        ncols=2 if max(map(len, labels)) <= 36 else 1,
+        ncols=columns,
     )

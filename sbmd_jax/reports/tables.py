@@ -1,92 +1,81 @@
-"""Studies and comparisons as text."""
+"""Columns of numbers as text and as LaTeX."""
 
-from typing import Any, cast
+import math
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from sbmd_jax.kernel.status import Status
-from sbmd_jax.reports.estimates import Estimate, slope_weights
+from sbmd_jax.reports.estimates import Estimate
+
+#: The cells under each title.
+Columns = Mapping[str, Sequence[str]]
+
+_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_ESCAPES |= {sign: rf"\{sign}" for sign in "&%$#_{}"} | {sign: f"${sign}$" for sign in "<>|"}
 
 
-def of_study(study: Any) -> str:
-    columns = {
-        "steps": [f"{n:,}" for n in study.num_steps],
-        "mean error": _numbers(study.mean),
-        "std. error": _numbers(study.standard_error, "{:.1e}"),
-        "99th percentile": _numbers(study.quantile(0.99).value),
-    }
-    if study.bound is not None:
-        columns["bound (estimated)" if study.bound_estimated else "bound"] = _numbers(study.bound)
-    columns["failed"] = [f"{count:,}" for count in study.num_failed]
-    lines = [f"{study.name}, {_seeds(study)}", "", *_aligned(columns), "", _rate(study)]
-    if study.bound_reason is not None:
-        where = "" if study.bound is None else " at some horizons"
-        lines.append(f"No bound{where}: {study.bound_reason}")
-    if study.bound is not None and study.tail_bound_reason is not None:
-        lines.append(f"No tail bound: {study.tail_bound_reason}")
-    return "\n".join(lines + _failures(study))
+def counts(values: Sequence[int] | np.ndarray) -> list[str]:
+    return [f"{value:,}" for value in values]
 
 
-def of_comparison(comparison: Any) -> str:
-    studies = comparison.studies
-    baseline, first = next(iter(studies.items()))
-    rows = {}
-    for name, study in studies.items():
-        blank = [""] * len(study.num_steps) if name == baseline else None
-        rows[name] = {
-            "steps": [f"{n:,}" for n in study.num_steps],
-            "method": [name] * len(study.num_steps),
-            "mean error": _numbers(study.mean),
-            "ratio of means": blank or _intervals(comparison.ratio(name), "{:#.3g}"),
-            "seeds won": blank or _intervals(comparison.wins(name), "{:.0%}"),
-            "failed": [f"{count:,}" for count in study.num_failed],
-        }
-    columns = {
-        title: [rows[name][title][h] for h in range(len(first.num_steps)) for name in studies]
-        for title in rows[baseline]
-    }
-    lines = [f"Against {baseline}, on the same {_seeds(first)}, with 95% intervals", ""]
-    failures = [f"{name}: {line}" for name, study in studies.items() for line in _failures(study)]
-    return "\n".join(lines + _aligned(columns) + ([""] if failures else []) + failures)
-
-
-def _seeds(study: Any) -> str:
-    return f"{study.num_seeds:,} seed{'s' * (study.num_seeds != 1)}"
-
-
-def _rate(study: Any) -> str:
-    try:
-        rate = study.rate()
-    except ValueError as error:
-        return f"No fitted rate: {error}"
-    line = f"Fitted rate: N^{rate.value:.3f} (95% interval {rate.low:.3f} to {rate.high:.3f})"
-    if study.bound is not None and (study.bound > 0).all():
-        line += f"; the bound's is N^{slope_weights(study.num_steps) @ np.log(study.bound):.3f}"
-    return line
-
-
-def _failures(study: Any) -> list[str]:
-    kinds, counts = np.unique(study.status.code[~study.status.ok], return_counts=True)
-    return [
-        f"{count:,} of {study.errors.size:,} runs failed, and count as infinite errors. {message}"
-        for count, message in zip(counts, Status(cast(Any, kinds)).message, strict=True)
-    ]
-
-
-def _numbers(values: np.ndarray, form: str = "{:.3e}") -> list[str]:
+def numbers(values: Sequence[float] | np.ndarray, form: str = "{:.3e}") -> list[str]:
     return ["-" if np.isnan(value) else form.format(value) for value in values]
 
 
-def _intervals(estimate: Estimate, form: str) -> list[str]:
+def intervals(estimate: Estimate, form: str) -> list[str]:
     return [
         "-" if np.isnan(row[0]) else f"{form} ({form} to {form})".format(*row)
         for row in zip(*estimate, strict=True)
     ]
 
 
-def _aligned(columns: dict[str, list[str]]) -> list[str]:
+def aligned(columns: Columns) -> list[str]:
+    """The lines of a table in plain text."""
     padded = [
         [cell.rjust(max(map(len, [title, *cells]))) for cell in (title, *cells)]
         for title, cells in columns.items()
     ]
     return ["   ".join(row) for row in zip(*padded, strict=True)]
+
+
+def latex(columns: Columns, notes: Sequence[str] = ()) -> str:
+    """A `tabular` for the package booktabs. Titles and notes are escaped, and cells are not."""
+    rows = [list(map(escaped, columns)), *zip(*columns.values(), strict=True)]
+    head, *body = (" & ".join(row) + r" \\" for row in rows)
+    lines = [rf"\begin{{tabular}}{{{'r' * len(columns)}}}", r"\toprule", head, r"\midrule"]
+    lines += [*body, r"\bottomrule", r"\end{tabular}"]
+    return "\n".join([*(f"% {note}" for note in notes), *lines]) + "\n"
+
+
+def escaped(text: str) -> str:
+    return re.sub(r"[\\~^&%$#_{}<>|]", lambda sign: _ESCAPES[sign[0]], text)
+
+
+def latex_numbers(values: Sequence[float] | np.ndarray) -> list[str]:
+    return [_latex_cell([value]) for value in values]
+
+
+def latex_intervals(estimate: Estimate) -> list[str]:
+    """Each value with its interval, to enough digits to tell the ends apart."""
+    return [_latex_cell(list(row)) for row in zip(*estimate, strict=True)]
+
+
+def _latex_cell(row: list[float]) -> str:
+    value, width = row[0], row[-1] - row[1] if row[1:] and np.isfinite(row).all() else math.inf
+    if np.isnan(value):
+        return "--"
+    if np.isinf(value):
+        return f"${_digits(value, 0)}$"
+    magnitude = math.floor(math.log10(abs(value))) if value else 0
+    power = magnitude if not -2 <= magnitude <= 2 else 0
+    digits = 2 - magnitude + power
+    if 0 < width < math.inf:
+        digits = min(max(digits, power - math.floor(math.log10(width))), digits + 5)
+    first, *ends = (_digits(entry / 10**power, digits) for entry in row)
+    text = first + (rf"\;[{', '.join(ends)}]" if ends else "")
+    return f"${text}$" if power == 0 else rf"${text} \times 10^{{{power}}}$"
+
+
+def _digits(value: float, digits: int) -> str:
+    return f"{value:.{digits}f}".replace("inf", r"\infty")

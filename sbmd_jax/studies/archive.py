@@ -1,87 +1,58 @@
 """A study's output folder: one archive, which a complete newer one replaces in a single rename."""
 
 import contextlib
-import dataclasses
 import errno
 import io
 import json
+import math
 import os
 import shutil
 import sys
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import quote
 
 import numpy as np
 
-from sbmd_jax.studies.fingerprint import difference
 from sbmd_jax.studies.guarantees import Guarantee
+from sbmd_jax.studies.record import Curves, Record
+from sbmd_jax.studies.request import RUN_BYTES
 
-ARCHIVE, FORMAT, VERSION = "study.npz", "sbmd-study", 1
+ARCHIVE, FORMAT, VERSION = "study.npz", "sbmd-study", 2
 LOCK, _HEADER = ".study.lock", "study.json"
-#: The bytes of one run: its error and its status code.
-RUN_BYTES = 9
+#: The fields of `Curves` that the header holds as they are.
+_CURVES = ("num_steps", "steps", "passes", "digest", "seconds_per_step")
 
 
-@dataclasses.dataclass
-class Record:
-    """What an archive holds.
-
-    Attributes:
-        settings: What decides the results.
-        versions: The libraries.
-        num_seeds: The seeds that were last asked for.
-        num_steps: The horizons that were last asked for.
-        guarantees: The bounds at every horizon that was ever asked for.
-        runs: At each of those horizons, the errors and status codes of seeds 0, 1, and so on.
-    """
-
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    num_seeds: int
-    num_steps: list[int]
-    guarantees: dict[int, Guarantee]
-    runs: dict[int, tuple[np.ndarray, np.ndarray]]
-
-    def header(self) -> dict[str, Any]:
-        horizons = {
-            str(n): {"num_seeds": len(errors), **self.guarantees[n]._asdict()}
-            for n, (errors, _) in sorted(self.runs.items())
+def header(record: Record) -> dict[str, Any]:
+    """All of a record but its arrays, in the oldest version of the format that can hold it."""
+    horizons = {
+        str(n): {
+            "num_seeds": len(errors),
+            "passes": record.passes.get(n),
+            **record.guarantees[n]._asdict(),
         }
-        return {
-            "format": FORMAT,
-            "version": VERSION,
-            "settings": self.settings,
-            "versions": self.versions,
-            "num_seeds": self.num_seeds,
-            "num_steps": self.num_steps,
-            "horizons": horizons,
-        }
-
-    def adopt(self, saved: "Record", folder: Path, reproduces: Callable[["Record"], bool]) -> None:
-        """Take over the runs of an earlier record, unless they belong to another study.
-
-        An upgrade changes the digests of the same study, so then its errors have to tell.
-        """
-        other = difference(saved.settings, self.settings)
-        digests = {name: self.settings[name] for name in ("data", "program")}
-        upgraded = saved.versions != self.versions
-        if other and upgraded and not difference(saved.settings | digests, self.settings):
-            other = None if reproduces(saved) else other
-        if other is not None:
-            changes = [
-                f"{name} {old}, now {self.versions.get(name)}"
-                for name, old in saved.versions.items()
-                if old != self.versions.get(name)
-            ]
-            hint = f" The libraries differ too ({'; '.join(changes)})." if changes else ""
-            raise ValueError(
-                f"{folder} holds a study with {other}, and was left as it is.{hint} "
-                "Name another output folder, or go back to the saved settings."
-            )
-        self.guarantees = saved.guarantees | self.guarantees
-        self.runs |= saved.runs
+        for n, (errors, _) in sorted(record.runs.items())
+    }
+    fields = {
+        "format": FORMAT,
+        "version": 1,
+        "settings": record.settings,
+        "versions": record.versions,
+        "num_seeds": record.num_seeds,
+        "num_steps": record.num_steps,
+        "horizons": horizons,
+    }
+    if not record.all_curves and record.measure == "error":
+        return fields
+    traces = [
+        {name: getattr(curves, name) for name in _CURVES}
+        | {"num_seeds": curves.num_seeds, "names": list(curves.values)}
+        for curves in record.all_curves
+    ]
+    return fields | {"version": 2, "measure": record.measure, "traces": traces}
 
 
 class _NewerFormatError(ValueError):
@@ -104,42 +75,62 @@ def read(path: Path) -> Record:
 
 
 def _parse(archive: zipfile.ZipFile, path: Path) -> Record:
-    header = json.loads(archive.read(_HEADER))
-    if header["format"] != FORMAT:
-        raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] > VERSION:
+    fields = json.loads(archive.read(_HEADER))
+    if fields["format"] != FORMAT:
+        raise ValueError(f"its format is {fields['format']!r}")
+    if fields["version"] > VERSION:
         raise _NewerFormatError(
-            f"{path} has format version {header['version']}, but this release reads only up to "
+            f"{path} has format version {fields['version']}, but this release reads only up to "
             f"{VERSION}. Upgrade sbmd-jax."
         )
 
-    def array(name: str, dtype: str, length: int) -> np.ndarray:
+    def array(name: str, kind: str, *shape: int) -> np.ndarray:
         values = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-        if values.shape != (length,) or values.dtype != dtype:
+        if values.shape[: len(shape)] != shape or values.dtype.kind != kind:
             raise ValueError(f"{name} has the wrong shape or type")
         return values
 
-    guarantees, runs = {}, {}
-    for n, entry in header["horizons"].items():
-        guarantees[int(n)] = Guarantee(*(entry[name] for name in Guarantee._fields))
-        count = entry["num_seeds"]
-        runs[int(n)] = array(f"errors_{n}", "<f8", count), array(f"status_{n}", "i1", count)
-    if not set(header["num_steps"]) <= set(runs):
+    record = Record(
+        settings=dict(fields["settings"]),
+        versions=dict(fields["versions"]),
+        num_seeds=fields["num_seeds"],
+        num_steps=fields["num_steps"],
+        guarantees={},
+        runs={},
+        measure=fields.get("measure", "error"),
+    )
+    for name, entry in fields["horizons"].items():
+        n, count = int(name), entry["num_seeds"]
+        record.guarantees[n] = Guarantee(*(entry[field] for field in Guarantee._fields))
+        record.runs[n] = array(f"errors_{n}", "f", count), array(f"status_{n}", "i", count)
+        if entry.get("passes") is not None:
+            record.passes[n] = entry["passes"]
+    if not set(record.num_steps) <= set(record.runs):
         raise ValueError("a horizon is missing")
-    fields = (header[name] for name in ("settings", "versions", "num_seeds", "num_steps"))
-    settings, versions, num_seeds, num_steps = fields
-    return Record(dict(settings), dict(versions), num_seeds, num_steps, guarantees, runs)
+    for number, entry in enumerate(fields.get("traces", [])):
+        shape = entry["num_seeds"], len(entry["steps"])
+        names = enumerate(entry["names"])
+        values = {name: array(f"trace_{number}_{place}", "f", *shape) for place, name in names}
+        record.other_curves.append(Curves(**{n: entry[n] for n in _CURVES}, values=values))
+    return record
+
+
+def _arrays(record: Record) -> Iterator[tuple[str, np.ndarray]]:
+    for n, (errors, codes) in sorted(record.runs.items()):
+        yield f"errors_{n}", errors.astype("<f8", copy=False)
+        yield f"status_{n}", codes
+    for number, curves in enumerate(record.all_curves):
+        for place, values in enumerate(curves.values.values()):
+            yield f"trace_{number}_{place}", values
 
 
 def write(path: Path, record: Record) -> None:
     def fill(stream: IO[bytes]) -> None:
         with zipfile.ZipFile(stream, "w") as archive:
-            header = json.dumps(record.header(), allow_nan=False)
-            archive.writestr(zipfile.ZipInfo(_HEADER), header)
-            for n, (errors, codes) in sorted(record.runs.items()):
-                for name, values in ("errors", errors.astype("<f8", copy=False)), ("status", codes):
-                    with archive.open(f"{name}_{n}.npy", "w", force_zip64=True) as member:
-                        np.save(member, values, allow_pickle=False)
+            archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header(record), allow_nan=False))
+            for name, values in _arrays(record):
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, values, allow_pickle=False)
 
     replace(path, fill)
 
@@ -164,17 +155,31 @@ def replace(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
             staging.unlink()
 
 
-def require_room(folder: Path, record: Record) -> None:
-    """Refuse, before any work, to make an archive that the disk cannot take."""
-    saved = {n: len(errors) for n, (errors, _) in record.runs.items()}
-    final = saved | {n: max(saved[n], record.num_seeds) for n in record.num_steps}
-    needed, usage = RUN_BYTES * sum(final.values()), shutil.disk_usage(folder)
-    if final != saved and usage.total and needed > usage.free:  # Some mounts report no sizes.
+def require_room(folder: Path, records: Sequence[Record]) -> None:
+    """Refuse, before any work, to make archives that the disk cannot take."""
+    saved = sum(values.nbytes for record in records for _, values in _arrays(record))
+    missing, usage = sum(map(_missing_bytes, records)), shutil.disk_usage(folder)
+    needed = saved + missing
+    if missing and usage.total and needed > usage.free:  # Some mounts report no sizes.
         raise OSError(
             errno.ENOSPC,
             f"The study needs {needed / 1e6:,.3f} MB in {folder}, but only "
             f"{usage.free / 1e6:,.3f} MB are free. Make room, or name another output folder.",
         )
+
+
+def _missing_bytes(record: Record) -> int:
+    runs = sum(max(record.num_seeds - len(record.runs[n][0]), 0) for n in record.num_steps)
+    if record.curves is None:
+        return RUN_BYTES * runs
+    per_seed = sum(math.prod(v.shape[1:]) * v.itemsize for v in record.curves.values.values())
+    return RUN_BYTES * runs + per_seed * max(record.num_seeds - record.curves.num_seeds, 0)
+
+
+def folder_name(name: str) -> str:
+    """A distinct folder for each name, which cannot lead out of the output folder."""
+    quoted = quote(name, safe=" =,+()")
+    return f"%2E{quoted[1:]}" if quoted.startswith(".") else quoted
 
 
 @contextlib.contextmanager

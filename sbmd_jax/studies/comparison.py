@@ -1,20 +1,26 @@
 """Several methods on common random numbers, compared seed by seed."""
 
 import dataclasses
-import os
-from collections.abc import Iterable, Mapping
-from typing import Any
-from urllib.parse import quote
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from sbmd_jax._base.checks import as_count
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.reports import estimates, plots, tables
 from sbmd_jax.reports.estimates import Estimate
-from sbmd_jax.studies.results import Study, column_of
-from sbmd_jax.studies.study import as_folder, as_horizons, require_memory, study
+from sbmd_jax.reports.plots import Scale, Target
+from sbmd_jax.studies import summaries
+from sbmd_jax.studies.archive import folder_name
+from sbmd_jax.studies.request import Folder, Request, Studied, as_folder
+from sbmd_jax.studies.results import Study, column_of, draw_curves, series_of
+from sbmd_jax.studies.study import carry_out
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -26,12 +32,26 @@ class Comparison:
 
     Attributes:
         studies: The study of each method, by name.
+        num_passes: The work of each horizon if that is what the methods have in common, else None.
     """
 
     studies: dict[str, Study]
+    num_passes: np.ndarray | None = None
 
     def __repr__(self) -> str:
-        return tables.of_comparison(self)
+        def cells(name: str, study: Study) -> dict[str, list[str]]:
+            title, against = self._contrast(name, 0.95)
+            return {
+                "method": [name] * len(study.num_steps),
+                f"mean {study.measure}": tables.numbers(study.mean),
+                title: tables.intervals(against, "{:#.3g}"),
+                "seeds won": tables.intervals(self.wins(name), "{:.0%}"),
+            }
+
+        seeds = summaries.seeds(self._first.num_seeds)
+        lines = [f"Against {next(iter(self.studies))}, on the same {seeds}, with 95% intervals", ""]
+        notes = self._notes()
+        return "\n".join([*lines, *tables.aligned(self._table(cells)), *[""] * bool(notes), *notes])
 
     def difference(
         self, name: str, baseline: str | None = None, *, confidence: float = 0.95
@@ -71,31 +91,109 @@ class Comparison:
         won, decided = (ours < theirs).sum(axis=0), (ours != theirs).sum(axis=0)
         return estimates.proportion(won, decided, confidence)
 
-    def to_frame(self) -> Any:
+    def to_frame(self, *, traces: bool = False) -> "DataFrame":
         """The studies' pandas tables, one below the other, with a column `method`."""
         import pandas as pd
 
-        frames = {name: result.to_frame() for name, result in self.studies.items()}
+        frames = {name: study.to_frame(traces=traces) for name, study in self.studies.items()}
         return pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
 
-    def plot(self, path: Any = None, *, title: str | None = None) -> Any:
-        """The rate and tail plots side by side: a matplotlib figure, saved to `path` if given."""
-        return plots.side_by_side(self.plot_rate, self.plot_tail, path, title)
+    def to_latex(self, *, confidence: float = 0.95) -> str:
+        """The table with intervals, as a `tabular` for the package booktabs."""
 
-    def plot_rate(self, ax: Any = None) -> Any:
+        def cells(name: str, study: Study) -> dict[str, list[str]]:
+            title, against = self._contrast(name, confidence)
+            mean = estimates.mean(study.errors, confidence)
+            return {
+                "method": [tables.escaped(name)] * len(study.num_steps),
+                f"mean {study.measure}": tables.latex_intervals(mean),
+                title: tables.latex_intervals(against),
+                "seeds won": tables.latex_intervals(self.wins(name, confidence=confidence)),
+            }
+
+        title = f"{summaries.seeds(self._first.num_seeds)}, {100 * confidence:g}% intervals."
+        return tables.latex(self._table(cells), [title, *self._notes()])
+
+    def plot(self, path: Target = None, *, title: str | None = None) -> "Figure":
+        """Any curves, the rates and the tails, as a figure that is saved to `path` if given."""
+        curves = [lambda ax: self.plot_curves(ax=ax)] if self._first.traces else []
+        return plots.figure([*curves, self.plot_rate, self.plot_tail], path, title)
+
+    def plot_curves(
+        self,
+        metric: str = "error",
+        *,
+        band: tuple[float, float] | None = (0.05, 0.95),
+        x: str | None = None,
+        ax: "Axes | None" = None,
+        path: Target = None,
+    ) -> "Axes":
+        """Draw each method's curve, like `Study.plot_curves`. By default `x` is what they share."""
+        x = x or ("steps" if self.num_passes is None else "passes")
+        with plots.axes(ax, path) as ax:
+            draw_curves(ax, self.studies, metric, band, x)
+        return ax
+
+    def plot_rate(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each method's mean error and bound against the horizon. Returns `ax`."""
+        every = [series_of(study, name, self.num_passes) for name, study in self.studies.items()]
+        x = Scale("steps $N$" if self.num_passes is None else "passes", log=True)
         with plots.axes(ax) as ax:
-            plots.rates(ax, self.studies)
+            plots.means(ax, every, x, self._first.measure, summaries.cost_caption(self._cost_ratio))
         return ax
 
-    def plot_tail(self, ax: Any = None, *, num_steps: int | None = None) -> Any:
-        """Draw each method's tail at one horizon, by default the longest. Returns `ax`."""
-        first = next(iter(self.studies.values()))
+    def plot_tail(self, ax: "Axes | None" = None, *, num_steps: int | None = None) -> "Axes":
+        """Draw each method's tail at one of the first's horizons, by default the longest."""
+        first = self._first
         column = column_of(first, first.num_steps.max() if num_steps is None else num_steps)
+        where = f", at $N$ = {first.num_steps[column]:,}"
+        if self.num_passes is not None:
+            where = f", after {self.num_passes[column]:,g} passes"
+        curves = [(series_of(study, name), column) for name, study in self.studies.items()]
         with plots.axes(ax) as ax:
-            plots.tails(ax, [(name, result, column) for name, result in self.studies.items()])
-            ax.set_xlabel(f"threshold $t$, at $N$ = {first.num_steps[column]:,}")
+            plots.tails(ax, curves, first.measure, where)
         return ax
+
+    @property
+    def _first(self) -> Study:
+        return next(iter(self.studies.values()))
+
+    @property
+    def _cost_ratio(self) -> float | None:
+        if self.num_passes is not None:
+            return None
+        studies = self.studies.values()
+        return summaries.unequal_costs(
+            [s.num_steps for s in studies], [s.num_passes for s in studies]
+        )
+
+    def _contrast(self, name: str, confidence: float) -> tuple[str, Estimate]:
+        """An objective has no natural zero, and so no ratios."""
+        if self._first.measure == "error":
+            return "ratio of means", self.ratio(name, confidence=confidence)
+        return "difference", self.difference(name, confidence=confidence)
+
+    def _table(self, cells: Callable[[str, Study], dict[str, list[str]]]) -> dict[str, list[str]]:
+        """The cells of each method between its costs and its failures, horizon by horizon."""
+        parts = []
+        for name, study in self.studies.items():
+            own = cells(name, study)
+            if study is self._first:  # The last two columns set a method against this one.
+                own |= dict.fromkeys(list(own)[-2:], [""] * len(study.num_steps))
+            costs = {"steps": tables.counts(study.num_steps)}
+            if study.num_passes is not None and (self.num_passes is not None or self._cost_ratio):
+                costs["passes"] = tables.numbers(study.num_passes, "{:,g}")
+            parts.append(costs | own | {"failed": tables.counts(study.num_failed)})
+        horizons = range(len(self._first.num_steps))
+        return {title: [part[title][h] for h in horizons for part in parts] for title in parts[0]}
+
+    def _notes(self) -> list[str]:
+        notes = summaries.cost_note(self._cost_ratio)
+        for name, study in self.studies.items():
+            heavy = summaries.heavy_tail_note(study.errors, study.num_steps)
+            lines = [*filter(None, [heavy]), *summaries.failures(study.status)]
+            notes += [f"{name}: {line}" for line in lines]
+        return notes
 
     def _pair(self, name: str, baseline: str | None) -> tuple[np.ndarray, np.ndarray]:
         baseline = next(iter(self.studies)) if baseline is None else baseline
@@ -106,12 +204,12 @@ class Comparison:
 
 
 def compare(
-    methods: Mapping[str, Any],
+    methods: Mapping[str, Studied],
     key: jax.Array,
     num_seeds: int,
-    num_steps: int | Iterable[int],
+    num_steps: int | Iterable[int] | None = None,
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: Folder = None,
     **options: Any,
 ) -> Comparison:
     """Study several methods with one key, so that seed by seed they meet the same samples.
@@ -124,7 +222,8 @@ def compare(
         num_seeds: The number of runs of each method at each horizon.
         num_steps: The horizons, or a single one.
         out: A folder, in which each method's study is saved under its name.
-        **options: The other keywords of `study`.
+        **options: The other keywords of `study`. With `num_passes` in place of `num_steps`, the
+            methods get equal work and not equal steps.
 
     Examples:
         >>> import jax, sbmd_jax as sbmd
@@ -145,20 +244,17 @@ def compare(
         raise TypeError(f"methods must be a dict from names to methods, got {methods!r}.")
     if len(methods) < 2:
         raise ValueError(f"methods must hold two or more methods, got {len(methods)}. Use study.")
-    horizons, out = as_horizons(num_steps), as_folder(out)
-    require_memory(as_count("num_seeds", num_seeds), len(methods) * len(horizons))
-    for method in methods.values():  # A fault in the last must not wait for the first to finish.
-        for n in horizons:
-            driver_of(method).checked(n, options.get("x0"))
-    studies = {}
-    for name, method in methods.items():
-        own = None if out is None else out / _folder_name(name)
-        result = study(method, key, num_seeds, horizons, out=own, **options)
-        studies[name] = dataclasses.replace(result, name=name)
-    return Comparison(studies)
-
-
-def _folder_name(name: str) -> str:
-    """A distinct folder for each name, which cannot lead out of the output folder."""
-    quoted = quote(name, safe=" =,+()")
-    return f"%2E{quoted[1:]}" if quoted.startswith(".") else quoted
+    with Hosts(options.get("all_hosts", True)) as hosts:
+        request, folder = Request(key, num_seeds, num_steps, **options), as_folder(out)
+        # A fault in the last must not wait for the first to finish.
+        subjects = {name: request.subject(method) for name, method in methods.items()}
+        request.require_memory(list(subjects.values()))
+        if len({subject.job.objective for subject in subjects.values()}) > 1:
+            raise ValueError(
+                "Only some of the problems know their optimum. Give it to all or none."
+            )
+        studies = {}
+        for name, subject in subjects.items():
+            own = None if folder is None else folder / folder_name(name)
+            studies[name] = dataclasses.replace(carry_out(subject, request, own, hosts), name=name)
+    return Comparison(studies, None if request.num_passes is None else np.array(request.num_passes))

@@ -7,11 +7,9 @@ from typing import Any
 
 import jax
 
-from sbmd_jax._base.arrays import PyTree
-from sbmd_jax._base.checks import as_key
 from sbmd_jax._base.digests import digest_of_arrays, digest_of_program
-from sbmd_jax.engine import loop
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.job import Job
+from sbmd_jax.studies.request import Subject
 
 #: How to name each setting in a message, the more telling ones first.
 _WORDS = {
@@ -22,26 +20,28 @@ _WORDS = {
     "data": "set of problem data, constants or step sizes",
     "program": "program (a function, a value inside one, or an option of the method)",
 }
-_outcome = jax.jit(loop.outcome)
+_outcome = jax.jit(Job.outcome)
 
 
-def name_of(method: Any) -> str:
-    name = getattr(method, "name", None)
-    return name if isinstance(name, str) else type(method).__name__
-
-
-def settings_of(method: Any, key: jax.Array, x0: PyTree = None) -> dict[str, Any]:
+def settings_of(subject: Subject, key: jax.Array) -> dict[str, Any]:
     """The settings as JSON values, equal in every process that builds the same study."""
-    driver, key = driver_of(method), as_key(key)
-    x0 = driver.checked(1, x0)[1]
+    job = (subject.example if subject.hosted else subject.job)._replace(metrics=None)
+    program = digest_of_program(_outcome.trace(job, key, 1).jaxpr)
     return {
-        "method": name_of(driver.method),
+        "method": subject.name,
         "dtype": jax.dtypes.canonicalize_dtype(float).name,
         "key": [str(jax.random.key_impl(key)), *jax.random.key_data(key).tolist()],
-        "x0": None if x0 is None else digest_of_arrays(x0),
-        "data": digest_of_arrays(driver),
-        "program": digest_of_program(_outcome.trace(driver, key, 1, x0).jaxpr),
+        "x0": None if job.x0 is None else digest_of_arrays(job.x0),
+        "data": digest_of_arrays(job._replace(x0=None)),
+        "program": f"seed 0 of {program}" if subject.hosted else program,
     }
+
+
+def trace_digest(subject: Subject) -> str:
+    """Of what the metrics compute."""
+    job = subject.example
+    program = jax.make_jaxpr(lambda job, state: job.record(job.driver, state))(job, subject.state)
+    return digest_of_program(program)[:32] + digest_of_arrays(job.metrics)[:32]
 
 
 def difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str | None:
@@ -49,7 +49,5 @@ def difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str | None:
     for name, words in _WORDS.items():
         if theirs.get(name) != ours[name]:
             shown = name in ("method", "dtype")
-            return f"another {words}" + (
-                f" ({theirs.get(name)}, not {ours[name]})" if shown else ""
-            )
+            return f"another {words}" + f" ({theirs.get(name)}, not {ours[name]})" * shown
     return None

@@ -21,10 +21,10 @@ class Guarantee(NamedTuple):
     estimated: bool
 
 
-def guarantee_of(method: Any, num_steps: int, x0: PyTree) -> Guarantee:
+def guarantee_of(method: object, num_steps: int, x0: PyTree) -> Guarantee:
     """Ask any object with the method interface for its bounds."""
 
-    def ask(name: str, *arguments: Any) -> float:
+    def ask(name: str, *arguments: float) -> float:
         if not hasattr(method, name):
             raise NoBoundError(f"{type(method).__name__} has no {name} method.")
         start = {} if x0 is None else {"x0": x0}
@@ -44,3 +44,7 @@ def guarantee_of(method: Any, num_steps: int, x0: PyTree) -> Guarantee:
         tail_reason = str(error)
     constants = getattr(getattr(method, "problem", None), "constants", None)
     return Guarantee(bound, reason, tail, tail_reason, bool(getattr(constants, "estimated", False)))
+
+
+def no_guarantee(reason: str) -> Guarantee:
+    return Guarantee(None, reason, None, reason, False)

@@ -1,66 +1,126 @@
-"""Computing the runs that a record lacks, in rounds that hosts share and that end in a save."""
+"""Computing the runs that records lack, in rounds that hosts share and that end in a save."""
 
 import contextlib
+import json
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sbmd_jax._base.progress import progress_bar
+from sbmd_jax.engine import loop
 from sbmd_jax.engine.hosts import Hosts
-from sbmd_jax.engine.seeds import SeedRunner
+from sbmd_jax.engine.job import Outcome
+from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.seeds import HostedRunner, SeedRunner
 from sbmd_jax.kernel.status import OK
-from sbmd_jax.studies import archive as folder
-from sbmd_jax.studies.archive import Record
+from sbmd_jax.studies import archive
+from sbmd_jax.studies.fingerprint import difference
+from sbmd_jax.studies.record import Record
+from sbmd_jax.studies.request import Request, Subject
+from sbmd_jax.studies.resuming import resume
 
 #: The seconds of work between saves: a twentieth of the time so far, within these limits.
 _SHORTEST, _LONGEST = 1.0, 60.0
 _MOST_SEEDS = 2**20
+#: The most bytes of results in one round, which are held twice for a moment.
+_ROUND_BYTES = 2**25
+
+#: Some seeds' `errors` and `codes` at one horizon, and each metric's trace as `trace NAME`.
+Runs = dict[str, np.ndarray]
+
+
+class Results:
+    """The arrays of one study as they fill up. Its record always shows the part that is done."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.done = dict.fromkeys(record.num_steps, 0)
+        shape = len(record.num_steps), record.num_seeds
+        self.errors, self.codes = np.empty(shape), np.empty(shape, np.int8)
+        values = {} if record.curves is None else record.curves.values
+        self.traces = {
+            name: np.empty((record.num_seeds, *rows.shape[1:]), rows.dtype)
+            for name, rows in values.items()
+        }
+
+    def saved(self, num_steps: int) -> Runs:
+        """What the record already holds of the runs that are asked for."""
+        count = min(self.record.finished(num_steps), self.record.num_seeds)
+        errors, codes = self.record.runs[num_steps]
+        curves = self.record.curves_at(num_steps)
+        runs = _runs(errors, codes, {} if curves is None else curves.values)
+        return {name: rows[:count] for name, rows in runs.items()}
+
+    def append(self, num_steps: int, first: int, runs: Runs) -> None:
+        """Add the runs of the seeds from `first` on, short of those that are done."""
+        record, row, start = (
+            self.record,
+            self.record.num_steps.index(num_steps),
+            self.done[num_steps],
+        )
+        stop = first + len(runs["errors"])
+        if stop <= start:
+            return
+        new = {name: rows[start - first :] for name, rows in runs.items()}
+        self.errors[row, start:stop] = np.where(new["codes"] == OK, new["errors"], np.inf)
+        self.codes[row, start:stop] = new["codes"]
+        self.done[num_steps] = stop
+        if stop >= len(record.runs[num_steps][0]):
+            record.runs[num_steps] = self.errors[row, :stop], self.codes[row, :stop]
+        if (curves := record.curves_at(num_steps)) is None:
+            return
+        failed = np.logical_or.accumulate(np.isnan(new["trace error"]), axis=1)
+        for name, rows in self.traces.items():
+            rows[start:stop] = new[f"trace {name}"]
+            rows[start:stop][failed] = np.nan
+        if stop >= curves.num_seeds:
+            curves.values = {name: rows[:stop] for name, rows in self.traces.items()}
+
+
+def _runs(errors: np.ndarray, codes: np.ndarray, traces: dict[str, Any]) -> Runs:
+    return {"errors": errors, "codes": codes} | {f"trace {n}": rows for n, rows in traces.items()}
 
 
 class Saver:
-    """Keeps a record's archive up to date. Without a folder it does nothing."""
+    """Keeps the archives of some records up to date. Without folders it does nothing."""
 
-    def __init__(self, record: Record, out: Path | None, runner: SeedRunner) -> None:
-        self._record, self._out, self._runner = record, out, runner
-        self._header: object = None
+    def __init__(self, records: Sequence[Record], folders: Sequence[Path] | None) -> None:
+        self._records, self._folders = records, folders or []
+        self._headers: dict[Path, object] = {}
         self._began, self._saved, self._cost = time.monotonic(), -math.inf, 0.0
 
     @contextlib.contextmanager
-    def resumed(self) -> Iterator[None]:
-        """Add the saved runs to the record, and save on the way out, after Ctrl-C too."""
-        if self._out is None:
-            yield
-            return
-        with folder.claimed(self._out):
-            if (self._out / folder.ARCHIVE).exists():
-                saved = folder.read(self._out / folder.ARCHIVE)
-                self._record.adopt(saved, self._out, self._reproduces)
-                self._header = saved.header()
-            folder.require_room(self._out, self._record)
+    def resumed(self, subjects: Sequence[Subject], request: Request) -> Iterator[None]:
+        """Add the saved runs to the records, and save on the way out, after Ctrl-C too."""
+        with contextlib.ExitStack() as stack:
+            for folder, record, subject in zip(
+                self._folders, self._records, subjects, strict=False
+            ):
+                stack.enter_context(archive.claimed(folder))
+                if (folder / archive.ARCHIVE).exists():
+                    saved = archive.read(folder / archive.ARCHIVE)
+                    resume(record, saved, subject, request.key, folder)
+                    self._headers[folder] = archive.header(saved)
+            if self._folders:
+                archive.require_room(self._folders[0], self._records)
             try:
                 yield
             except (KeyboardInterrupt, ConnectionError) as stop:
                 self.save()
-                stop.add_note(f"The finished runs are in {self._out}. Run it again to resume.")
+                if self._folders:
+                    out = self._folders[0].parent if self._folders[1:] else self._folders[0]
+                    stop.add_note(f"The finished runs are in {out}. Run it again to resume.")
                 raise
             self.save()
-
-    def _reproduces(self, saved: Record) -> bool:
-        """Whether a few saved seeds of each horizon come out again, up to rounding."""
-        for n, (errors, _) in saved.runs.items():
-            seeds = np.argsort(np.isinf(errors), kind="stable")[:4]  # Failed runs say little.
-            again, codes = self._runner.run(seeds, n)
-            if not np.allclose(np.where(codes == OK, again, np.inf), errors[seeds], 1e-3, 0):
-                return False
-        return True
 
     @property
     def period(self) -> float:
         """The seconds between saves, long enough that saving takes at most 5% of the time."""
-        if self._out is None:
+        if not self._folders:
             return _LONGEST
         elapsed = time.monotonic() - self._began
         return max(min(max(elapsed / 20, _SHORTEST), _LONGEST), 20 * self._cost)
@@ -70,55 +130,118 @@ class Saver:
             self.save()
 
     def save(self) -> None:
-        if self._out is None or (header := self._record.header()) == self._header:
-            return
         began = time.monotonic()
-        folder.write(self._out / folder.ARCHIVE, self._record)
-        self._header, self._saved = header, time.monotonic()
-        self._cost = self._saved - began
+        for folder, record in zip(self._folders, self._records, strict=False):
+            if (header := archive.header(record)) != self._headers.get(folder):
+                archive.write(folder / archive.ARCHIVE, record)
+                self._headers[folder], self._saved = header, time.monotonic()
+                self._cost = self._saved - began
 
 
-def sweep(
-    runner: SeedRunner, record: Record, out: Path | None, hosts: Hosts, progress: bool | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The errors and status codes that the record asks for, as seeds x horizons, on every host.
+def complete(
+    subjects: Sequence[Subject],
+    request: Request,
+    folders: Sequence[Path] | None,
+    hosts: Hosts,
+    lanes: Lanes | None = None,
+) -> list[Results]:
+    """All the runs that the request asks for, on every host.
 
-    A round takes the next seeds through all horizons, so an interrupted study can already be read.
+    Args:
+        subjects: One method; or settings of a sweep with the same horizons and trace steps.
+        request: The request.
+        folders: Where to save each, if anywhere.
+        hosts: The hosts.
+        lanes: For a sweep, its jobs side by side. Any lanes beyond the subjects are ignored.
     """
+    first, compared = subjects[0], folders is not None or hosts.count > 1
+    runner: SeedRunner | HostedRunner
+    if first.hosted:
+        runner = HostedRunner(first.job, request.key, first.trace_steps, request.devices)
+    else:
+        jobs = lanes or Lanes.of([first.job])
+        runner = SeedRunner(
+            jobs, request.key, first.trace_steps, request.vectorize, request.devices
+        )
+    records = [Record.empty(s, request, compared=compared, bounds=lanes is None) for s in subjects]
+    _require_agreement(hosts, records)
+    saver = Saver(records, folders if hosts.index == 0 else None)
+    with saver.resumed(subjects, request):
+        results = [Results(record) for record in records]
+        for result in results:  # Only the first host has saved runs to hand in.
+            for n in first.horizons:
+                result.append(n, 0, hosts.share(**result.saved(n))[0])
+        most = min(_MOST_SEEDS, _ROUND_BYTES // (len(subjects) * first.bytes_per_seed))
+        width = 1 if lanes is None else lanes.width
+        _run_missing(runner, results, hosts, saver, request.progress, most, width, compared)
+        if lanes is None and (curves := records[0].curves) is not None:
+            pace = curves.seconds_per_step
+            if pace is None and hosts.index == 0:
+                pace = runner.seconds_per_step(curves.num_steps)
+            curves.seconds_per_step = hosts.share(pace=pace or 0.0)[0]["pace"]
+    return results
+
+
+def _run_missing(
+    runner: SeedRunner | HostedRunner,
+    results: list[Results],
+    hosts: Hosts,
+    saver: Saver,
+    progress: bool | None,
+    most: int,
+    width: int,
+    in_small_rounds: bool,
+) -> None:
+    """A round takes the next seeds through all horizons, so an interrupted study can be read."""
+    record = results[0].record
     horizons, num_seeds = record.num_steps, record.num_seeds
-    errors = np.empty((len(horizons), num_seeds))
-    codes = np.empty((len(horizons), num_seeds), np.int8)
-    done = [0] * len(horizons)
 
-    def append(row: int, new_errors: np.ndarray, new_codes: np.ndarray) -> None:
-        stop = done[row] + len(new_errors)
-        errors[row, done[row] : stop] = np.where(new_codes == OK, new_errors, np.inf)
-        codes[row, done[row] : stop], done[row] = new_codes, stop
-        if stop >= len(record.runs[horizons[row]][0]):
-            record.runs[horizons[row]] = errors[row, :stop], codes[row, :stop]
+    def done(num_steps: int) -> int:
+        return min(result.done[num_steps] for result in results)
 
-    def gather(row: int, own_errors: np.ndarray, own_codes: np.ndarray) -> None:
-        for message in hosts.share(errors=own_errors, codes=own_codes):
-            append(row, message["errors"], message["codes"])
+    def extend(num_steps: int, stop: int) -> None:
+        first, traced = done(num_steps), record.curves_at(num_steps) is not None
+        seeds = hosts.part(first, stop)
+        own: Outcome = runner.run(seeds, num_steps, traced, lambda k: bar.update(k * hosts.count))
+        if (~own.weighted & (own.code == OK)).any():
+            loop.warn_of_no_weight(num_steps)
+        for runs in hosts.share(**_runs(own.error, own.code, own.traces)):
+            for lane, result in enumerate(results):
+                result.append(
+                    num_steps, first, {name: rows[:, lane] for name, rows in runs.items()}
+                )
+            first += len(runs["errors"])
 
-    saver = Saver(record, out if hosts.index == 0 else None, runner)
-    with saver.resumed():
-        for row, n in enumerate(horizons):  # Only the first host has saved runs to hand in.
-            gather(row, *(saved[:num_seeds] for saved in record.runs[n]))
-        work = sum(n * (num_seeds - count) for n, count in zip(horizons, done, strict=True))
-        if work and not runner.vectorize:  # Compile now, or the bar would forecast hours.
-            runner.run(np.arange(0), horizons[0])
-        least = runner.full_load * hosts.count
-        size = _MOST_SEEDS if out is None and hosts.count == 1 else least
-        with progress_bar(work, "step", progress if hosts.index == 0 else False) as bar:
-            while (first := min(done)) < num_seeds:
-                size = hosts.share(size=size)[0]["size"]
-                stop, began = min(first + size, num_seeds), time.perf_counter()
-                for row, n in enumerate(horizons):
-                    if done[row] < stop:
-                        seeds = hosts.part(done[row], stop)
-                        gather(row, *runner.run(seeds, n, lambda k: bar.update(k * hosts.count)))
-                        saver.save_if_due()
-                growth = min(saver.period / (time.perf_counter() - began), 16)
-                size = least * max(int(min(size * growth, _MOST_SEEDS)) // least, 1)
-    return errors.T, codes.T
+    work = width * sum(n * (num_seeds - done(n)) for n in horizons)
+    if work and not runner.vectorize:  # Compile now, or the bar would forecast hours.
+        runner.run(np.arange(0), horizons[0])
+    least = runner.full_load * hosts.count
+    size = least if in_small_rounds else max(most, least)
+    with progress_bar(work, "step", progress if hosts.index == 0 else False) as bar:
+        while (first := min(map(done, horizons))) < num_seeds:
+            size = hosts.share(size=size)[0]["size"]
+            stop, began = min(first + size, num_seeds), time.perf_counter()
+            for n in horizons:
+                if done(n) < stop:
+                    extend(n, stop)
+                    saver.save_if_due()
+            growth = min(saver.period / (time.perf_counter() - began), 16)
+            size = least * max(int(min(size * growth, most)) // least, 1)
+
+
+def _require_agreement(hosts: Hosts, records: Sequence[Record]) -> None:
+    """Refuse to mix the seeds of hosts that were given different studies."""
+    if hosts.count == 1:
+        return
+    incidental = {"versions": None, "horizons": None}
+    own = json.dumps([archive.header(record) | incidental for record in records])
+    calls = [json.loads(message["call"]) for message in hosts.share(call=own)]
+    for host, call in enumerate(calls):
+        if call != calls[0]:
+            other = difference(call[0]["settings"], calls[0][0]["settings"])
+            other = other or "another num_seeds, num_steps, trace or grid"
+            raise ValueError(
+                f"Host {host} has {other} than host 0. "
+                "Every host must make the same call with the same libraries; for separate "
+                "studies pass all_hosts=False."
+            )

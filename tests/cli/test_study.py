@@ -6,6 +6,7 @@ import pytest
 
 import sbmd_jax as sbmd
 from sbmd_jax.cli import main
+from sbmd_jax.studies import archive
 from sbmd_jax.studies.results import Study
 from tests.studies import problems
 
@@ -17,6 +18,10 @@ problem = problems.quadratic()
 
 def broken():
     return 1 / 0
+
+def tuned(stepsize, order):
+    import sbmd_jax
+    return sbmd_jax.nonsmooth(problem, stepsize=stepsize, order=order)
 """
 
 
@@ -108,6 +113,10 @@ def test_list_names_the_examples(study):
         ("study own.py --seeds 1e13", "GB are available"),
         ("study own.py --steps 1e10", "overflows the step counter"),
         ("study own.py --out own.py", "cannot be the output folder"),
+        ("study --grid a=1", "needs a function of its names"),
+        ("study own.py:tuned --grid stepsize=1", "must be a function of stepsize"),
+        ("study own.py:tuned --grid stepsize=-1 order=random", "stepsize must be positive"),
+        ("study own.py --steps 9 --passes 9", "not allowed with"),
         ("study --seeds 0", "argument --seeds: expected a whole number from 1"),
         ("study --steps 10,2.5", "got '2.5'"),
         ("study --steps 10,000", "a comma separates horizons"),
@@ -135,3 +144,37 @@ def test_help_and_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out.startswith("sbmd ")
+
+
+def test_curves_and_passes(study):
+    report = study("own.py --seeds 8 --passes 5,50 --trace-at 10,100")
+    expected = sbmd.study(problems.method(), 0, 8, [10, 100], trace_at=[10, 100])
+    assert (report["steps"], report["passes"]) == ([10, 100], [5, 50])
+    assert report["curve"]["passes"] == [5, 50]
+    assert report["curve"]["percentile_95"] == expected.traces["error"].max(axis=0).tolist()
+    assert len(study("own.py --seeds 8 --steps 100")["curve"]["steps"]) == 50
+    assert study("own.py --seeds 8 --steps 100 --trace-at 0")["curve"] is None
+
+
+def test_a_grid_with_files_for_a_paper(capsys):
+    arguments = ["study", "own.py:tuned", "--seeds", "8", "--steps", "100", "--paper", "--json"]
+    assert main([*arguments, "--grid", "stepsize=0.001,0.1", "order=random,cyclic"]) == 0
+    printed = capsys.readouterr()
+    report = json.loads(printed.out)
+    assert report["grid"] == {"stepsize": [0.001, 0.1], "order": ["random", "cyclic"]}
+    assert np.shape(report["mean_error"]) == (2, 2, 1) and report["best"]["stepsize"] == 0.1
+    assert "sbmd: warning: The best stepsize, 0.1, lies on the edge" in printed.err
+    out = Path(report["out"])
+    assert (out / "study.pdf").read_bytes().startswith(b"%PDF")
+    assert r"\toprule" in (out / "table.tex").read_text()
+    saved = sbmd.load_study(out / "stepsize=0.1,order=cyclic")
+    assert saved.mean == pytest.approx(report["mean_error"][1][1])
+
+
+def test_the_default_folder_is_resumed_after_an_upgrade(study):
+    study("own.py --seeds 4 --steps 10")
+    path = Path("sbmd-study/study.npz")
+    record = archive.read(path)
+    record.settings["program"], record.versions["jax"] = "older", "0.0"
+    archive.write(path, record)
+    assert study("own.py --seeds 5 --steps 10")["out"] == "sbmd-study"

@@ -7,17 +7,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sbmd_jax as sbmd
-from sbmd_jax.engine.seeds import SeedRunner
 from sbmd_jax.geometry import Euclidean
 from sbmd_jax.penalties import L1
 from tests.problems import VARIANTS, bowl
 
 
 def mean_errors(method, horizons, num_seeds=400):
-    runner = SeedRunner(method, jax.random.key(0))
-    errors, codes = np.array([runner.run(np.arange(num_seeds), n) for n in horizons]).swapaxes(0, 1)
-    assert not codes.any()
-    return errors.mean(axis=1)
+    study = sbmd.study(method, jax.random.key(0), num_seeds, horizons)
+    assert not study.num_failed.any()
+    return study.mean
 
 
 def test_the_bounds_are_those_of_the_corollaries():

@@ -10,8 +10,8 @@ from sklearn.datasets import load_svmlight_file
 
 import sbmd_jax as sbmd
 from sbmd_jax import models
-from sbmd_jax.engine import loop
 from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.job import Job
 from sbmd_jax.models import references
 from sbmd_jax.problem.gradients import oracle_gradient
 
@@ -42,7 +42,7 @@ def test_example_has_a_bound_and_an_error(name):
     example = models.EXAMPLES[name]
     method = example.build()
     assert method.bound(example.num_steps[0]) > method.bound(example.num_steps[-1]) > 0
-    error, *_ = jax.eval_shape(lambda driver: loop.outcome(driver, KEY, 1), driver_of(method))
+    error = jax.eval_shape(Job.outcome, Job(driver_of(method)), KEY, 1).error
     assert error.shape == ()
 
 

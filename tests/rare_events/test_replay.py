@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import sbmd_jax as sbmd
+from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.rare_events.replay import Replayer
 
 KEY = jax.random.key(3)
@@ -33,8 +34,10 @@ def by_hand(method):
     return [error(splice) for splice in SPLICES]
 
 
-@pytest.mark.parametrize("vectorize", [False, True])
-def test_a_splice_is_the_run_with_its_keys(method, by_hand, vectorize):
-    errors, codes = Replayer(method, KEY, vectorize=vectorize).run(SPLICES, STEPS)
+@pytest.mark.parametrize("lanes", [None, 4])
+def test_a_splice_is_the_run_with_its_keys(method, by_hand, lanes):
+    replayer, finished = Replayer(driver_of(method), KEY, None, jax.devices(), lanes), []
+    errors, codes = replayer.run(SPLICES, finished.append)
+    assert sum(finished) == len(SPLICES)
     np.testing.assert_allclose(errors, by_hand, rtol=1e-4)
     assert not codes.any()

@@ -15,8 +15,7 @@ import numpy as np
 import sbmd_jax as sbmd
 from sbmd_jax.cli import main
 from sbmd_jax.engine.seeds import SeedRunner
-from sbmd_jax.studies import archive as folder
-from sbmd_jax.studies import rounds as sweep
+from sbmd_jax.studies import archive, rounds
 from tests.studies import problems
 
 PROBLEM = f"{problems.__file__}:method"
@@ -42,8 +41,8 @@ def exit_code(pid):
 
 
 def saved_runs(out):
-    path = out / folder.ARCHIVE
-    return sum(len(run[0]) for run in folder.read(path).runs.values()) if path.exists() else 0
+    path = out / archive.ARCHIVE
+    return sum(len(run[0]) for run in archive.read(path).runs.values()) if path.exists() else 0
 
 
 def stop_after_progress(pid, out, delay, number):
@@ -59,7 +58,7 @@ def stop_after_progress(pid, out, delay, number):
 def command(out):
     def run():
         signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
-        sweep._SHORTEST, sweep._MOST_SEEDS = 0.0, 8
+        rounds._SHORTEST, rounds._MOST_SEEDS = 0.0, 8
         compute = SeedRunner.run
         SeedRunner.run = lambda *arguments: (time.sleep(0.02), compute(*arguments))[1]
         flags = ["--seeds", problems.SEEDS, "--steps", *problems.STEPS, "--out", out]
@@ -75,23 +74,40 @@ def writer(out):
     """Kill a process that does little else than save, at many moments."""
 
     def run():
-        record = folder.read(out / folder.ARCHIVE)
-        with folder.claimed(out):
+        record = archive.read(out / archive.ARCHIVE)
+        with archive.claimed(out):
             while True:
                 count = len(record.runs[10][0]) + 20_000
                 record.runs[10] = np.arange(count, dtype=float), np.zeros(count, np.int8)
-                folder.write(out / folder.ARCHIVE, record)
+                archive.write(out / archive.ARCHIVE, record)
 
     results = []
     for delay in np.random.default_rng(0).uniform(0, 0.01, 12):
         code = stop_after_progress(fork(run), out, delay, signal.SIGKILL)
-        errors = folder.read(out / folder.ARCHIVE).runs[10][0]
+        errors = archive.read(out / archive.ARCHIVE).runs[10][0]
         results.append([code, bool((errors == np.arange(len(errors))).all())])
     return results
 
 
+def swept(out):
+    """Kill a sweep with traces twice."""
+
+    def run():
+        rounds._SHORTEST, rounds._MOST_SEEDS = 0.0, 8
+        compute = SeedRunner.run
+        SeedRunner.run = lambda *arguments: (time.sleep(0.02), compute(*arguments))[1]
+        problems.sweep(out=out)
+
+    first = out / "stepsize=0.1"
+    return [stop_after_progress(fork(run), first, delay, signal.SIGKILL) for delay in (0.0, 0.03)]
+
+
 def kills(out):
-    return {"command": command(out / "command"), "writer": writer(out / "writer")}
+    return {
+        "command": command(out / "command"),
+        "writer": writer(out / "writer"),
+        "sweep": swept(out / "sweep"),
+    }
 
 
 def hosts(out, port):
@@ -118,6 +134,7 @@ def hosts(out, port):
 
         report |= {"other_keys": study(key=index), "other_folder": study(key=1)}
         report |= {"extended": study(), "all_runs": len(made)}
+        report["swept"] = problems.sweep(num_seeds=5).traces["error"].tolist()
         report["alone"] = study(all_hosts=False, out=None) if index == 1 else None
         (out / f"report{index}").write_text(json.dumps(report))
 

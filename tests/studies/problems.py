@@ -39,6 +39,14 @@ def method(**options):
     return sbmd.strongly_convex(quadratic(**options))
 
 
+def tuned(stepsize):
+    return sbmd.nonsmooth(quadratic(), stepsize=stepsize)
+
+
+def sweep(num_seeds=600, **options):
+    return sbmd.sweep(tuned, {"stepsize": [0.1, 0.2, 0.4]}, 0, num_seeds, 50, trace_at=4, **options)
+
+
 class SampleMean:
     """A foreign method: N times its error is `scale` times chi-squared with 1 degree of freedom."""
 

@@ -12,8 +12,9 @@ import pytest
 
 import sbmd_jax as sbmd
 from sbmd_jax.engine.seeds import SeedRunner
-from sbmd_jax.studies import archive as folder
+from sbmd_jax.studies import archive
 from sbmd_jax.studies.fingerprint import settings_of
+from sbmd_jax.studies.request import Request
 from tests.studies.problems import SampleMean, assert_same, method, quadratic
 
 CALL = {"method": method(cliff=0.99), "key": 1, "num_seeds": 30, "num_steps": [10, 100]}
@@ -141,7 +142,8 @@ def test_settings_see_values_inside_functions():
             return jax.jit(lambda x: jnp.mean(jax.nn.relu(x * self.scale)))(state[0])
 
     scales = [0.3, 0.3000001, np.ones(5000), np.where(np.arange(5000) == 2500, 2.0, 1.0), 0.3]
-    programs = [settings_of(Hidden(scale), 0)["program"] for scale in scales]
+    request = Request(0, 1, 1)
+    programs = [settings_of(request.subject(Hidden(s)), request.key)["program"] for s in scales]
     assert len(set(programs)) == 4
     assert programs[0] == programs[-1]
 
@@ -166,8 +168,8 @@ def test_a_newer_format_and_a_missing_study_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="no saved study"):
         sbmd.load_study(tmp_path)
     with zipfile.ZipFile(tmp_path / "study.npz", "w") as archive:
-        archive.writestr("study.json", json.dumps({"format": "sbmd-study", "version": 2}))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        archive.writestr("study.json", json.dumps({"format": "sbmd-study", "version": 3}))
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         sbmd.load_study(tmp_path)
 
 
@@ -188,7 +190,7 @@ def test_a_full_disk_keeps_the_saved_runs(out, computed, monkeypatch):
 
 
 def test_a_folder_in_use_and_a_file_are_refused(out):
-    with folder.claimed(out), pytest.raises(OSError, match="Another study is running"):
+    with archive.claimed(out), pytest.raises(OSError, match="Another study is running"):
         study(out)
     with pytest.raises(OSError, match="cannot be the output folder"):
         study(out / "study.npz")

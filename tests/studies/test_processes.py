@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import sbmd_jax as sbmd
-from tests.studies.problems import SEEDS, STEPS, assert_same, method
+from tests.studies.problems import SEEDS, STEPS, assert_same, method, sweep
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the children need a safe fork")
 HERE = Path(__file__).parent
@@ -65,6 +65,16 @@ def test_kills_in_the_middle_of_saving_leave_a_whole_archive(kills):
     assert len(list(folder.glob("writer/*.tmp"))) <= 1
 
 
+def test_a_killed_sweep_resumes_with_its_traces(kills):
+    folder, results, _ = kills
+    assert results["sweep"] == [-signal.SIGKILL] * 2
+    with pytest.warns(UserWarning, match="unfinished"):
+        sbmd.load_study(folder / "sweep" / "stepsize=0.1")
+    resumed, unbroken = sweep(out=folder / "sweep"), sweep()
+    np.testing.assert_array_equal(resumed.errors, unbroken.errors)
+    np.testing.assert_array_equal(resumed.traces["error"], unbroken.traces["error"])
+
+
 def test_two_hosts_share_the_work_and_get_the_results_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -84,6 +94,7 @@ def test_two_hosts_share_the_work_and_get_the_results_of_one(tmp_path):
     assert first["all_runs"] + second["all_runs"] == 84
     assert_same(sbmd.load_study(tmp_path / "host0"), alone)
     for report in first, second:
+        assert report["swept"] == sweep(5).traces["error"].tolist()
         assert report["other_keys"].startswith("ValueError: Host 1 has another key")
         assert "holds a study with another key" in report["other_folder"]
     assert second["other_folder"].startswith("ConnectionAbortedError: Host 0 stopped")

@@ -1,20 +1,31 @@
 """`sbmd study [PROBLEM]`: many seeds of a method at several horizons, against its bounds."""
 
 import argparse
+import ast
 import contextlib
 import json
 import re
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from sbmd_jax.cli.solve.report import show
-from sbmd_jax.cli.study import output as study_output
-from sbmd_jax.cli.study import problem as study_problem
+from sbmd_jax.cli.study import output
+from sbmd_jax.cli.study.problem import Subject, examples, load
 from sbmd_jax.engine.hosts import Hosts, connect
-from sbmd_jax.studies.study import study
+from sbmd_jax.studies.grid import Sweep
+from sbmd_jax.studies.request import Request
+from sbmd_jax.studies.results import Study
+from sbmd_jax.studies.study import carry_out
+from sbmd_jax.studies.sweep import sweep
+
+#: Unless it is told otherwise, a study of up to so many seeds records curves of so many points.
+_TRACED_SEEDS, _POINTS = 2**14, 50
 
 
 def add_parser(subparsers: Any) -> None:
@@ -37,6 +48,7 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument
     add("--list", action="store_true", help="list the examples")
     add("--seeds", metavar="N", type=_count, default=1024, help="runs a horizon (default: 1024)")
+    add = parser.add_mutually_exclusive_group().add_argument
     add(
         "--steps",
         metavar="N",
@@ -45,6 +57,31 @@ def add_parser(subparsers: Any) -> None:
         action="extend",
         help="the horizons, such as 100,1000,1e4 (default: the example's own)",
     )
+    add(
+        "--passes",
+        metavar="P",
+        type=_passes,
+        nargs="+",
+        action="extend",
+        help="the work of each run, in passes over the whole vector, in place of --steps",
+    )
+    add = parser.add_argument
+    add(
+        "--trace-at",
+        metavar="N",
+        type=_trace_at,
+        help=f"points on the curves (default: {_POINTS}), or their steps as 10,100; 0 for none",
+    )
+    add("--axis", choices=("steps", "passes", "seconds"), help="what to draw the curves against")
+    add(
+        "--grid",
+        metavar="NAME=V,V",
+        type=_axis,
+        nargs="+",
+        action="extend",
+        help="values to sweep for the function in FILE.py, such as stepsize=0.01,0.1,1",
+    )
+    add("--paper", action="store_true", help="also save the pictures as PDF and the table as LaTeX")
     add("--seed", metavar="N", type=_seed, default=0, help="seed of the study's key (default: 0)")
     add("--x64", action="store_true", help="compute in float64")
     add("--vectorize", action=argparse.BooleanOptionalAction, help="whether to vmap the seeds")
@@ -60,32 +97,85 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     if args.list:
-        examples = study_problem.examples()
-        width = max(map(len, examples))
-        lines = [f"{name:{width}}  {description}" for name, description in examples.items()]
-        show(json.dumps(examples) if args.json else "\n".join(lines), sys.stdout)
+        listed = examples()
+        width = max(map(len, listed))
+        lines = [f"{name:{width}}  {description}" for name, description in listed.items()]
+        show(json.dumps(listed) if args.json else "\n".join(lines), sys.stdout)
         return 0
+    grid = dict(args.grid or ())
+    if len(grid) < len(args.grid or ()):
+        raise ValueError("--grid names something twice. Give all its values at once, as NAME=V,V.")
+    if grid and args.axis == "seconds":
+        raise ValueError("A sweep runs its settings side by side, so it has no axis of seconds.")
     _join(args)
     precision = jax.enable_x64() if args.x64 else contextlib.nullcontext()
     # What a user's own file prints must not end up among the results.
-    with precision, contextlib.redirect_stdout(sys.stderr), Hosts() as hosts:
-        subject = study_problem.load(args.problem)
-        steps = sorted({n for group in args.steps or [subject.num_steps] for n in group})
-        key, out = jax.random.key(args.seed), None
-        if hosts.index == 0:
-            out = study_output.choose_folder(args.out, subject, key)
-        result = study(subject.method, key, args.seeds, steps, out=out, vectorize=args.vectorize)
-    if out is None:
+    with precision, contextlib.redirect_stdout(sys.stderr), Hosts() as hosts, _warnings_in_a_line():
+        subject = load(args.problem, grid=grid)
+        out = None if args.out is None or hosts.index else output.checked_folder(args.out)
+        result: Study | Sweep
+        if grid:
+            result, out, report = _sweep(args, subject, grid, out)
+        else:
+            result, out, report = _study(args, subject, out, hosts)
+    if hosts.index != 0:
         return 0
-    report = study_output.report(result, args.problem, args.seed, out)
+    axis = args.axis or ("steps" if args.passes is None else "passes")
     try:
-        study_output.save(out, result, report, subject.title)
+        saved = output.save(out, result, report, subject.title, axis, args.paper)
     finally:  # A full disk must not cost the answer.
         text = json.dumps(report, allow_nan=False) if args.json else f"{subject.title}\n{result}"
         show(text, sys.stdout)
     if not args.json:
-        show(f"\nSaved {', '.join(study_output.FILES)} in {out}", sys.stdout)
+        show(f"\nSaved the runs, {', '.join(saved)} in {out}", sys.stdout)
     return 0
+
+
+def _options(args: argparse.Namespace, subject: Subject, *, curves: bool) -> dict[str, Any]:
+    """The keywords of `study`. `curves` says whether there are any without `--trace-at`."""
+    options = {
+        "key": jax.random.key(args.seed),
+        "num_seeds": args.seeds,
+        "vectorize": args.vectorize,
+    }
+    if args.passes is None:
+        options["num_steps"] = sorted(
+            {n for group in args.steps or [subject.num_steps] for n in group}
+        )
+    else:
+        options["num_passes"] = sorted({passes for group in args.passes for passes in group})
+    default = _POINTS if curves or args.axis else None
+    return options | {"trace_at": default if args.trace_at is None else args.trace_at or None}
+
+
+def _study(
+    args: argparse.Namespace, subject: Subject, out: Path | None, hosts: Hosts
+) -> tuple[Study, Path, dict[str, Any]]:
+    request = Request(**_options(args, subject, curves=args.seeds <= _TRACED_SEEDS))
+    checked = request.subject(subject.method)
+    request.require_memory([checked])
+    if out is None:  # Only the first host touches the folder.
+        out = Path() if hosts.index else output.default_folder(subject.name, checked, request)
+    result = carry_out(checked, request, out, hosts)
+    return result, out, output.report(result, args.problem, args.seed, out)
+
+
+def _sweep(
+    args: argparse.Namespace, subject: Subject, grid: dict[str, list[Any]], out: Path | None
+) -> tuple[Sweep, Path, dict[str, Any]]:
+    if out is None:
+        source = Path(args.problem.rpartition(":")[0] or args.problem).expanduser().read_bytes()
+        out = output.default_sweep_folder(subject.name, source + f"{args.seed} {args.x64}".encode())
+    result = sweep(subject.method, grid, out=out, **_options(args, subject, curves=False))
+    best = result.best() if np.isfinite(result.mean[..., -1]).any() else None
+    return result, out, output.sweep_report(result, best, args.problem, args.seed, out)
+
+
+@contextlib.contextmanager
+def _warnings_in_a_line() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda text, *_, **__: show(f"sbmd: warning: {text}", sys.stderr)
+        yield
 
 
 def _join(args: argparse.Namespace) -> None:
@@ -118,6 +208,32 @@ def _counts(text: str) -> list[int]:
     if text[:1].isalpha() or text.count(":"):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number; PROBLEM goes before --steps")
     return [_count(part) for part in text.strip(",").split(",")]
+
+
+def _passes(text: str) -> list[float]:
+    with contextlib.suppress(ValueError):
+        passes = [float(part) for part in text.strip(",").split(",")]
+        if all(0 < value < np.inf for value in passes) and not re.search(r",0[0-9]", text):
+            return passes
+    raise argparse.ArgumentTypeError(f"expected positive numbers, such as 0.5,10,1e3, got {text!r}")
+
+
+def _trace_at(text: str) -> int | list[int]:
+    return _counts(text) if "," in text else 0 if text == "0" else _count(text)
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    """`NAME=V,V`, whose values are Python literals or else words."""
+    name, _, values = text.partition("=")
+    if not name.isidentifier() or not values.strip(","):
+        raise argparse.ArgumentTypeError(f"expected NAME=V,V, such as stepsize=0.1,1, got {text!r}")
+
+    def literal(word: str) -> Any:
+        with contextlib.suppress(ValueError, SyntaxError):
+            return ast.literal_eval(word)
+        return word
+
+    return name, [literal(word) for word in values.strip(",").split(",")]
 
 
 def _seed(text: str) -> int:

@@ -3,9 +3,10 @@
 import contextlib
 import difflib
 import importlib.util
+import inspect
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,9 +31,12 @@ def examples() -> dict[str, str]:
     return {name: example.description for name, example in EXAMPLES.items()}
 
 
-def load(problem: str) -> Subject:
+def load(problem: str, *, grid: Collection[str] = ()) -> Subject:
+    """With the names of a `grid`, its `method` is the function that takes them."""
     if ":" in problem or problem.endswith(".py"):
-        return _from_file(problem)
+        return _from_file(problem, grid)
+    if grid:
+        raise ValueError("--grid needs a function of its names. Give PROBLEM as FILE.py:NAME.")
     from sbmd_jax.models.catalogue import EXAMPLES
 
     if problem not in EXAMPLES:
@@ -45,7 +49,7 @@ def load(problem: str) -> Subject:
     return Subject(example.build(), problem, example.description, example.num_steps)
 
 
-def _from_file(problem: str) -> Subject:
+def _from_file(problem: str, grid: Collection[str]) -> Subject:
     file, _, name = (f"{problem}:method" if problem.endswith(".py") else problem).rpartition(":")
     path = Path(file).expanduser().absolute()
     # A name of its own, so that a file called random.py does not replace that module.
@@ -62,7 +66,15 @@ def _from_file(problem: str) -> Subject:
         remedy = f"Its methods are {', '.join(found)}" if found else "Name a method in it"
         raise ValueError(f"{file} defines no {name!r}. {remedy}, as in {file}:NAME.")
     method = getattr(module, name)
-    if callable(method) and not _is_method(method):
+    is_function = callable(method) and not _is_method(method)
+    if grid:
+        if not is_function or not _takes(method, grid):
+            raise TypeError(
+                f"For --grid, {name} in {file} must be a function of {', '.join(grid)}."
+            )
+        method = _blamed_on(path)(method)
+    elif is_function and (_takes(method, ()) or not _takes(method, ["key"])):
+        # A function of a key stays as it is, and makes a fresh instance for each seed.
         with _blamed_on(path):
             method = method()
     if isinstance(method, Problem):
@@ -71,6 +83,14 @@ def _from_file(problem: str) -> Subject:
             f"such as method = sbmd.nonsmooth({name})."
         )
     return Subject(method, name, f"{path.name}:{name}", _DEFAULT_STEPS)
+
+
+def _takes(function: Callable[..., Any], names: Collection[str]) -> bool:
+    try:
+        inspect.signature(function).bind(**dict.fromkeys(names))
+    except TypeError:
+        return False
+    return True
 
 
 def _is_method(value: Any) -> bool:

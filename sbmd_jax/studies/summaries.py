@@ -1,0 +1,55 @@
+"""What the tables of studies, comparisons and sweeps say about their errors."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from sbmd_jax.kernel.status import Status
+from sbmd_jax.reports import estimates
+
+
+def seeds(count: int) -> str:
+    return f"{count:,} seed{'s' * (count != 1)}"
+
+
+def failures(status: Status) -> list[str]:
+    """A line for each way in which runs failed."""
+    kinds, counts = np.unique(status.code[~status.ok], return_counts=True)
+    return [
+        f"{count:,} of {status.code.size:,} runs failed, and count as infinite errors. {message}"
+        for count, message in zip(counts, Status(cast(Any, kinds)).message, strict=True)
+    ]
+
+
+def heavy_tail_note(errors: np.ndarray, num_steps: np.ndarray) -> str | None:
+    """A caution if a few seeds carry the mean of some column of `errors`."""
+    heavy = num_steps[estimates.heavy_tailed(errors)]
+    if not len(heavy):
+        return None
+    horizons = ", ".join(f"{n:,}" for n in heavy)
+    return (
+        f"The errors have a heavy tail at {horizons} steps, so the mean's standard error and "
+        "intervals are unreliable. Those of quantile and tail still hold."
+    )
+
+
+def unequal_costs(num_steps: list[np.ndarray], num_passes: list[np.ndarray | None]) -> float | None:
+    """The largest ratio of costs among methods that take equal steps, if it is not one."""
+    known = [passes for passes in num_passes if passes is not None]
+    if len(known) < len(num_passes) or any((steps != num_steps[0]).any() for steps in num_steps):
+        return None
+    ratio = float((np.max(known, axis=0) / np.min(known, axis=0)).max())
+    return ratio if ratio > 1.01 else None
+
+
+def cost_note(ratio: float | None) -> list[str]:
+    if ratio is None:
+        return []
+    return [
+        f"The steps are equal, but their costs differ by up to {ratio:.3g}x. For equal work, "
+        "use num_passes."
+    ]
+
+
+def cost_caption(ratio: float | None) -> str:
+    return "" if ratio is None else f"equal steps, but costs differ by {ratio:.3g}x"

@@ -1,0 +1,270 @@
+"""A study for every setting of a grid, with the settings of a seed side by side."""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from sbmd_jax._base.arrays import as_partial, num_bytes
+from sbmd_jax._base.pytree import Struct, static
+from sbmd_jax.engine.cores import available_memory, num_cores
+from sbmd_jax.engine.hosts import Hosts
+from sbmd_jax.engine.interface import Algorithm
+from sbmd_jax.engine.lanes import Lanes, differing
+from sbmd_jax.studies.archive import folder_name
+from sbmd_jax.studies.grid import Sweep, is_number, labels_of
+from sbmd_jax.studies.request import Folder, Request, Studied, Subject, as_folder, is_maker
+from sbmd_jax.studies.results import Study, study_of
+from sbmd_jax.studies.rounds import complete
+from sbmd_jax.studies.study import carry_out
+from sbmd_jax.studies.summaries import heavy_tail_note
+
+#: More lanes gain little, and make a finished setting wait longer for its save.
+_MOST_LANES = 32
+#: The stream of the sweep's key for fresh seeds. Seeds count up from 0.
+_FRESH_STREAM = np.uint32(2**32 - 1)
+
+
+@dataclasses.dataclass(eq=False)
+class _Cell:
+    """One setting, with the place of each of its values along that axis."""
+
+    setting: dict[str, Any]
+    places: tuple[int, ...]
+    subject: Subject
+
+
+def sweep(
+    make: Callable[..., Studied],
+    grid: Mapping[str, Iterable[Any]],
+    key: jax.Array,
+    num_seeds: int,
+    num_steps: int | Iterable[int] | None = None,
+    *,
+    out: Folder = None,
+    **options: Any,
+) -> Sweep:
+    """Study `make(**setting)` for every setting of a grid.
+
+    Every setting gets the results of `study` with the same key, so seed by seed the settings meet
+    the same blocks and samples. Those that differ only in numbers compile once and run side by
+    side on these draws, even where the numbers go into a schedule or an optax optimizer.
+
+    Args:
+        make: A function of the grid's names that returns a method, or what else `study` takes.
+        grid: The values of each name. Every combination is a setting.
+        key: The source of all randomness.
+        num_seeds: The number of runs of each setting at each horizon.
+        num_steps: The horizons, or a single one.
+        out: A folder, in which each setting's study is saved under its name. The same call
+            resumes, and more values, seeds or horizons extend it.
+        **options: The other keywords of `study`, such as `num_passes` and `trace_at`.
+
+    Examples:
+        >>> import jax, sbmd_jax as sbmd
+        >>> problem = sbmd.models.noisy_l1(num_blocks=4)
+        >>> make = lambda stepsize: sbmd.nonsmooth(problem, stepsize=stepsize)
+        >>> grid = {"stepsize": [0.001, 0.03, 1.0]}
+        >>> sweep = sbmd.sweep(make, grid, jax.random.key(0), num_seeds=16, num_steps=1000)
+        >>> sweep.errors.shape, sweep.best()
+        ((3, 16, 1), {'stepsize': 0.03})
+    """
+    with Hosts(options.get("all_hosts", True)) as hosts:
+        request = Request(key, num_seeds, num_steps, **options)
+        axes, folder = _checked_axes(make, grid), as_folder(out)
+        cells = _cells(make, axes, request)
+        request.require_memory([cell.subject for cell in cells])
+        studies: dict[tuple[int, ...], Study] = {}
+        for alike in _structures(make, cells):
+            for group, lanes in _side_by_side(alike):
+                folders = None if folder is None else [_folder(folder, axes, c) for c in group]
+                results = complete([c.subject for c in group], request, folders, hosts, lanes)
+                for cell, done in zip(group, results, strict=True):
+                    horizons = cell.subject.horizons
+                    studies[cell.places] = study_of(
+                        done.record, horizons, done.errors.T, done.codes.T
+                    )
+    ordered = [studies[cell.places] for cell in cells]
+    result = Sweep.of(axes, ordered, request.num_passes, functools.partial(_afresh, make, request))
+    best = min(ordered, key=lambda study: study.mean[study.num_steps.argmax()])
+    if (note := heavy_tail_note(best.errors, best.num_steps)) is not None:
+        warnings.warn(f"At the best setting: {note}", stacklevel=2)
+    return result
+
+
+def _checked_axes(make: object, grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not callable(make):
+        raise TypeError(f"make must be a function from a setting to a method, got {make!r}.")
+    if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
+        raise TypeError(f"grid must be a dict from names to lists of values, got {grid!r}.")
+    axes = {}
+    for name, values in grid.items():
+        if isinstance(values, str) or not isinstance(values, Iterable) or np.isscalar(values):
+            raise TypeError(f"grid[{name!r}] must list the values to try, got {values!r}.")
+        axes[name] = [v.item() if getattr(v, "shape", None) == () else v for v in values]
+        numbers = [value for value in axes[name] if is_number(value) or isinstance(value, str)]
+        if not axes[name] or len(set(numbers)) < len(numbers):
+            raise ValueError(f"grid[{name!r}] must list at least one value, and each once.")
+    return axes
+
+
+def _cells(
+    make: Callable[..., Studied], axes: dict[str, list[Any]], request: Request
+) -> list[_Cell]:
+    """Build and check every setting, so that a fault in the last does not wait for the first."""
+    cells = []
+    for places in np.ndindex(*map(len, axes.values())):
+        setting = {name: axes[name][place] for name, place in zip(axes, places, strict=True)}
+        try:
+            cells.append(_Cell(setting, places, request.subject(make(**setting))))
+        except Exception as error:
+            error.add_note(f"That was for the setting {setting}.")
+            raise
+    points = [len(c.subject.trace_steps) for c in cells if c.subject.trace_steps is not None]
+    if len(set(points)) > 1:  # A run has fewer steps than points, and all must have as many.
+        return _cells(make, axes, dataclasses.replace(request, trace_at=min(points)))
+    return cells
+
+
+def _groups(cells: Iterable[_Cell], key: Callable[[_Cell], Hashable]) -> list[list[_Cell]]:
+    groups: dict[Hashable, list[_Cell]] = {}
+    for cell in cells:
+        groups.setdefault(key(cell), []).append(cell)
+    return list(groups.values())
+
+
+def _structures(make: Callable[..., Studied], cells: list[_Cell]) -> Iterator[list[_Cell]]:
+    """The cells in groups whose jobs have one structure, and so one compiled program."""
+
+    def shapes(cell: _Cell) -> Hashable:
+        others = _places(cell, lambda value: not is_number(value))
+        leaves = jax.tree.leaves(cell.subject.example)
+        kinds = tuple((np.shape(leaf), jnp.result_type(leaf).kind) for leaf in leaves)
+        return others, kinds, jax.tree.structure(cell.subject.state)
+
+    for similar in _groups(cells, shapes):
+        if not _have_one_structure(similar) and not _trace_numbers(make, similar, is_number):
+            # An integer may be a shape.
+            for part in _groups(similar, lambda cell: _places(cell, _is_integer)):
+                if not _have_one_structure(part):
+                    _trace_numbers(make, part, lambda value: isinstance(value, float))
+        yield from _groups(similar, _structure)
+
+
+def _places(cell: _Cell, counts: Callable[[Any], bool]) -> tuple[int | None, ...]:
+    """The cell's place along the axes whose value `counts`."""
+    pairs = zip(cell.places, cell.setting.values(), strict=True)
+    return tuple(place if counts(value) else None for place, value in pairs)
+
+
+def _is_integer(value: Any) -> bool:
+    return is_number(value) and not isinstance(value, float)
+
+
+def _structure(cell: _Cell) -> Hashable:
+    return cell if cell.subject.hosted else jax.tree.structure(cell.subject.job)
+
+
+def _have_one_structure(cells: list[_Cell]) -> bool:
+    return len(set(map(_structure, cells))) == 1
+
+
+class _Recipe(Struct):
+    """`key -> method`, by calling the user's function inside the compiled program."""
+
+    make: Callable[..., Studied]
+    numbers: dict[str, float]
+    others: tuple[tuple[str, Any], ...] = static()
+
+    def __call__(self, key: jax.Array) -> Algorithm:
+        made: Any = self.make(**dict(self.others), **self.numbers)
+        return made(key) if is_maker(made) else made
+
+
+def _trace_numbers(
+    make: Callable[..., Studied], cells: list[_Cell], traced: Callable[[Any], bool]
+) -> bool:
+    """Make the cells' numbers data of one job, if `make` can be traced with them.
+
+    This is for numbers that end up in a closure, as in a schedule or an optimizer.
+    """
+    first = cells[0].setting
+    varying = [
+        n for n in first if traced(first[n]) and any(c.setting[n] != first[n] for c in cells)
+    ]
+    others = tuple((name, value) for name, value in first.items() if name not in varying)
+    floats = {n for n in varying if any(isinstance(cell.setting[n], float) for cell in cells)}
+
+    def recipe(cell: _Cell) -> Partial:
+        numbers = {n: float(cell.setting[n]) if n in floats else cell.setting[n] for n in varying}
+        return Partial(_Recipe.__call__, _Recipe(as_partial("make", make), numbers, others))
+
+    subject = cells[0].subject
+    job = subject.job._replace(driver=None, make=recipe(cells[0]), stamp=None).traceable()
+    if job is None or not varying:
+        return False
+    # Traced numbers must not change how the method is built, such as the way it draws its blocks.
+    key = jax.random.key(0)
+    built = jax.eval_shape(lambda job: jax.tree.leaves(job.instance(key)[0]), job)
+    if [leaf.shape for leaf in built] != list(map(np.shape, jax.tree.leaves(subject.driver))):
+        return False
+    for cell in cells:
+        own = job._replace(make=recipe(cell))
+        cell.subject = dataclasses.replace(cell.subject, job=own, hosted=False)
+    return True
+
+
+def _side_by_side(cells: list[_Cell]) -> Iterator[tuple[list[_Cell], Lanes]]:
+    """Cells of one structure in groups that can share their loop, each with its lanes."""
+
+    def course(cell: _Cell) -> Hashable:
+        """Equal for cells that take the same steps on the same blocks."""
+        order = getattr(cell.subject.driver.method, "order", None)
+        chances = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(order))
+        return tuple(cell.subject.horizons), cell.subject.cost.period, chances
+
+    groups = _groups(cells, course)
+    flags = [differing([cell.subject.job for cell in group]) for group in groups]
+    stacked = tuple(map(any, zip(*flags, strict=True)))
+    subject = cells[0].subject
+    lane_bytes = 2 * num_bytes(subject.state) + num_bytes(jax.eval_shape(lambda x: x, subject.job))
+    most = int(np.clip(available_memory() // (4 * num_cores() * lane_bytes), 1, _MOST_LANES))
+    longest = max(map(len, groups))
+    width = -(-longest // -(-longest // most))  # Lanes of one width, with the least padding
+    for group in groups:
+        for first in range(0, len(group), width):
+            part = group[first : first + width]
+            padded = itertools.chain(part, itertools.repeat(part[-1], width - len(part)))
+            yield part, Lanes.of([cell.subject.job for cell in padded], stacked)
+
+
+def _folder(out: Path, axes: Mapping[str, Sequence[Any]], cell: _Cell) -> Path:
+    pairs = zip(axes, cell.places, strict=True)
+    name = folder_name(
+        ",".join(f"{n}={labels_of(axes[n], exact=True)[place]}" for n, place in pairs)
+    )
+    if len(name) > 200:  # File systems take 255 bytes.
+        name = f"{name[:180]}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
+    return out / name
+
+
+def _afresh(
+    make: Callable[..., Studied], request: Request, setting: dict[str, Any], num_seeds: int | None
+) -> Study:
+    """The study of one setting on seeds that the sweep has not seen."""
+    key = jax.random.fold_in(request.key, _FRESH_STREAM)
+    count = request.num_seeds if num_seeds is None else num_seeds
+    request = dataclasses.replace(request, key=key, num_seeds=count)
+    with Hosts(request.all_hosts) as hosts:
+        subject = request.subject(make(**setting))
+        request.require_memory([subject])
+        return carry_out(subject, request, None, hosts)

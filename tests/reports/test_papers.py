@@ -1,0 +1,77 @@
+"""Tables and figures that are fit for a paper, and the cautions that go with them."""
+
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import sbmd_jax as sbmd
+from sbmd_jax._base.progress import progress_bar
+from sbmd_jax.reports import estimates, plots, tables
+from tests.problems import bowl
+from tests.studies.problems import SampleMean
+
+
+def test_a_dozen_series_differ_in_colour_and_in_marker():
+    every = [plots.Series(str(n), np.array([1, 10]), np.ones((2, 2))) for n in range(14)]
+    ax = Figure().subplots()
+    plots.means(ax, every, plots.Scale("steps", True), "error")
+    looks = [(line.get_color(), line.get_marker(), line.get_linestyle()) for line in ax.lines]
+    assert [len(set(column[:12])) for column in zip(*looks, strict=True)] == [12, 12, 1]
+    assert len(set(looks)) == 14
+
+
+def test_linear_convergence_gets_no_slope(x64):
+    problem = bowl(sample=None, block_grad=lambda x, i, _: x[i] - 0.25)
+    method = sbmd.composite(problem, stepsize=0.1, averaging=False)
+    for horizons in [10, 100, 500], [10, 500]:
+        study = sbmd.study(method, 0, 16, horizons)
+        assert "do not follow a power law" in str(study)
+        assert "slope" not in "".join(
+            study.plot_rate(Figure().subplots()).get_legend_handles_labels()[1]
+        )
+
+
+@pytest.mark.parametrize(
+    ("draw", "least", "most"),
+    [
+        (lambda random, size: random.standard_t(2.5, size) ** 2, 0.85, 1),
+        (lambda random, size: random.lognormal(0, 2, size), 0.85, 1),
+        (lambda random, size: random.chisquare(1, size), 0, 0.01),
+        (lambda random, size: random.normal(size=size), 0, 0),
+    ],
+)
+def test_heavy_tails_are_told_from_light_ones(draw, least, most):
+    assert (
+        least <= estimates.heavy_tailed(draw(np.random.default_rng(0), (256, 400))).mean() <= most
+    )
+
+
+def test_a_study_warns_of_a_heavy_tail():
+    class Heavy(SampleMean):
+        def sample(self, key):
+            return jax.random.cauchy(key)
+
+    with pytest.warns(UserWarning, match="heavy tail at 3 steps"):
+        study = sbmd.study(Heavy(), 0, 256, 3)
+    assert "unreliable" in str(study) and "% The errors have a heavy tail" in study.to_latex()
+
+
+def test_latex_cells_have_the_digits_that_their_intervals_need():
+    estimate = sbmd.Estimate(
+        [1.23456e-4, 0.5, 12345.0, np.inf, np.nan],
+        [1.23401e-4, 0.25, 11000.0, 1.0, 0.0],
+        [1.23512e-4, np.inf, 14000.0, np.inf, 1.0],
+    )
+    assert tables.latex_intervals(estimate) == [
+        r"$1.235\;[1.234, 1.235] \times 10^{-4}$",
+        r"$0.500\;[0.250, \infty]$",
+        r"$1.23\;[1.10, 1.40] \times 10^{4}$",
+        r"$\infty$",
+        "--",
+    ]
+    assert tables.escaped(r"a_b & 5% \x") == r"a\_b \& 5\% \textbackslash{}x"
+
+
+def test_a_bar_stays_out_of_redirected_output_unless_it_is_asked_for(capsys):
+    assert [progress_bar(1, "step", asked).disable for asked in (None, True)] == [True, False]
