@@ -28,15 +28,21 @@ class Row(NamedTuple):
     target: float | None = None
 
 
-def race(*contestants: Callable[[], Any], repeats: int = 5) -> list[Timing]:
+def race(
+    *contestants: Callable[[], Any],
+    repeats: int = 5,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[Timing]:
     """Time the contestants in turns, so that a change in the machine's load hits them alike."""
-    rounds = [[_seconds(contestant) for contestant in contestants] for _ in range(repeats + 1)]
+    rounds = [
+        [_seconds(contestant, clock) for contestant in contestants] for _ in range(repeats + 1)
+    ]
     return [
         Timing(min(warm), max(first - min(warm), 0.0)) for first, *warm in zip(*rounds, strict=True)
     ]
 
 
-def _seconds(function: Callable[[], Any]) -> float:
-    began = time.perf_counter()
+def _seconds(function: Callable[[], Any], clock: Callable[[], float]) -> float:
+    began = clock()
     jax.block_until_ready(function())
-    return time.perf_counter() - began
+    return clock() - began
