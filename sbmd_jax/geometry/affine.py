@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._base.checks import concrete, require
 from sbmd_jax._base.pytree import parameter
-from sbmd_jax.geometry.base import Geometry, Shape, on_block
+from sbmd_jax.geometry.base import Geometry, Room, Shape, on_block
 from sbmd_jax.penalties import Ridge
 
 
@@ -62,6 +62,9 @@ class Affine(Geometry):
 
         x = x - error(x)
         return x - error(x)  # a second pass removes the rounding error of a distant point
+
+    def room(self, x: jax.Array) -> Room:
+        return Room()
 
 
 def as_system(owner: str, matrix: Any, offset: Any) -> tuple[Any, Any]:

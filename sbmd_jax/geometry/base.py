@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from sbmd_jax._base.checks import require_nonnegative
@@ -13,6 +14,7 @@ from sbmd_jax._base.numerics import as_float, norm, rounding
 from sbmd_jax._base.pytree import Parametrised, definer, is_ours
 from sbmd_jax.penalties import L1, ElasticNet, Penalty, Ridge
 from sbmd_jax.penalties.base import Shape, check_parameters
+from sbmd_jax.penalties.norms import NormPenalty
 
 #: The penalties that act on each entry alone.
 SEPARABLE = (L1, Ridge, ElasticNet)
@@ -46,6 +48,21 @@ class GeometryConstants(NamedTuple):
     Omega: Any
 
 
+class Room(NamedTuple):
+    """A box round a point, within which rounding may move it. None is no bound."""
+
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
+
+    @property
+    def is_everything(self) -> bool:
+        return self.lower is None and self.upper is None
+
+    def ends(self) -> tuple[ArrayLike, ArrayLike]:
+        lower = -jnp.inf if self.lower is None else self.lower
+        return lower, jnp.inf if self.upper is None else self.upper
+
+
 class Geometry(Parametrised):
     """One block's feasible set and mirror map.
 
@@ -70,6 +87,15 @@ class Geometry(Parametrised):
     def project(self, x: jax.Array) -> jax.Array:
         """A feasible point near `x`, and `x` itself if it is feasible."""
         raise NotImplementedError(f"{type(self).__name__} must define project(x).")
+
+    def room(self, x: jax.Array) -> Room | None:
+        """Where rounding may move the feasible `x` and break no inequality; None if not known."""
+        return None
+
+    @property
+    def entrywise(self) -> bool:
+        """Whether each entry steps alone, so that `advance` takes a step size for each."""
+        return False
 
     def prox(
         self, x: ArrayLike, grad: ArrayLike, stepsize: ArrayLike, penalty: Penalty | None = None
@@ -167,6 +193,12 @@ class Geometry(Parametrised):
         self.check_shape(shape)
         if penalty is not None:
             penalty.check(shape)
+        uneven = isinstance(penalty, NormPenalty) and np.ndim(penalty.terms().ridge) > 0
+        if uneven and not self.entrywise:
+            raise ValueError(
+                f"{type(self).__name__} has no exact prox with a ridge strength for each entry. "
+                "Give one number, or put the ridge term in the loss."
+            )
 
     def check_shape(self, shape: Shape) -> None:
         """Raise ValueError unless the parameters fit a block of this shape."""

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.numerics import at_least, largest, like, ratio, tiny
 from sbmd_jax._base.pytree import parameter
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
-from sbmd_jax.geometry.entropy import positive
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
+from sbmd_jax.geometry.entropy import least_weight, positive
 from sbmd_jax.geometry.euclidean import NonNegative
 from sbmd_jax.geometry.simplex import Simplex, sums_to
 from sbmd_jax.penalties import Penalty
@@ -48,6 +48,10 @@ class Burg(Geometry):
         if self.total is not None:
             require_positive("Burg total (None for the orthant)", self.total)
 
+    @property
+    def entrywise(self) -> bool:
+        return self.total is None
+
     def outside_theory(self) -> str | None:
         return "its map is strongly convex in no norm" if self.total is None else None
 
@@ -78,6 +82,9 @@ class Burg(Geometry):
     def project(self, x: jax.Array) -> jax.Array:
         x = positive(x)
         return x if self.total is None else positive(like(self.total, x) * ratio(x, jnp.sum(x)))
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(lower=least_weight(x))
 
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
         return self.project(jnp.ones(shape, dtype))

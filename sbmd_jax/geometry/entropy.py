@@ -10,7 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 from sbmd_jax._base.checks import concrete, require, require_positive
 from sbmd_jax._base.numerics import SMALL_BLOCK, at_least, largest, like, ratio, rounding, tiny
 from sbmd_jax._base.pytree import parameter
-from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.base import Geometry, GeometryConstants, Room, Shape, on_block
+from sbmd_jax.geometry.euclidean import ball_room
 from sbmd_jax.geometry.simplex import project_simplex, sums_to
 from sbmd_jax.penalties import L1, Penalty
 from sbmd_jax.penalties.norms import terms_of
@@ -19,6 +20,11 @@ from sbmd_jax.penalties.norms import terms_of
 def positive(x: jax.Array) -> jax.Array:
     """`x` raised to the smallest normal number, so that it has a logarithm."""
     return at_least(x, tiny(x))
+
+
+def least_weight(x: jax.Array) -> float:
+    """The least parameter that an update can still change, since tiny differences flush to 0."""
+    return tiny(x) / float(jnp.finfo(x.dtype).eps)
 
 
 def normalize_logs(z: jax.Array, total: jax.Array) -> jax.Array:
@@ -38,7 +44,10 @@ def _held_at_floor(z: jax.Array, capacity: jax.Array) -> jax.Array:
         values = jnp.sort(values, descending=True)
         smaller = jnp.arange(z.size)[::-1].astype(z.dtype)
         mass = jnp.cumsum(jnp.exp(values)) * jnp.exp(-values) + smaller
-    return z - top < jnp.min(jnp.where(mass > capacity, 0, values))
+    least_free = jnp.min(jnp.where(mass > capacity, 0, values))
+    most_held = jnp.max(jnp.where(mass > capacity, values, least_free - 2))
+    # XLA may compute z twice, rounded differently, so the line must not run through an entry.
+    return z - top < jnp.maximum((least_free + most_held) / 2, least_free - 1)
 
 
 class _LogWeights(Geometry):
@@ -142,6 +151,10 @@ class Entropy(_LogWeights):
             return positive(like(self.total, x) * ratio(positive(x), jnp.sum(positive(x))))
         return self._nearest_feasible(x)
 
+    def room(self, x: jax.Array) -> Room:
+        lower = least_weight(x) if self.floor is None else like(self.floor, x)
+        return Room(lower, like(self.total, x))
+
     def _nearest_feasible(self, x: jax.Array) -> jax.Array:
         floor = like(0 if self.floor is None else self.floor, x)
         return floor + project_simplex(x - floor, like(self.total, x) - x.size * floor)
@@ -202,6 +215,10 @@ class UnnormalizedEntropy(_LogWeights):
         if self.limit is not None:
             require_positive("UnnormalizedEntropy limit (None for no limit)", self.limit)
 
+    @property
+    def entrywise(self) -> bool:
+        return self.limit is None
+
     def outside_theory(self) -> str | None:
         return "its map is strongly convex in no norm" if self.limit is None else None
 
@@ -218,6 +235,12 @@ class UnnormalizedEntropy(_LogWeights):
             return x
         mass, limit = jnp.sum(x), like(self.limit, x)
         return jnp.where(mass <= limit, x, positive(limit * ratio(x, at_least(mass, limit))))
+
+    def room(self, x: jax.Array) -> Room:
+        if self.limit is None:
+            return Room(lower=least_weight(x))
+        upper = ball_room(x, jnp.sum(x), self.limit).ends()[1]
+        return Room(least_weight(x), jnp.maximum(upper, least_weight(x)))
 
     def _nearest_feasible(self, x: jax.Array) -> jax.Array:
         x = at_least(x, 0)

@@ -9,9 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.checks import concrete, require, require_nonnegative, require_positive
-from sbmd_jax._base.numerics import at_least, cap_norm, clip, like, norm, rounding, shrink
+from sbmd_jax._base.numerics import at_least, cap_norm, clip, like, nonzero, norm, rounding, shrink
 from sbmd_jax._base.pytree import parameter, static
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
 from sbmd_jax.penalties import GroupL2, Nuclear, Penalty, Ridge, SparseGroup
 from sbmd_jax.penalties.base import call_adapted
 from sbmd_jax.penalties.norms import absorb_ridge
@@ -58,6 +58,13 @@ def ball_constants(radius: ArrayLike) -> GeometryConstants:
     return GeometryConstants(radius**2 / 2, 1.0, 2 * radius, 2 * radius**2)
 
 
+def ball_room(x: jax.Array, length: jax.Array, radius: ArrayLike) -> Room:
+    """The room of a point of this `length` in a ball: each entry may grow as the whole could."""
+    reach = jnp.abs(x) / nonzero(length) * like(radius, x)
+    reach = jnp.maximum(reach, jnp.abs(x))
+    return Room(-reach, reach)
+
+
 class Euclidean(Geometry):
     """The whole space: plain (proximal) gradient steps, with any penalty.
 
@@ -68,10 +75,14 @@ class Euclidean(Geometry):
     """
 
     penalties = (Penalty,)
+    entrywise = True
 
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return x
+
+    def room(self, x: jax.Array) -> Room:
+        return Room()
 
 
 class Box(Geometry):
@@ -86,6 +97,7 @@ class Box(Geometry):
     lower: ArrayLike = parameter(rank=None)
     upper: ArrayLike = parameter(rank=None)
     penalties = SEPARABLE
+    entrywise = True
 
     def validate(self) -> None:
         validate_bounds("Box", self.lower, self.upper)
@@ -93,6 +105,9 @@ class Box(Geometry):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return clip(x, like(self.lower, x), like(self.upper, x))
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(like(self.lower, x), like(self.upper, x))
 
     @on_block
     def contains(self, x: jax.Array) -> jax.Array:
@@ -116,10 +131,14 @@ class NonNegative(Geometry):
     """
 
     penalties = (*SEPARABLE, GroupL2, SparseGroup)
+    entrywise = True
 
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return at_least(x, 0)
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(lower=0.0)
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
@@ -153,6 +172,9 @@ class Ball(Geometry):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return cap_norm(x, like(self.radius, x))
+
+    def room(self, x: jax.Array) -> Room:
+        return ball_room(x, norm(x), self.radius)
 
     def constants(self, shape: Shape) -> GeometryConstants:
         return ball_constants(self.radius)

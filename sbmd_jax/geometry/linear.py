@@ -11,7 +11,7 @@ from sbmd_jax._base.checks import concrete, require
 from sbmd_jax._base.numerics import at_least, like, nonzero, norm, rounding, soft_threshold, unit_of
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry._section import prox_section
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
 from sbmd_jax.geometry.euclidean import box_minimum, in_box, validate_bounds
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
@@ -52,6 +52,12 @@ class HalfSpace(Geometry):
         x = x - direction * at_least(jnp.sum(normal * x) - offset, 0)
         # A second pass removes the rounding error of a distant point. It has no derivative.
         return x - jax.lax.stop_gradient(direction * at_least(jnp.sum(normal * x) - offset, 0))
+
+    def room(self, x: jax.Array) -> Room:
+        normal = jnp.full(x.shape, self.normal, x.dtype)
+        slack = at_least(like(self.offset, x) - jnp.sum(normal * x), 0) / jnp.sum(jnp.abs(normal))
+        lower = jnp.where(normal < 0, x - slack, -jnp.inf)
+        return Room(lower, jnp.where(normal > 0, x + slack, jnp.inf))
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
@@ -108,6 +114,9 @@ class BoxSection(Geometry):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return self._prox(x, None)
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(like(self.lower, x), like(self.upper, x))
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None

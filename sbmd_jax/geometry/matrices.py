@@ -17,7 +17,7 @@ from sbmd_jax._base.spectral import (
     positive_part,
     symmetric,
 )
-from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.base import Geometry, GeometryConstants, Room, Shape, on_block
 from sbmd_jax.geometry.simplex import project_simplex, sums_to
 from sbmd_jax.penalties import GroupL2, Nuclear, Penalty, Ridge
 from sbmd_jax.penalties.norms import absorb_ridge
@@ -53,6 +53,9 @@ class PSD(_SquareMatrices):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return map_eigenvalues(positive_part, x)
+
+    def room(self, x: jax.Array) -> Room:
+        return Room()
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
@@ -95,6 +98,9 @@ class Spectrahedron(_SquareMatrices):
     def project(self, x: jax.Array) -> jax.Array:
         x = map_eigenvalues(positive_part, x)
         return self._normalize(jnp.where(jnp.trace(x) == 0, _identity(x), x))
+
+    def room(self, x: jax.Array) -> Room:
+        return Room()
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None

@@ -16,8 +16,14 @@ from sbmd_jax._base.numerics import (
     soft_threshold,
 )
 from sbmd_jax._base.pytree import parameter
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
-from sbmd_jax.geometry.euclidean import box_constants, box_minimum, in_box, validate_bounds
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
+from sbmd_jax.geometry.euclidean import (
+    ball_room,
+    box_constants,
+    box_minimum,
+    in_box,
+    validate_bounds,
+)
 from sbmd_jax.penalties import L1, Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
 
@@ -40,6 +46,7 @@ class Diagonal(Geometry):
     lower: ArrayLike = parameter(default=-jnp.inf, rank=None)
     upper: ArrayLike = parameter(default=jnp.inf, rank=None)
     penalties = SEPARABLE
+    entrywise = True
 
     def validate(self) -> None:
         require_positive("Diagonal metric", self.metric)
@@ -48,6 +55,9 @@ class Diagonal(Geometry):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return clip(x, like(self.lower, x), like(self.upper, x))
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(like(self.lower, x), like(self.upper, x))
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
@@ -130,6 +140,9 @@ class PNorm(Geometry):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return x if self.radius is None else cap_norm(x, like(self.radius, x), self.p)
+
+    def room(self, x: jax.Array) -> Room:
+        return Room() if self.radius is None else ball_room(x, self.norm(x), self.radius)
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None

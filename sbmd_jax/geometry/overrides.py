@@ -23,6 +23,19 @@ def mirror_step(
     return geometry.encode(jnp.asarray(x, z.dtype))
 
 
+def steps_entrywise(geometry: Geometry, penalty: Penalty | None) -> bool:
+    """Whether each entry steps alone. A user's subclass may couple what its parent does not."""
+    if penalty is not None and not (is_ours(type(penalty)) and penalty.entrywise):
+        return False
+    return is_ours(type(geometry)) and geometry.entrywise
+
+
+def knows_room(geometry: Geometry) -> bool:
+    """Whether the geometry has a `room` that was written for the set that it projects on."""
+    author = definer(geometry, "room")
+    return author is not Geometry and issubclass(author, definer(geometry, "project"))
+
+
 def describes_step(geometry: Geometry, shape: Shape, name: str) -> jax.Array | bool:
     """Whether the method `name` was written for the mirror map that the geometry steps in.
 

@@ -10,8 +10,8 @@ from sbmd_jax._base.arrays import working_dtype
 from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.numerics import SMALL_BLOCK, at_least, largest, like, rounding
 from sbmd_jax._base.pytree import parameter
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
-from sbmd_jax.geometry.euclidean import ball_constants
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
+from sbmd_jax.geometry.euclidean import ball_constants, ball_room
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
 
@@ -79,6 +79,9 @@ class Simplex(Geometry):
     def project(self, x: jax.Array) -> jax.Array:
         return project_simplex(x, like(self.total, x))
 
+    def room(self, x: jax.Array) -> Room:
+        return Room(0.0, like(self.total, x))
+
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
     ) -> jax.Array:
@@ -120,6 +123,9 @@ class L1Ball(Geometry):
     def project(self, x: jax.Array) -> jax.Array:
         radius, sizes = like(self.radius, x), jnp.abs(x)
         return jnp.where(jnp.sum(sizes) <= radius, x, jnp.sign(x) * project_simplex(sizes, radius))
+
+    def room(self, x: jax.Array) -> Room:
+        return ball_room(x, jnp.sum(jnp.abs(x)), self.radius)
 
     def constants(self, shape: Shape) -> GeometryConstants:
         return ball_constants(self.radius)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from sbmd_jax._base.checks import as_count, require_positive
 from sbmd_jax._base.numerics import SMALL_BLOCK, like
 from sbmd_jax._base.pytree import parameter, static
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
 from sbmd_jax.geometry.simplex import Simplex, project_simplex
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
@@ -46,6 +46,9 @@ class SparseSimplex(Geometry):
     def project(self, x: jax.Array) -> jax.Array:
         kept = _largest(lax.stop_gradient(x).ravel(), self.max_nonzero).reshape(x.shape)
         return project_simplex(jnp.where(kept | jnp.isnan(x), x, -jnp.inf), like(self.total, x))
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(0.0, like(self.total, x))
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.numerics import at_least, like, norm, ratio, unit_of
 from sbmd_jax._base.pytree import parameter, static
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
 from sbmd_jax.geometry.euclidean import ball_constants
 from sbmd_jax.geometry.simplex import project_simplex
 from sbmd_jax.penalties import Penalty
@@ -45,6 +45,9 @@ class Sphere(Geometry):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         return self._prox(x, None)
+
+    def room(self, x: jax.Array) -> Room:
+        return Room()
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None

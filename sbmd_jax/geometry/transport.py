@@ -11,8 +11,8 @@ from sbmd_jax._base.checks import concrete, require_nonnegative, require_positiv
 from sbmd_jax._base.numerics import at_least, largest, like, norm, rounding, unit_of
 from sbmd_jax._base.pytree import parameter, static
 from sbmd_jax.geometry.balancing import Marginals, balance
-from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Shape, on_block
-from sbmd_jax.geometry.entropy import Entropy, positive
+from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
+from sbmd_jax.geometry.entropy import Entropy, least_weight, positive
 from sbmd_jax.geometry.iterative import attainable, validate_limits, warn_if
 from sbmd_jax.penalties import L1, Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
@@ -131,6 +131,9 @@ class Transport(Geometry):
     def project(self, x: jax.Array) -> jax.Array:
         plan = self.decode(self._balance(self.encode(x), self.entropic))
         return positive(plan) if self.entropic else plan
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(lower=least_weight(x) if self.entropic else 0.0)
 
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
         if not self.entropic:

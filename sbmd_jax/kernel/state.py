@@ -68,6 +68,7 @@ def first_state(
 ) -> State:
     """The state at `x`, whose pending moves leave everything as it is."""
     blocks, zero = problem.blocks, jnp.int32(0)
+    blocks.warn_of_stalls(x, lambda family: not family.geometry.stores_dual)
 
     def record(geometry: Geometry, _: Penalty | None, block: jax.Array) -> Record:
         share = first_share(block, blocks.num_blocks, rule.rescaled) if averaging else None

@@ -120,6 +120,7 @@ class OptaxMethod(BaseMethod):
         """The state before the first step."""
         num_steps, x0 = self.checked(num_steps, x0)
         x = self.problem.blocks.start() if x0 is None else x0
+        self.problem.blocks.warn_of_stalls(x, lambda family: True)
         horizon = jnp.asarray(num_steps).astype(int)
         opt_state = _rekeyed(self._tuned(horizon).init(x), as_key(key))
         mean = RunningMean.zeros(x) if self.averaging else None

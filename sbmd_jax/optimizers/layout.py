@@ -4,13 +4,9 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.jax_compat import eval_context
+from sbmd_jax._base.arrays import PyTree
 from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.optimizers.updates import sharded_like
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.layout import Groups, Slices, Whole
@@ -78,6 +74,10 @@ class Cut:
         return blocks if self.penalty is None else blocks.with_penalty(self.penalty)
 
 
+def has_entries(params: PyTree) -> bool:
+    return any(0 not in getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(params))
+
+
 def _parts(layout: PyTree) -> list[Any]:
     return jax.tree.leaves(layout, lambda node: isinstance(node, Geometry))
 
@@ -87,17 +87,3 @@ def _is_function(value: Any) -> bool:
     return isinstance(value, jax.tree_util.Partial) or (
         callable(value) and not any(isinstance(part, _PART) for part in _parts(value))
     )
-
-
-def check_start(blocks: Blocks, params: PyTree) -> None:
-    """Raise ValueError if `params` are known to lie outside the set."""
-    if is_traced(blocks, params):
-        return
-    with eval_context():
-        inside = np.asarray(_checked(blocks, params))
-    blocks.require_inside(inside, params, "params", "Start from optimizer.project(params).")
-
-
-@jax.jit
-def _checked(blocks: Blocks, params: PyTree) -> jax.Array:
-    return sharded_like(jnp.zeros(blocks.num_blocks), Blocks.contains, blocks, params)

@@ -41,10 +41,16 @@ class RunningMean(NamedTuple):
 
     def read(self, params: PyTree) -> PyTree:
         """The average, or `params` where optax masked them and while there is no weight yet."""
+        (total,) = jax.tree.leaves(self.total.high)
 
         def mean(high: Any, leaf: Any) -> Any:
-            return leaf if _is_absent(high) else _mean(high, self.total.high, leaf)
+            return leaf if _is_absent(high) else _mean(high, total, leaf)
 
+        highs = jax.tree.leaves(self.high, _is_absent)
+        leaves, treedef = jax.tree.flatten(params, _is_absent)
+        # Flax NNX boxes the state's arrays and the parameters in different types.
+        if total is not self.total.high and len(highs) == len(leaves):
+            return jax.tree.unflatten(treedef, map(mean, highs, leaves))
         return jax.tree.map(mean, self.high, params, is_leaf=_is_absent)
 
 

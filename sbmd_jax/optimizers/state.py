@@ -1,19 +1,17 @@
 """The optax transformation's state and type, and what can be read from them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 
 from sbmd_jax._base.arrays import PyTree
-from sbmd_jax.optimizers.layout import Cut
+from sbmd_jax.optimizers.gradient import block_value_and_grad
+from sbmd_jax.optimizers.layout import Cut, has_entries
 from sbmd_jax.optimizers.running_mean import RunningMean
-from sbmd_jax.optimizers.updates import sharded_like
-from sbmd_jax.problem.blocks import Blocks
+from sbmd_jax.optimizers.start import projected
 from sbmd_jax.problem.oracles import as_scalar
 
 
@@ -29,8 +27,30 @@ class BlockMirrorDescentState(NamedTuple):
     order_seed: jax.Array | None
 
 
+class BlockAdamState(NamedTuple):
+    """The state of `block_adam`: that of `block_mirror_descent`, and Adam's moments.
+
+    `mu` and `nu` are trees like the parameters, and `visits` counts the steps of each block. With
+    `hold`, they are tuples of arrays that hold the active block alone, and `visits` is None.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    rng_key: jax.Array
+    next_block: jax.Array | None
+    duals: PyTree
+    mean: RunningMean | None
+    clock: PyTree
+    order_seed: jax.Array | None
+    mu: PyTree
+    nu: PyTree
+    visits: jax.Array | None
+
+
+State = BlockMirrorDescentState | BlockAdamState
+
+
 class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
-    """What `block_mirror_descent` returns: optax's `init` and `update`, and two helpers."""
+    """What the block optimizers return: optax's `init` and `update`, and two helpers."""
 
     _cut: Cut
 
@@ -41,9 +61,9 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
 
     def project(self, params: PyTree) -> PyTree:
         """Feasible parameters near `params`, to start from."""
-        if not jax.tree.leaves(params):
+        if not has_entries(params):
             return params
-        return _project(self._cut.blocks(params), jax.tree.map(jnp.asarray, params))
+        return projected(self._cut.blocks(params), jax.tree.map(jnp.asarray, params))
 
     def value_and_grad(self, loss: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
         """Like `jax.value_and_grad`, but only for the leaves that hold the coming block.
@@ -77,36 +97,16 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
                 result = loss(params, *args, **kwargs)
                 return as_scalar("loss", result[0] if has_aux else result), result
 
-            value, pull_back, result = jax.vjp(scalar, params, has_aux=True)
-
-            def gradient(wanted: tuple[int, ...]) -> PyTree:
-                leaves, treedef = jax.tree.flatten(pull_back(jnp.ones_like(value))[0])
-                kept = [g if n in wanted else jnp.zeros_like(g) for n, g in enumerate(leaves)]
-                return jax.tree.unflatten(treedef, kept)
-
-            if i is None:
-                return result, pull_back(jnp.ones_like(value))[0]
-            blocks = self._cut.blocks(params)
-            parts = {family.part: family.leaves for family in blocks.families}
-            part = jnp.int32(0)
-            for family, (active, _) in zip(blocks.families, blocks.locate(i), strict=True):
-                part = jnp.where(active, family.part, part)
-            branches = [functools.partial(gradient, parts[number]) for number in sorted(parts)]
-            return result, lax.switch(part, branches)
+            return block_value_and_grad(scalar, params, self._cut, _unboxed(i))
 
         return differentiate
-
-
-@jax.jit
-def _project(blocks: Blocks, params: PyTree) -> PyTree:
-    return sharded_like(params, Blocks.project, blocks, params)
 
 
 def averaged_params(opt_state: optax.OptState, params: PyTree) -> PyTree:
     """The weighted average of the parameters so far, which is the paper's output.
 
     Args:
-        opt_state: The state of `block_mirror_descent`, or of any optimizer that contains it.
+        opt_state: The state of a block optimizer, or of any optimizer that contains one.
             Under `optax.partition` there may be one for each group.
         params: The current parameters. They stand in for leaves that are not averaged, and
             while no weight has been given out.
@@ -146,24 +146,30 @@ def next_block(opt_state: optax.OptState) -> jax.Array:
     block = _only_state(opt_state, "next_block", masked=True).next_block
     if block is None:
         raise ValueError("There is no next block: with order='all', every block moves.")
-    return block
+    return _unboxed(block)
 
 
-def find(opt_state: optax.OptState, kind: Any = BlockMirrorDescentState) -> list[Any]:
+def _unboxed(field: Any) -> Any:
+    """The array in a field of the state, which Flax NNX puts in a box of its own."""
+    return None if field is None else jax.tree.leaves(field)[0]
+
+
+def find(opt_state: optax.OptState, kind: Any = State) -> list[Any]:
     """The outermost states of a kind, however they are wrapped."""
     nodes = jax.tree.leaves(opt_state, lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def _states(opt_state: optax.OptState) -> list[BlockMirrorDescentState]:
+def _states(opt_state: optax.OptState) -> list[State]:
     if not (states := find(opt_state)):
         raise ValueError(
-            "opt_state holds no state of block_mirror_descent. Check the order of the arguments."
+            "opt_state holds no state of block_mirror_descent or block_adam. Check the order of "
+            "the arguments."
         )
     return states
 
 
-def _only_state(opt_state: optax.OptState, name: str, masked: bool) -> BlockMirrorDescentState:
+def _only_state(opt_state: optax.OptState, name: str, masked: bool) -> State:
     """The one state, which may lie under a mask only if `masked` allows it."""
     states = _states(opt_state)
     if not masked and find(find(opt_state, optax.MaskedState)):
@@ -173,7 +179,7 @@ def _only_state(opt_state: optax.OptState, name: str, masked: bool) -> BlockMirr
         )
     if len(states) > 1:
         raise ValueError(
-            f"opt_state holds {len(states)} states of block_mirror_descent. Pass {name} the part "
+            f"opt_state holds {len(states)} states of block optimizers. Pass {name} the part "
             "that holds one, such as opt_state.inner_states[label]."
         )
     return states[0]

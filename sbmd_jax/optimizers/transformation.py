@@ -1,22 +1,39 @@
 """Stochastic block mirror descent as an optax transformation."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from sbmd_jax._base.arrays import PyTree
-from sbmd_jax._base.checks import as_key, require_nonnegative
+from sbmd_jax._base.arrays import PyTree, is_traced
+from sbmd_jax._base.checks import as_count, as_key, require_nonnegative
+from sbmd_jax._base.sharding import sharded_like
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.kernel.orders import Order, checked_probabilities, make_order
 from sbmd_jax.kernel.rule import Step
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
-from sbmd_jax.optimizers.layout import Cut, check_start
+from sbmd_jax.optimizers.layout import Cut, has_entries
+from sbmd_jax.optimizers.moments import Adam, Moments, first_moments, observe, pool_of
 from sbmd_jax.optimizers.rule_schedule import RuleSchedule
 from sbmd_jax.optimizers.running_mean import RunningMean
-from sbmd_jax.optimizers.state import BlockMirrorDescent, BlockMirrorDescentState
-from sbmd_jax.optimizers.updates import block_updates, first_duals, sharded_like
+from sbmd_jax.optimizers.start import first_duals
+from sbmd_jax.optimizers.state import (
+    BlockAdamState,
+    BlockMirrorDescent,
+    BlockMirrorDescentState,
+    State,
+)
+from sbmd_jax.optimizers.updates import (
+    Direction,
+    Stride,
+    block_updates,
+    loses_small_steps,
+    pool_of_updates,
+)
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 
@@ -36,6 +53,7 @@ def block_mirror_descent(
     probabilities: Any = None,
     averaging: Averaging = True,
     order: str = "random",
+    hold: int = 1,
 ) -> BlockMirrorDescent:
     """Stochastic block mirror descent, for optax. It goes **last** in a chain.
 
@@ -58,6 +76,7 @@ def block_mirror_descent(
             False to keep no average.
         order: `"random"`, `"cyclic"` or `"shuffled"`; or `"all"` to move every block at each
             step, which is plain mirror descent or proximal SGD.
+        hold: The number of steps for which a drawn block is kept.
 
     Examples:
         >>> import jax.numpy as jnp, optax, sbmd_jax as sbmd
@@ -68,65 +87,102 @@ def block_mirror_descent(
         >>> print(*(f"{weight:.2f}" for weight in optax.apply_updates(params, updates)))
         0.75 0.25
     """
-    cut, key = Cut(geometry, blocks, penalty), as_key(key)
-    check_averaging(averaging, horizon=False)
-    if not callable(learning_rate):
-        require_nonnegative("learning_rate", learning_rate)
-        _rate_at(learning_rate, 0)
-    if order not in _ORDERS:
-        raise ValueError(f"order must be one of {', '.join(map(repr, _ORDERS))}; got {order!r}.")
-    schedule = learning_rate if isinstance(learning_rate, RuleSchedule) else None
+    cut = Cut(geometry, blocks, penalty)
+    return Recipe(learning_rate, cut, key, probabilities, averaging, order, hold).optimizer()
 
-    def order_of(blocks: Blocks) -> Order | None:
-        checked = checked_probabilities(probabilities, blocks.num_blocks, order)
-        return None if order == "all" else make_order(order, blocks.num_blocks, checked)
 
-    def init(params: PyTree) -> BlockMirrorDescentState:
+@dataclasses.dataclass(eq=False)
+class Recipe:
+    """The checked arguments of a block optimizer, and the `init` and `update` that they make."""
+
+    learning_rate: optax.ScalarOrSchedule
+    cut: Cut
+    key: Any
+    probabilities: Any
+    averaging: Averaging
+    order: str
+    hold: chex.Numeric
+    adam: Adam | None = None
+
+    def __post_init__(self) -> None:
+        self.key = as_key(self.key)
+        check_averaging(self.averaging, horizon=False)
+        if not callable(self.learning_rate):
+            require_nonnegative("learning_rate", self.learning_rate)
+            _rate_at(self.learning_rate, 0)
+        if self.order not in _ORDERS:
+            names = ", ".join(map(repr, _ORDERS))
+            raise ValueError(f"order must be one of {names}; got {self.order!r}.")
+        if not is_traced(self.hold):  # optax.inject_hyperparams traces integers too.
+            self.hold = as_count("hold", self.hold)
+            if self.hold > 1 and self.order == "all":
+                raise ValueError("hold keeps one block, but order='all' moves every block.")
+
+    def optimizer(self) -> BlockMirrorDescent:
+        return BlockMirrorDescent(self.init, self.update).on(self.cut)
+
+    def init(self, params: PyTree) -> State:
         if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(params)):
-            return jax.eval_shape(init, params)
-        if jax.tree.leaves(params):
-            blocks = cut.blocks(params)
-            params, draws = jax.tree.map(jnp.asarray, params), order_of(blocks)
-            check_start(blocks, params)
-            duals = first_duals(blocks, params) if cut.may_store_duals else None
-        else:  # The same fields, because optax.tree.map_params compares the two states.
-            draws = None if order == "all" else make_order(order, 1)
-            duals = params if cut.may_store_duals else None
-        return _first_state(key, draws, schedule, params, bool(averaging))._replace(duals=duals)
+            return jax.eval_shape(self.init, params)
+        # A tree without entries gets the same fields, as optax.tree.map_params needs.
+        blocks = self.cut.blocks(params) if has_entries(params) else None
+        params, duals = jax.tree.map(jnp.asarray, params), None
+        if blocks is not None:
+            blocks.require_inside(params, "params", "Start from optimizer.project(params).")
+            blocks.warn_of_stalls(params, loses_small_steps)
+        if self.cut.may_store_duals:
+            duals = params if blocks is None else first_duals(blocks, params)
+        state = _first_state(self.key, self._draws(blocks), self._schedule)
+        # Made one by one, as optax does, the zeros are sharded like their parameters.
+        mean = RunningMean.zeros(params) if self.averaging else None
+        state = state._replace(duals=duals, mean=mean)
+        if self.adam is None:
+            return state
+        hold = 1 if self.order == "all" else self.hold
+        moments = first_moments(blocks, params, hold, moves_all=self.order == "all")
+        return BlockAdamState(**state._asdict(), **moments._asdict())
 
     def update(
+        self,
         updates: PyTree,
-        state: BlockMirrorDescentState,
+        state: State,
         params: PyTree = None,
         *,
         block_key: jax.Array | None = None,
         **extra_args: Any,
-    ) -> tuple[PyTree, BlockMirrorDescentState]:
+    ) -> tuple[PyTree, State]:
         if params is None:
-            raise ValueError(
-                "block_mirror_descent needs the parameters. Call update(grads, state, params)."
-            )
-        if not jax.tree.leaves((updates, params)):
+            name = "block_mirror_descent" if self.adam is None else "block_adam"
+            raise ValueError(f"{name} needs the parameters. Call update(grads, state, params).")
+        if not has_entries((updates, params)):
             return updates, state._replace(count=optax.safe_increment(state.count))
-        blocks = cut.blocks(params)
+        blocks = self.cut.blocks(params)
         params = jax.tree.map(jnp.asarray, params)
-        updates = blocks.conform(updates, "grads")
-        if schedule is None:
-            stepsize = _rate_at(learning_rate, state.count)
+        grads = blocks.conform(updates, "grads")
+        if (schedule := self._schedule) is None:
+            stepsize = _rate_at(self.learning_rate, state.count)
             step, clock = Step(stepsize, stepsize), None
             weighs_result = blocks.penalised
         else:
             step, clock = schedule.rule.schedule(state.clock, optax.safe_increment(state.count))
             weighs_result = schedule.rule.weighs_result
-        step = Step(step.stepsize, weight_at(averaging, state.count, step.weight))
-        draws = order_of(blocks)
+        step = Step(step.stepsize, weight_at(self.averaging, state.count, step.weight))
+        state, draws = state._replace(clock=clock), self._draws(blocks)
+        holds = draws is not None and (is_traced(self.hold) or self.hold > 1)
+        hold = jnp.asarray(self.hold, jnp.int32) if holds else None
         if draws is not None and block_key is not None:
-            block = draws.draw(as_key(block_key), state.count, state.order_seed)
-            state = state._replace(next_block=block)
-        state = state._replace(clock=clock)
-        return _update(blocks, draws, step, updates, state, params, weighs_result)
+            state = _with_block(state, draws, hold, as_key(block_key))
+        return _update(blocks, draws, hold, self.adam, step, grads, state, params, weighs_result)
 
-    return BlockMirrorDescent(init, update).on(cut)
+    @property
+    def _schedule(self) -> RuleSchedule | None:
+        return self.learning_rate if isinstance(self.learning_rate, RuleSchedule) else None
+
+    def _draws(self, blocks: Blocks | None) -> Order | None:
+        if blocks is None:
+            return None if self.order == "all" else make_order(self.order, 1)
+        checked = checked_probabilities(self.probabilities, blocks.num_blocks, self.order)
+        return None if self.order == "all" else make_order(self.order, blocks.num_blocks, checked)
 
 
 def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
@@ -139,15 +195,11 @@ def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
     return rate
 
 
-@jax.jit(static_argnums=4)
+@jax.jit
 def _first_state(
-    key: jax.Array,
-    order: Order | None,
-    schedule: RuleSchedule | None,
-    params: PyTree,
-    averaging: bool,
+    key: jax.Array, order: Order | None, schedule: RuleSchedule | None
 ) -> BlockMirrorDescentState:
-    """The first state, short of its dual points."""
+    """The first state, short of its arrays like the parameters."""
     rng_key, block_key, clock_key, order_key = jax.random.split(key, 4)
     count, seed = jnp.zeros((), jnp.int32), None if order is None else order.seed(order_key)
     return BlockMirrorDescentState(
@@ -155,44 +207,87 @@ def _first_state(
         rng_key=jax.random.bits(rng_key, (2,), jnp.uint32),
         next_block=None if order is None else order.draw(block_key, count, seed),
         duals=None,
-        mean=RunningMean.zeros(params) if averaging else None,
+        mean=None,
         clock=None if schedule is None else schedule.start(clock_key),
         order_seed=seed,
     )
 
 
-@jax.jit(static_argnums=6)
+@jax.jit(static_argnames="weighs_result")
 def _update(
     blocks: Blocks,
     order: Order | None,
+    hold: jax.Array | None,
+    adam: Adam | None,
     step: Step,
     grads: PyTree,
-    state: BlockMirrorDescentState,
+    state: State,
     params: PyTree,
     weighs_result: bool,
-) -> tuple[PyTree, BlockMirrorDescentState]:
-    updates, duals = sharded_like(
-        (params, state.duals),
-        block_updates,
-        blocks,
-        state.next_block,
-        step.stepsize,
-        params,
-        grads,
-        state.duals,
+) -> tuple[PyTree, State]:
+    stride = Stride(state.count, state.next_block, step.stepsize)
+    moments = (
+        Moments(state.mu, state.nu, state.visits) if isinstance(state, BlockAdamState) else None
     )
+    if (moments is None) != (adam is None):
+        raise TypeError(f"state is a {type(state).__name__}, which another optimizer made.")
+    updates, duals, moments = _moves(
+        blocks, hold, adam, stride, grads, state.duals, moments, params
+    )
+    if isinstance(state, BlockAdamState):
+        state = state._replace(**moments._asdict())
     mean = state.mean
     if mean is not None:
         point = optax.apply_updates(params, updates) if weighs_result else params
         mean = mean.add(point, step.weight)
-    count = optax.safe_increment(state.count)
-    state = state._replace(count=count, duals=duals, mean=mean)
+    state = state._replace(count=optax.safe_increment(state.count), duals=duals, mean=mean)
     if order is None:
         return updates, state
 
-    def draw(key: jax.Array) -> BlockMirrorDescentState:
+    def draw(key: jax.Array) -> State:
         rng_key, block_key = jax.random.split(key)
-        block = order.draw(block_key, count, state.order_seed)
-        return state._replace(rng_key=jax.random.key_data(rng_key), next_block=block)
+        bits = jax.random.key_data(rng_key)
+        if hold is not None:  # so that the blocks come in the same order for every hold
+            bits = jnp.where(state.count % hold == 0, bits, state.rng_key)
+        return _with_block(state, order, hold, block_key)._replace(rng_key=bits)
 
     return updates, with_unrolled_keys(draw, jax.random.wrap_key_data(state.rng_key, impl=_KEYS))
+
+
+def _moves(
+    blocks: Blocks,
+    hold: jax.Array | None,
+    adam: Adam | None,
+    stride: Stride,
+    grads: PyTree,
+    duals: PyTree,
+    moments: Moments | None,
+    params: PyTree,
+) -> tuple[PyTree, PyTree, Any]:
+    """The updates, the next dual points and the next moments."""
+    # Pools are laid out by the parameters' shardings, which `sharded_like` hides.
+    pool = pool_of_updates(blocks, params)
+    held = None if moments is None else pool_of(moments, blocks, params)
+
+    def move(inputs: tuple[Any, ...]) -> tuple[PyTree, PyTree, Moments | None]:
+        blocks, hold, adam, stride, grads, duals, moments, params = inputs
+
+        def plain(number: int) -> Direction:
+            return Direction(blocks.families[number].own(jax.tree.leaves(grads)))
+
+        direction_of: Callable[[int], Direction] = plain
+        if adam is not None:
+            moments, direction_of = observe(adam, blocks, held, stride, hold, moments, grads)
+        return *block_updates(blocks, pool, stride, direction_of, params, duals), moments
+
+    inputs = (blocks, hold, adam, stride, grads, duals, moments, params)
+    return sharded_like((params, duals, moments), move, inputs)
+
+
+def _with_block(state: State, order: Order, hold: jax.Array | None, key: jax.Array) -> State:
+    """The state with its next block drawn from `key`, unless the last one is still held."""
+    if hold is None:
+        return state._replace(next_block=order.draw(key, state.count, state.order_seed))
+    assert state.next_block is not None
+    drawn = order.draw(key, state.count // hold, state.order_seed)
+    return state._replace(next_block=jnp.where(state.count % hold == 0, drawn, state.next_block))

@@ -1,121 +1,268 @@
 """The kernel's step in optax's terms: full gradients come in, and differences go out.
 
-`apply_updates` computes `p + (new - p)`, which is exactly 0 once `new` is far below `p`. So a
-geometry that steps on a dual point, such as log-weights, keeps that point in the optimizer's state
-and never reads it back from the parameters.
+A geometry that steps on a dual point, such as log-weights, keeps that point in the optimizer's
+state and never reads it back from the parameters, which `apply_updates` rounds.
+
+optax touches every parameter at each step anyway. So where each entry steps alone, all of them
+step and a mask keeps the drawn block: XLA fuses that into the sum with the parameters, and no
+device needs another's entries. Other blocks step in a branch.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, working_dtype
-from sbmd_jax._base.numerics import at_least
+from sbmd_jax._base.numerics import nonzero
+from sbmd_jax._base.pytree import Parametrised
+from sbmd_jax._base.sharding import is_on_mesh
 from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.geometry.entropy import Entropy, UnnormalizedEntropy
-from sbmd_jax.geometry.overrides import mirror_step
+from sbmd_jax.geometry.euclidean import Euclidean
+from sbmd_jax.geometry.overrides import knows_room, mirror_step, steps_entrywise
 from sbmd_jax.kernel.step import when
+from sbmd_jax.optimizers.pieces import cut_up, kinds_of, with_pieces
+from sbmd_jax.optimizers.pool import Pool, pool_for
+from sbmd_jax.optimizers.rounding import update_to
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.families import Family, Leaves
 
 
-def sharded_like(like: PyTree, function: Callable[..., PyTree], *arguments: Any) -> PyTree:
-    """`function(*arguments)`, with the shardings of `like`.
+class Direction(NamedTuple):
+    """What moves a family, as arrays like its leaves. Only the drawn block's entries count.
 
-    Under a mesh's explicit axes JAX refuses to slice or sort a sharded axis, so XLA chooses the
-    shardings inside.
+    Attributes:
+        grads: The gradient, or Adam's mean of it.
+        squares: Adam's mean of its squares, whose root plus `eps` divides the step size.
     """
-    shardings = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, like)
-    if not any(sharding.mesh.explicit_axes for sharding in jax.tree.leaves(shardings)):
-        return function(*arguments)
-    return jax.sharding.auto_axes(function, out_sharding=shardings)(*arguments)
+
+    grads: Leaves
+    squares: Leaves | None = None
+    eps: chex.Numeric = 0.0
 
 
-@jax.jit
-def first_duals(blocks: Blocks, params: PyTree) -> PyTree:
-    """A tree like `params` of dual points, with `optax.MaskedNode` for leaves that need none."""
+class Stride(NamedTuple):
+    """The step that follows `count` steps moves `block`, or with None all blocks."""
+
+    count: jax.Array  # type: ignore[assignment]
+    block: jax.Array | None
+    stepsize: chex.Numeric
+
+
+def places_of(blocks: Blocks, block: jax.Array | None) -> list[tuple[Any, Any]]:
+    """For each family: whether it moves, and which of its blocks does (None: all)."""
+    return [(True, None)] * len(blocks.families) if block is None else blocks.locate(block)
+
+
+def pool_of_updates(blocks: Blocks, params: PyTree) -> Pool:
+    """Storage for the update of any block that steps in a branch."""
     leaves = jax.tree.leaves(params)
-    stored = {n for f in blocks.families if f.geometry.stores_dual for n in f.leaves}
-    duals: list[Any] = [
-        jnp.zeros_like(leaf, working_dtype(leaf.dtype)) if n in stored else optax.MaskedNode()
-        for n, leaf in enumerate(leaves)
-    ]
-
-    def encode(blocks: Blocks, params: PyTree, duals: Leaves) -> Leaves:
-        for family in blocks.families:
-            if family.geometry.stores_dual:
-                stack = family.map(lambda geometry, _, x: geometry.encode(x), family.stack(params))
-                duals = family.merge(duals, family.write_all(family.own(duals), stack))
-        return duals
-
-    return blocks.treedef.unflatten(sharded_like(duals, encode, blocks, params, duals))
+    members = tuple(
+        () if _is_entrywise(family) else kinds_of(family, family.own(leaves), np.dtype)
+        for family in blocks.families
+    )
+    return pool_for(members, flatten=not is_on_mesh(params))
 
 
 def block_updates(
-    blocks: Blocks, i: jax.Array | None, stepsize: Any, params: PyTree, grads: PyTree, duals: PyTree
+    blocks: Blocks,
+    pool: Pool,
+    stride: Stride,
+    direction_of: Callable[[int], Direction],
+    params: PyTree,
+    duals: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    """The updates that move block `i`, or all blocks if it is None, and the next dual points."""
-    treedef = blocks.treedef
-    leaves, grad_leaves = jax.tree.leaves(params), jax.tree.leaves(grads)
+    """The updates of one step and the next dual points, from the direction of each family."""
+    leaves, slots = jax.tree.leaves(params), pool.zeros()
     updates = [jnp.zeros_like(leaf) for leaf in leaves]
-    points: Any = [None] * len(leaves) if duals is None else treedef.flatten_up_to(duals)
-    places = [(None, None)] * len(blocks.families) if i is None else blocks.locate(i)
-    for family, (active, j) in zip(blocks.families, places, strict=True):
+    points: Any = [None] * len(leaves) if duals is None else blocks.treedef.flatten_up_to(duals)
+    places = places_of(blocks, stride.block)
 
-        def move(updates: Leaves, points: Leaves, family: Family = family, j: Any = j) -> Any:
-            inputs = (family.own(leaves), family.own(grad_leaves))
-            return _move(family, j, stepsize, *inputs, updates, points)
+    def move(number: int, _: Leaves, own_points: Leaves) -> tuple[Leaves, Leaves]:
+        family, j = blocks.families[number], places[number][1]
+        own = family.own(leaves)
+        pieces, own_points = _move_block(family, j, stride, own, direction_of(number), own_points)
+        packed = pool.pack({number: pieces})
+        return [packed[slot] for slot in pool.slots_of(number)], own_points
 
-        own = (family.own(updates), family.own(points))
-        own = move(*own) if active is None else when(blocks, active, move, *own)
-        updates, points = family.merge(updates, own[0]), family.merge(points, own[1])
-    return treedef.unflatten(updates), None if duals is None else treedef.unflatten(points)
+    branched = []
+    for number, (family, (active, j)) in enumerate(zip(blocks.families, places, strict=True)):
+        own, own_updates, own_points = map(family.own, (leaves, updates, points))
+        if _is_entrywise(family):
+            masks = [active & mask for mask in family.covers(own, j)]
+            changes, moved = _move_entries(family, stride, own, direction_of(number), own_points)
+            own_updates = list(map(jnp.where, masks, changes, own_updates))
+            if family.geometry.stores_dual:
+                own_points = list(map(jnp.where, masks, moved, own_points))
+        elif j is None:
+            direction = direction_of(number)
+            own_updates, own_points = _move_all(
+                family, stride, own, direction, own_updates, own_points
+            )
+        else:
+            used = pool.slots_of(number)
+            step = functools.partial(move, number)
+            filled, own_points = when(blocks, active, step, [slots[n] for n in used], own_points)
+            slots = [
+                dict(zip(used, filled, strict=True)).get(n, old) for n, old in enumerate(slots)
+            ]
+            branched.append(number)
+        updates, points = family.merge(updates, own_updates), family.merge(points, own_points)
+
+    for number in branched:
+        family, (active, j) = blocks.families[number], places[number]
+        pieces = [jnp.where(active, piece, 0) for piece in pool.unpack(slots, number)]
+        updates = family.merge(updates, with_pieces(family, family.own(updates), j, pieces))
+    unflatten = blocks.treedef.unflatten
+    return unflatten(updates), None if duals is None else unflatten(points)
 
 
-def _move(
+def _is_entrywise(family: Family) -> bool:
+    return steps_entrywise(family.geometry, family.penalty)
+
+
+def _is_free(family: Family) -> bool:
+    """Whether there is neither a set nor a penalty, so that the update is the step itself."""
+    return type(family.geometry) is Euclidean and family.penalty is None
+
+
+def _move_entries(
+    family: Family, stride: Stride, own: Leaves, direction: Direction, duals: Leaves
+) -> tuple[Leaves, list[Any]]:
+    """The update and the next dual point of every entry of the leaves, each at its own step."""
+    geometries, penalties = (_by_leaf(family, own, o) for o in (family.geometry, family.penalty))
+    changes, moved = [], []
+    for n, leaf in enumerate(own):
+        value = leaf.astype(working_dtype(leaf.dtype))
+        grad = direction.grads[n].astype(value.dtype)
+        square = None if direction.squares is None else direction.squares[n]
+        stepsize = _scaled(stride.stepsize, square, direction.eps, value.dtype)
+        dual = duals[n] if family.geometry.stores_dual else None
+        if _is_free(family) or not leaf.size:
+            change = (-stepsize * grad).astype(leaf.dtype)
+        else:
+            new, dual = _stepped(geometries[n], penalties[n], value, dual, grad, stepsize)
+            change = _update(geometries[n], new, leaf, stride)
+        changes.append(change)
+        moved.append(dual)
+    return changes, moved
+
+
+def _by_leaf(family: Family, own: Leaves, owner: Parametrised | None) -> list[Any]:
+    """A geometry or a penalty for each leaf, its parameters laid out over the leaf's entries."""
+    if owner is None:
+        return [None] * len(own)
+    spread = {}
+    for name, rank in owner.parameter_ranks(len(family.shape)).items():
+        if np.ndim(value := getattr(owner, name)):
+            value = jnp.asarray(value)
+            if rank == 0:  # one number for each block
+                value = value.reshape(-1, *[1] * len(family.shape))
+            spread[name] = family.spread(own, value)
+    return [
+        owner._replace(**{name: values[n] for name, values in spread.items()})
+        for n in range(len(own))
+    ]
+
+
+def _move_block(
+    family: Family, j: jax.Array, stride: Stride, own: Leaves, direction: Direction, duals: Leaves
+) -> tuple[Leaves, Leaves]:
+    """The pieces of block `j`'s update, and the family's next dual points."""
+    inputs = _inputs(family, functools.partial(family.read, j=j), own, direction, duals)
+    changes, dual = _block_step(stride, own, direction.eps, *family.at(j), *inputs)
+    pieces = _in_own_dtypes(own, changes, lambda change: cut_up(family, own, change))
+    return pieces, duals if dual is None else family.write(duals, j, dual)
+
+
+def _move_all(
     family: Family,
-    j: jax.Array | None,
-    stepsize: Any,
-    params: Leaves,
-    grads: Leaves,
+    stride: Stride,
+    own: Leaves,
+    direction: Direction,
     updates: Leaves,
     duals: Leaves,
 ) -> tuple[Leaves, Leaves]:
-    """Write the move of a family's block `j`, or of all its blocks, into `updates` and `duals`."""
-    stores_dual = family.geometry.stores_dual
-
-    def read(own: Leaves) -> jax.Array:
-        return family.read_all(own) if j is None else family.read(own, j)
-
-    def write(own: Leaves, value: jax.Array) -> Leaves:
-        return family.write_all(own, value) if j is None else family.write(own, j, value)
-
-    def step(
-        geometry: Geometry, penalty: Penalty | None, value: jax.Array, grad: jax.Array, dual: Any
-    ) -> tuple[jax.Array, Any]:
-        center, grad = value if dual is None else dual, grad.astype(value.dtype)
-        moved = mirror_step(geometry, center, grad, jnp.asarray(stepsize, value.dtype), penalty)
-        new = geometry.decode(moved)
-        if isinstance(geometry, Entropy | UnnormalizedEntropy):
-            new = _kept_positive(new, value, params)
-        return new - value, None if dual is None else moved
-
-    inputs: Any = (read(params), read(grads), read(duals) if stores_dual else None)
-    change, dual = family.map(step, *inputs) if j is None else step(*family.at(j), *inputs)
-    return write(updates, change), write(duals, dual) if stores_dual else duals
+    """`updates` and `duals` with the moves of all the family's blocks."""
+    step = functools.partial(_block_step, stride, own, direction.eps)
+    changes, dual = family.map(step, *_inputs(family, family.read_all, own, direction, duals))
+    updates = _in_own_dtypes(own, changes, lambda change: family.write_all(updates, change))
+    return updates, duals if dual is None else family.write_all(duals, dual)
 
 
-def _kept_positive(new: jax.Array, old: jax.Array, leaves: Leaves) -> jax.Array:
-    """`new`, raised so that `old + (new - old)` is positive in the dtypes of `leaves`."""
-    formats = [jnp.finfo(leaf.dtype) for leaf in leaves]
-    eps = max(float(info.eps) for info in formats)
-    # Differences below the smallest normal number are flushed to zero, except in float16.
-    least = max(
-        float(info.smallest_subnormal if info.dtype == jnp.float16 else info.tiny / info.eps)
-        for info in formats
-    )
-    return at_least(new, jnp.maximum(eps * old, least))
+def _inputs(
+    family: Family,
+    read: Callable[[Leaves], jax.Array],
+    own: Leaves,
+    direction: Direction,
+    duals: Leaves,
+) -> list[Any]:
+    arrays = (own, duals if family.geometry.stores_dual else None, *direction[:2])
+    return [None if leaves is None else read(leaves) for leaves in arrays]
+
+
+def _block_step(
+    stride: Stride,
+    own: Leaves,
+    eps: chex.Numeric,
+    geometry: Geometry,
+    penalty: Penalty | None,
+    value: jax.Array,
+    dual: jax.Array | None,
+    grad: jax.Array,
+    square: jax.Array | None,
+) -> tuple[dict[str, jax.Array], jax.Array | None]:
+    """A block's update in each dtype of its leaves, and its next dual point."""
+    # The prox couples the entries, and is exact only if they share one step size.
+    stepsize = _scaled(stride.stepsize, None if square is None else square.mean(), eps, value.dtype)
+    new, dual = _stepped(geometry, penalty, value, dual, grad.astype(value.dtype), stepsize)
+    names = {leaf.dtype.name for leaf in own}
+    return {name: _update(geometry, new, value.astype(name), stride) for name in names}, dual
+
+
+def _in_own_dtypes(
+    own: Leaves, changes: dict[str, jax.Array], split: Callable[[jax.Array], Leaves]
+) -> Leaves:
+    """Each leaf's part of the update that was rounded for its dtype."""
+    parts = {name: split(change) for name, change in changes.items()}
+    return [parts[leaf.dtype.name][n] for n, leaf in enumerate(own)]
+
+
+def _scaled(
+    stepsize: chex.Numeric, square: jax.Array | None, eps: chex.Numeric, dtype: np.dtype
+) -> jax.Array:
+    stepsize = jnp.asarray(stepsize, dtype)
+    if square is None:
+        return stepsize
+    root = jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))  # with a derivative at zero
+    return stepsize / (root.astype(dtype) + jnp.asarray(eps, dtype))
+
+
+def _stepped(
+    geometry: Geometry,
+    penalty: Penalty | None,
+    value: jax.Array,
+    dual: jax.Array | None,
+    grad: jax.Array,
+    stepsize: jax.Array,
+) -> tuple[jax.Array, Any]:
+    """The next point and dual point."""
+    moved = mirror_step(geometry, value if dual is None else dual, grad, stepsize, penalty)
+    return geometry.decode(moved), None if dual is None else moved
+
+
+def _update(geometry: Geometry, new: jax.Array, old: jax.Array, stride: Stride) -> jax.Array:
+    room = geometry.room(new) if knows_room(geometry) else None
+    # A dual point loses no small step, so its parameters need no random rounding.
+    return update_to(new, old, room, None if geometry.stores_dual else stride.count)
+
+
+def loses_small_steps(family: Family) -> bool:
+    """Whether 16-bit parameters of this family are rounded the same way at every step."""
+    geometry = family.geometry
+    return not geometry.stores_dual and (_is_free(family) or not knows_room(geometry))

@@ -1,7 +1,8 @@
 """What a penalty is, and the adapter for a prox written elsewhere."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from sbmd_jax._base.numerics import as_float, like
 from sbmd_jax._base.pytree import Parametrised, parameter, static
 
 Shape = tuple[int, ...]
+_OnBlock = Callable[[jax.Array], jax.Array]
 
 
 def check_parameters(owner: Parametrised, shape: Shape) -> None:
@@ -55,6 +57,15 @@ class Penalty(Parametrised):
     A subclass is a frozen dataclass and a pytree, and defines `value` and `prox` for one array.
     """
 
+    #: Whether it is a sum over the entries, so that `prox` takes a step size for each.
+    entrywise: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        tuples = [name for name in self.parameter_ranks(0) if type(getattr(self, name)) is tuple]
+        super().__post_init__()
+        if tuples:  # They are arrays now, but may have been meant as a tree.
+            self._set(_tuples=tuples)
+
     def value(self, x: Any) -> jax.Array:
         """The penalty at `x`."""
         raise NotImplementedError(f"{type(self).__name__} must define value(x).")
@@ -65,7 +76,27 @@ class Penalty(Parametrised):
 
     def check(self, shape: Shape) -> None:
         """Raise ValueError unless the penalty applies to a block of this shape."""
-        check_parameters(self, shape)
+        check_parameters(self.for_blocks(None), shape)
+
+    def for_blocks(self, count: int | None) -> "Penalty":
+        """The form of this penalty for `count` blocks, or with None for one that stands alone."""
+        return self
+
+    def check_leaves(self, shapes: list[Shape]) -> None:
+        """Speak up if a vector that applies entry by entry has one entry for each of the leaves."""
+        if len(shapes) < 2 or any(shape[-1:] != (len(shapes),) for shape in shapes):
+            return
+        for name in self.elementwise_parameters():
+            if np.shape(getattr(self, name)) != (len(shapes),):
+                continue
+            message = (
+                f"{type(self).__name__} {name} has one entry for each of the {len(shapes)} leaves, "
+                "but a vector weighs the entries of every leaf. Give each leaf a penalty of its "
+                "own, with Whole(geometry, penalty=) or jax.tree.map."
+            )
+            if name in vars(self).get("_tuples", ()):
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=4)
 
 
 class LeafwisePenalty(Penalty):
@@ -73,22 +104,26 @@ class LeafwisePenalty(Penalty):
 
     def value(self, x: Any) -> jax.Array:
         """The penalty at `x`, summed over its leaves. A list of numbers is one leaf."""
-        values: list[jax.Array] = jax.tree.leaves(self._each(self._value, x))
+        values: list[jax.Array] = jax.tree.leaves(self._each(self._value, x, if_empty=jnp.sum))
         return sum(values[1:], values[0]) if values else jnp.zeros(())
 
     def prox(self, x: Any, stepsize: ArrayLike = 1.0) -> Any:
         """The minimiser of `|u - x|^2 / 2 + stepsize * value(u)`, for an array or a pytree."""
         require_nonnegative("stepsize", stepsize)
-        if np.ndim(stepsize):
+        if np.ndim(stepsize) and not self.entrywise:
             raise ValueError(f"stepsize must be one number, got shape {np.shape(stepsize)}.")
-        return self._each(lambda block: self._prox(block, like(stepsize, block)), x)
+        return self._each(lambda block: self._prox(block, like(stepsize, block)), x, jnp.asarray)
 
-    def _each(self, function: Callable[[jax.Array], jax.Array], tree: Any) -> Any:
+    def _each(self, function: _OnBlock, tree: Any, if_empty: _OnBlock) -> Any:
         def apply(leaf: Any) -> jax.Array:
             block = as_float(leaf)
+            if not block.size:
+                return if_empty(block)
             self.check(block.shape)
             return function(block)
 
+        shapes = [jnp.asarray(leaf).shape for leaf in jax.tree.leaves(tree, _is_array_literal)]
+        self.for_blocks(None).check_leaves(shapes)
         return jax.tree.map(apply, tree, is_leaf=_is_array_literal)
 
     def _value(self, x: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.checks import require_nonnegative
@@ -96,13 +97,17 @@ class L1(NormPenalty):
     """
 
     strength: ArrayLike = parameter(rank=None)
+    entrywise = True
 
     def terms(self) -> Terms:
         return Terms(l1=self.strength)
 
 
 class Ridge(NormPenalty):
-    """`strength * |x|_2^2 / 2`.
+    """`sum(strength * x^2) / 2`.
+
+    A vector with an entry for each block gives each block its strength. Any other array weighs the
+    entries, which is exact on the whole space, on boxes and on the orthant.
 
     As a penalty it does not count towards `mu`: the strongly convex rules need it in the loss.
 
@@ -113,9 +118,19 @@ class Ridge(NormPenalty):
     """
 
     strength: ArrayLike = parameter()
+    entrywise = True
 
     def terms(self) -> Terms:
         return Terms(ridge=self.strength)
+
+    def for_blocks(self, count: int | None) -> Penalty:
+        return _weighted(self, Ridge, WeightedRidge, count)
+
+
+class WeightedRidge(Ridge):
+    """The form of `Ridge` whose strength broadcasts against the block."""
+
+    strength: ArrayLike = parameter(rank=None)
 
 
 class ElasticNet(NormPenalty):
@@ -129,9 +144,28 @@ class ElasticNet(NormPenalty):
 
     l1: ArrayLike = parameter(rank=None)
     l2: ArrayLike = parameter()
+    entrywise = True
 
     def terms(self) -> Terms:
         return Terms(l1=self.l1, ridge=self.l2)
+
+    def for_blocks(self, count: int | None) -> Penalty:
+        return _weighted(self, ElasticNet, WeightedElasticNet, count)
+
+
+class WeightedElasticNet(ElasticNet):
+    """The form of `ElasticNet` whose `l2` broadcasts against the block."""
+
+    l2: ArrayLike = parameter(rank=None)
+
+
+def _weighted(penalty: NormPenalty, plain: type, weighted: type, count: int | None) -> Penalty:
+    """`penalty` as a `weighted` one, if its ridge strength is an array but not one a block."""
+    if type(penalty) is not plain or np.shape(penalty.terms().ridge) in ((), (count,)):
+        return penalty
+    copy: Penalty = object.__new__(weighted)
+    vars(copy).update(vars(penalty))
+    return copy
 
 
 class GroupL2(NormPenalty):

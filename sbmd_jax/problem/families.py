@@ -4,14 +4,16 @@ All blocks of a family share a shape and the types of their geometry and penalty
 compiled code serves them all, however many they are.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, put, take, working_dtype
 from sbmd_jax._base.pytree import Struct, static
@@ -47,6 +49,23 @@ class Family(Struct):
 
     def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
         raise NotImplementedError
+
+    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
+        """For each leaf, a mask that broadcasts to it: block `j`, or with None all blocks."""
+        raise NotImplementedError
+
+    def kept_axes(self, leaf: jax.Array) -> list[int | None]:
+        """For each axis of a block cut from `leaf`: the leaf's axis, or None if that is cut."""
+        raise NotImplementedError
+
+    def spread(self, own: Leaves, blocks: jax.Array) -> Leaves:
+        """Arrays like the leaves that hold `blocks`, which broadcasts to the stacked blocks."""
+        blank = [jnp.ones(leaf.shape, blocks.dtype) for leaf in own]
+        return self.write_all(blank, jnp.broadcast_to(blocks, (self.count, *self.shape)))
+
+    def alone(self) -> Self:
+        """The family of its own leaves only. Like families then share their compiled code."""
+        return self._replace(leaves=tuple(range(len(self.leaves))), part=0)
 
     def own(self, leaves: Leaves) -> Leaves:
         return [leaves[number] for number in self.leaves]
@@ -108,6 +127,9 @@ class Joined(Family):
     def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
         return self.write(own, 0, blocks[0])
 
+    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
+        return [True] * len(own)
+
 
 class Sliced(Family):
     """Every slice of one leaf along an axis. With `width` None the axis is dropped."""
@@ -129,6 +151,53 @@ class Sliced(Family):
 
     def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
         return [jnp.moveaxis(blocks, 0, self.axis).reshape(own[0].shape).astype(own[0].dtype)]
+
+    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
+        return [True if j is None else _along(own[0], self.axis) // (self.width or 1) == j]
+
+    def kept_axes(self, leaf: jax.Array) -> list[int | None]:
+        cut = [] if self.width is None else [None]
+        return [*range(self.axis), *cut, *range(self.axis + 1, leaf.ndim)]
+
+
+class Crossed(Family):
+    """A block for each choice of indices along several axes of one leaf, the last one fastest."""
+
+    axes: tuple[int, ...] = static()
+
+    def _indices(self, leaf: jax.Array, j: Any) -> dict[int, jax.Array]:
+        lengths = [leaf.shape[axis] for axis in self.axes]
+        return dict(zip(self.axes, jnp.unravel_index(j, lengths), strict=True))
+
+    def read(self, own: Leaves, j: Any) -> jax.Array:
+        block = own[0]
+        for axis, index in sorted(self._indices(block, j).items(), reverse=True):
+            block = take(block, index, axis)
+        return _widen(block)
+
+    def write(self, own: Leaves, j: Any, block: jax.Array) -> Leaves:
+        leaf, indices = own[0], self._indices(own[0], j)
+        zero = jnp.zeros_like(indices[self.axes[0]])
+        corner = [indices.get(axis, zero) for axis in range(leaf.ndim)]
+        block = jnp.expand_dims(block.astype(leaf.dtype), self.axes)
+        return [lax.dynamic_update_slice(leaf, block, corner, allow_negative_indices=False)]
+
+    def read_all(self, own: Leaves) -> jax.Array:
+        blocks = jnp.moveaxis(own[0], self.axes, range(len(self.axes)))
+        return _widen(blocks).reshape(self.count, *self.shape)
+
+    def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
+        blocks = blocks.reshape(*(own[0].shape[axis] for axis in self.axes), *self.shape)
+        return [jnp.moveaxis(blocks, range(len(self.axes)), self.axes).astype(own[0].dtype)]
+
+    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
+        if j is None:
+            return [True]
+        masks = [_along(own[0], axis) == index for axis, index in self._indices(own[0], j).items()]
+        return [functools.reduce(jnp.logical_and, masks)]
+
+    def kept_axes(self, leaf: jax.Array) -> list[int | None]:
+        return [axis for axis in range(leaf.ndim) if axis not in self.axes]
 
 
 class Indexed(Family):
@@ -166,8 +235,23 @@ class Indexed(Family):
         blocks = blocks.astype(leaf.dtype).reshape(self.count, *self._piece(leaf))
         return [leaf.at[self._at(self.indices)].set(jnp.moveaxis(blocks, 0, self.axis))]
 
+    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
+        places = _along(own[0], self.axis)
+        chosen = self.indices if j is None else take(self.indices, j)
+        return [jnp.zeros(places.size, bool).at[chosen].set(True).reshape(places.shape)]
+
+    def kept_axes(self, leaf: jax.Array) -> list[int | None]:
+        dropped = len(self.shape) < leaf.ndim
+        return [*range(self.axis), *([] if dropped else [None]), *range(self.axis + 1, leaf.ndim)]
+
     def _piece(self, leaf: jax.Array) -> Shape:
         return (*leaf.shape[: self.axis], self.indices.shape[1], *leaf.shape[self.axis + 1 :])
+
+
+def _along(leaf: jax.Array, axis: int) -> jax.Array:
+    """The index along an axis, in a shape that broadcasts to the leaf."""
+    shape = [length if number == axis else 1 for number, length in enumerate(leaf.shape)]
+    return lax.broadcasted_iota(jnp.int32, shape, axis)
 
 
 def _window(array: jax.Array, start: Any, size: int, axis: int) -> jax.Array:

@@ -1,6 +1,7 @@
 """How users cut a pytree into blocks, and the families that result."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.pytree import Parametrised
 from sbmd_jax.geometry.base import Geometry, Shape
 from sbmd_jax.penalties import Penalty
-from sbmd_jax.problem.families import Family, Indexed, Joined, Sliced
+from sbmd_jax.problem.families import Crossed, Family, Indexed, Joined, Sliced
 
 #: A family and the numbers of its blocks within their part (None: all of them, in order).
 Placed = tuple[Family, np.ndarray | None]
@@ -44,7 +45,7 @@ class Slices:
 
     Args:
         geometry: One geometry, or a list with one for each block.
-        axis: The axis to cut.
+        axis: The axis to cut. Several axes give a block for each choice of their indices.
         size: The length of a slice, the last one being shorter if need be. By default block `i`
             is index `i` of the axis, and the axis is dropped.
         penalty: One penalty or a list, in place of the problem's.
@@ -52,7 +53,7 @@ class Slices:
 
     geometry: Geometry | Sequence[Geometry]
     _: dataclasses.KW_ONLY
-    axis: int = 0
+    axis: int | tuple[int, ...] = 0
     size: int | None = None
     penalty: Penalty | Sequence[Penalty | None] | None = None
 
@@ -108,9 +109,13 @@ def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
                     "use the same Whole object for all of them."
                 )
             leaves.append(number)
+    # A part without entries has nothing to move, so it has no blocks.
+    filled = [part for part in members.values() if any(0 not in shapes[n] for n in part[1])]
+    if not filled:
+        raise ValueError(f"params must have at least one entry, got only the shapes {shapes}.")
     return [
         _cut(spec, tuple(leaves), [shapes[number] for number in leaves], part)
-        for part, (spec, leaves) in enumerate(members.values())
+        for part, (spec, leaves) in enumerate(filled)
     ]
 
 
@@ -122,13 +127,13 @@ def _cut(spec: Any, leaves: tuple[int, ...], shapes: list[Shape], part: int) -> 
             raise TypeError(f"{name} must be an instance of {name.title()}, got {value!r}.")
     if isinstance(spec, Whole):
         shape = shapes[0] if len(shapes) == 1 else (sum(int(np.prod(s)) for s in shapes),)
-        return [(Joined(spec.geometry, spec.penalty, leaves, 1, shape, part), None)]
+        return [(Joined(spec.geometry, _for_blocks(spec.penalty, 1), leaves, 1, shape, part), None)]
 
     (shape,) = shapes
-    if not -len(shape) <= spec.axis < len(shape):
-        raise ValueError(f"axis {spec.axis} does not exist in a leaf of shape {shape}.")
-    axis = spec.axis % len(shape)
-    length = as_count(f"The length of axis {axis} of a leaf", shape[axis])
+    axis, *others = _checked_axes(spec.axis, shape)
+    if others:
+        return [(_crossed(spec, leaves, shape, part, (axis, *others)), None)]
+    length = shape[axis]
     dropped = isinstance(spec, Slices) and spec.size is None
 
     def block_shape(size: int) -> Shape:
@@ -140,12 +145,13 @@ def _cut(spec: Any, leaves: tuple[int, ...], shapes: list[Shape], part: int) -> 
         size = 1 if dropped else as_count("size", spec.size)
         alike = not any(isinstance(value, Sequence) for value in (spec.geometry, spec.penalty))
         if alike and length % size == 0:
-            common = (spec.geometry, spec.penalty, leaves, length // size, block_shape(size), part)
+            penalty = _for_blocks(spec.penalty, length // size)
+            common = (spec.geometry, penalty, leaves, length // size, block_shape(size), part)
             return [(Sliced(*common, axis, spec.size and size), None)]
         groups = np.split(np.arange(length), range(size, length, size))
 
     kinds: dict[Hashable, list[int]] = {}
-    owners = [_one_each(name, getattr(spec, name), len(groups)) for name in ("geometry", "penalty")]
+    owners = _owners(spec, len(groups))
     for number, group in enumerate(groups):
         listed_kinds = [_kind(owner[number]) for owner in owners if isinstance(owner, Sequence)]
         kinds.setdefault((len(group), *listed_kinds), []).append(number)
@@ -160,6 +166,43 @@ def _cut(spec: Any, leaves: tuple[int, ...], shapes: list[Shape], part: int) -> 
         with eagerly():
             placed.append((Indexed(*common, jnp.asarray(indices), axis, consecutive), ids))
     return placed
+
+
+def _checked_axes(axis: int | Sequence[int], shape: Shape) -> list[int]:
+    axes = list(axis) if isinstance(axis, Sequence) else [axis]
+    for one in axes:
+        if not -len(shape) <= one < len(shape):
+            raise ValueError(f"axis {one} does not exist in a leaf of shape {shape}.")
+    axes = [one % len(shape) for one in axes]
+    if not axes or len(set(axes)) < len(axes):
+        raise ValueError(f"axis must name one or more different axes, got {axis}.")
+    return axes
+
+
+def _crossed(
+    spec: Slices | Groups, leaves: tuple[int, ...], shape: Shape, part: int, axes: tuple[int, ...]
+) -> Crossed:
+    if isinstance(spec, Groups) or spec.size is not None:
+        raise ValueError(f"Groups, and Slices with a size, cut one axis, got axis={spec.axis}.")
+    count = math.prod(shape[axis] for axis in axes)
+    block = tuple(length for axis, length in enumerate(shape) if axis not in axes)
+    owners = _owners(spec, count)
+    if any(isinstance(owner, Sequence) and len(set(map(_kind, owner))) > 1 for owner in owners):
+        raise ValueError("Slices along several axes need geometries and penalties of one kind.")
+    geometry, penalty = (select(owner, np.arange(count), count, block) for owner in owners)
+    return Crossed(geometry, penalty, leaves, count, block, part, axes)
+
+
+def _owners(spec: Slices | Groups, count: int) -> list[Any]:
+    """The geometry and the penalty of `count` blocks, each as one for all or as a list."""
+    penalty = _for_blocks(_one_each("penalty", spec.penalty, count), count)
+    return [_one_each("geometry", spec.geometry, count), penalty]
+
+
+def _for_blocks(penalty: Any, count: int | None) -> Any:
+    if isinstance(penalty, Sequence):
+        return [_for_blocks(one, None) for one in penalty]
+    return None if penalty is None else penalty.for_blocks(count)
 
 
 def _checked_groups(indices: Any, length: int) -> list[np.ndarray]:

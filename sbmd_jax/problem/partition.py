@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,13 +13,15 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, eagerly, is_traced, take, working_dtype
+from sbmd_jax._base.jax_compat import eval_context
 from sbmd_jax._base.numerics import norm, rounding
 from sbmd_jax._base.pytree import static
-from sbmd_jax._base.stamps import Stamped
+from sbmd_jax._base.sharding import sharded_like
+from sbmd_jax._base.stamps import Stamp, Stamped
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
-from sbmd_jax.geometry.overrides import constants_of, mirror_step
+from sbmd_jax.geometry.overrides import constants_of, mirror_step, steps_entrywise
 from sbmd_jax.penalties import Penalty
-from sbmd_jax.problem.families import Family, check_family
+from sbmd_jax.problem.families import Family, Joined, Leaves, check_family
 from sbmd_jax.problem.layout import select
 
 
@@ -52,20 +55,7 @@ class Partition(Stamped):
     def contains(self, x: PyTree) -> jax.Array:
         """Whether each block of `x` is a finite point of its set, up to its dtype's rounding."""
         leaves = jax.tree.leaves(self.conform(x))
-
-        def of(family: Family) -> jax.Array:
-            own = family.own(leaves)
-            slack = max(map(rounding, own))
-
-            def inside(geometry: Geometry, _: Any, block: jax.Array) -> jax.Array:
-                contained = geometry.contains(block)
-                if slack > rounding(block):  # The leaves have fewer bits than the block.
-                    contained |= norm(geometry.project(block) - block) <= slack * norm(block)
-                return contained & jnp.isfinite(block).all()
-
-            return family.map(inside, family.read_all(own))
-
-        return self.in_order([of(family) for family in self.families])
+        return self.in_order([_inside(family, family.own(leaves)) for family in self.families])
 
     def conform(self, x: PyTree, name: str = "x") -> PyTree:
         """`x` as floating-point arrays, after checking its structure and shapes."""
@@ -94,24 +84,38 @@ class Partition(Stamped):
         """`conform`, and an error if `x` is known to lie outside the set."""
         with eagerly():
             x = self.conform(x, name)
-            if is_traced(self, x):
-                return x
-            inside = np.asarray(_contains(self, x))
-        self.require_inside(inside, x, name, f"Project it first, or leave {name} out.")
+        self.require_inside(x, name, f"Project it first, or leave {name} out.")
         return x
 
-    def require_inside(self, inside: np.ndarray, x: PyTree, name: str, remedy: str) -> None:
-        """Raise ValueError for the first block of `x` that is not `inside`."""
-        if inside.all():
+    def require_inside(self, x: PyTree, name: str, remedy: str) -> None:
+        """Raise ValueError if a block of `x` is known to lie outside its set."""
+        if is_traced(self, x):
             return
-        block = int(np.argmin(inside))
-        owner = next(f for n, f in enumerate(self.families) if block in self.numbers(n))
-        path = jax.tree_util.keystr(jax.tree.leaves_with_path(x)[owner.leaves[0]][0])
-        raise ValueError(
-            f"{name}{path} is outside the feasible set: block {block} is not a finite point of its "
-            f"{type(owner.geometry).__name__} (entropy maps need strictly positive entries). "
-            f"{remedy}"
-        )
+        paths, leaves = zip(*jax.tree.leaves_with_path(x), strict=True)
+        for number, family in enumerate(self.families):
+            with eval_context():
+                inside = _checked(family, family.own(list(leaves)), self.stamp)
+            if not inside.all():
+                path = jax.tree_util.keystr(paths[family.leaves[0]])
+                block = self.numbers(number)[np.argmin(inside)]
+                raise ValueError(
+                    f"{name}{path} is outside the feasible set: block {block} is not a finite "
+                    f"point of its {type(family.geometry).__name__} (entropy maps need strictly "
+                    f"positive entries). {remedy}"
+                )
+
+    def warn_of_stalls(self, x: PyTree, stalls: Callable[[Family], bool]) -> None:
+        """Warn if a leaf of `x` has 16 bits and belongs to a family that `stalls` there."""
+        paths, leaves = zip(*jax.tree.leaves_with_path(x), strict=True)
+        for number in (n for family in self.families if stalls(family) for n in family.leaves):
+            if (info := jnp.finfo(leaves[number].dtype)).bits < 32:
+                warnings.warn(
+                    f"params{jax.tree_util.keystr(paths[number])} is {info.dtype}, so a step of "
+                    f"less than about {float(info.eps) / 4:.2%} of an entry is lost and a run may "
+                    "stall. Keep the parameters in float32, and cast them in the loss.",
+                    stacklevel=3,
+                )
+                return
 
     @property
     def penalised(self) -> bool:
@@ -146,12 +150,24 @@ class Partition(Stamped):
         """For each family: whether it holds block `i`, and if so as which of its blocks."""
         if len(self.families) == 1:
             return [(jnp.array(True), i)]
-        place = i if self.places is None else take(self.places, i)
-        ends = list(itertools.accumulate(family.count for family in self.families))
-        return [
-            ((first <= place) & (place < end), jnp.clip(place - first, 0, end - first - 1))
-            for first, end in itertools.pairwise([0, *ends])
-        ]
+        place, places = self._place(i), []
+        for first, family in zip(self._firsts(), self.families, strict=True):
+            if family.count == 1:
+                places.append((place == first, jnp.zeros_like(place)))
+            else:
+                holds = (first <= place) & (place < first + family.count)
+                places.append((holds, jnp.clip(place - first, 0, family.count - 1)))
+        return places
+
+    def family_of(self, i: jax.Array) -> jax.Array:
+        """The number of the family that holds block `i`."""
+        return jnp.sum(np.array(self._firsts()[1:], np.int32) <= self._place(i), dtype=jnp.int32)
+
+    def _place(self, i: jax.Array) -> jax.Array:
+        return i if self.places is None else take(self.places, i)
+
+    def _firsts(self) -> list[int]:
+        return [0, *itertools.accumulate(family.count for family in self.families[:-1])]
 
     def in_order(self, values: list[jax.Array]) -> jax.Array:
         """One array in block order, from one for each family."""
@@ -204,7 +220,9 @@ class Partition(Stamped):
 
     def with_penalty(self, penalty: Penalty) -> Self:
         """These blocks, with `penalty` on those that have none of their own."""
-        families = list(self.families)
+        families, penalty = list(self.families), penalty.for_blocks(self.num_blocks)
+        if self.num_blocks == len(families):
+            penalty.check_leaves([family.shape for family in families])
         for number, family in enumerate(families):
             if family.penalty is None:
                 own = penalty
@@ -236,7 +254,40 @@ def _exercise(families: tuple[Family, ...]) -> list[Any]:
     return [calls(*family.at(0), family.shape) for family in families]
 
 
-_contains = jax.jit(Partition.contains)
+def _inside(family: Family, own: Leaves) -> jax.Array:
+    slack = max(map(rounding, own))
+
+    def inside(geometry: Geometry, _: Any, block: jax.Array) -> jax.Array:
+        contained = geometry.contains(block)
+        if slack > rounding(block):  # The leaves have fewer bits than the block.
+            contained |= norm(geometry.project(block) - block) <= slack * norm(block)
+        return contained & jnp.isfinite(block).all()
+
+    return family.map(inside, family.read_all(own))
+
+
+def _checked(family: Family, own: Leaves, stamp: Stamp | None) -> np.ndarray:
+    """`_inside` of known values. Like families share a program, and so do all plain boxes."""
+    geometry = family.geometry
+    plain = steps_entrywise(geometry, None) and not any(map(np.ndim, jax.tree.leaves(geometry)))
+    if plain and len({leaf.dtype for leaf in own}) == 1:
+        ends = np.array([_extremes(leaf) for leaf in own if leaf.size])
+        ends = np.array([ends.min(), ends.max()], own[0].dtype)
+        if _compiled_inside(Joined(geometry, None, (0,), 1, (2,), 0), [ends], None)[0]:
+            return np.array(True)
+    return np.asarray(_compiled_inside(family.alone(), own, stamp))
+
+
+def _extremes(leaf: jax.Array) -> tuple[float, float]:
+    """The least and the largest entry. NumPy finds those of a small leaf without compiling."""
+    small = leaf.size <= 2**20 and leaf.is_fully_addressable
+    values = np.asarray(leaf, np.float64) if small else leaf
+    return float(values.min()), float(values.max())
+
+
+@jax.jit(static_argnums=2)
+def _compiled_inside(family: Family, own: Leaves, stamp: Stamp | None) -> jax.Array:
+    return sharded_like(jnp.zeros(family.count), _inside, family, own)
 
 
 @jax.jit

@@ -69,6 +69,24 @@ def test_jitted_soft_threshold_of_a_pytree():
     assert pen.L1(0.5).value({"a": [2, -1], "b": [[4]], "c": [[1], [1, 1]]}) == 5
 
 
+def test_a_ridge_may_weigh_each_entry():
+    assert_array_equal(pen.Ridge([1, 0]).prox([1, 1]), [0.5, 1])
+    assert pen.Ridge([1, 0]).value([1, 1]) == 0.5
+    step = quick_jit(lambda penalty: geo.Box(0.0, 0.75).prox([2, 2], [0, 0], 1, penalty))
+    assert_array_equal(step(pen.ElasticNet(1, [1, 0])), [0.5, 0.75])
+
+
+def test_a_vector_that_could_be_meant_for_the_leaves_gets_a_warning():
+    with pytest.warns(UserWarning, match="one entry for each of the 2 leaves"):
+        assert_array_equal(pen.L1([0.5, 0.25]).prox(([1, 1], [1, 1])), [[0.5, 0.75]] * 2)
+
+
+def test_a_penalty_passes_over_an_empty_leaf():
+    tree = (np.zeros((0, 2)), [3.0, 4.0])
+    value, point = quick_jit(lambda group: (group.value(tree), group.prox(tree)))(pen.GroupL2(1))
+    assert value == 5 and point[0].shape == (0, 2)
+
+
 @pytest.mark.parametrize("name", sorted(set(pen.__all__) - {"Penalty"}))
 def test_penalty_values(name, x64):
     penalty, expression = penalties(SHAPE)[name]
@@ -252,6 +270,9 @@ BAD_INPUT = {
     "Nuclear needs a matrix": lambda: geo.Ball().check((3,), pen.Nuclear(1)),
     "ElasticNet l2 must be non-negative": lambda: pen.ElasticNet(1, -1),
     "L1 strength has shape": lambda: pen.L1([1, 2]).prox([1, 2, 3]),
+    "L1 strength has one entry for each of": lambda: pen.L1((0.5, 0.2)).prox(([1, 1], [1, 1])),
+    "Ridge strength has one entry for each": lambda: pen.Ridge((1, 2)).value(([1, 1], [1, 1])),
+    "Ball has no exact prox with a ridge": lambda: geo.Ball().check((2,), pen.Ridge([1, 0])),
     "stepsize must be non-negative": lambda: pen.L1(1).prox([1], -1),
     "stepsize must be one number": lambda: geo.Ball().prox([1, 1], [1, 1], [1, 1]),
     "grad must have the shape of x": lambda: geo.Ball().prox([1, 1], [1], 1),

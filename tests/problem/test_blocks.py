@@ -144,6 +144,7 @@ def test_leaves_with_one_name_share_a_block():
 
 
 @pytest.mark.parametrize("dtypes", [("bfloat16", "float32"), ("float32", "float64")])
+@pytest.mark.filterwarnings("ignore:.*may stall")
 def test_each_leaf_keeps_its_dtype_under_strict_promotion(x64, dtypes):
     params = [jnp.zeros((2, 2), dtype) for dtype in dtypes]
     problem = sbmd.Problem(
@@ -183,6 +184,12 @@ BAD = [
     (lambda: Blocks.from_tree(VECTOR, Groups(Euclidean(), [[0, 1], [1, 2, 3]])), "1 occurs 2"),
     (lambda: Blocks.from_tree(VECTOR, Groups(Euclidean(), [[0, 1], [2]])), "3 occurs 0"),
     (lambda: Blocks.from_tree(VECTOR, Groups(Euclidean(), [[0, 1], [2, 4]])), r"lie in 0\.\.3"),
+    (lambda: Blocks.from_tree(jnp.eye(2), Slices(Euclidean(), axis=(0, -2))), "different axes"),
+    (lambda: Blocks.from_tree(jnp.eye(2), Slices(Euclidean(), axis=(0, 1), size=1)), "one axis"),
+    (
+        lambda: Blocks.from_tree([jnp.ones(2)] * 2, Euclidean()).with_penalty(L1((0.5, 0.2))),
+        "one entry for each of the 2 leaves",
+    ),
     (lambda: Blocks.from_tree(jnp.zeros(0), Euclidean()), "at least one entry"),
 ]
 
