@@ -11,7 +11,20 @@ from experiments.report import PAGE, Report, save
 from sbmd_jax.reports import style
 
 #: Each is a module with `report(quick: bool) -> Report`.
-NAMES = ("rates", "tails", "probabilities", "entropy", "smoothness", "dense", "sparse", "prox")
+NAMES = (
+    "rates",
+    "tails",
+    "probabilities",
+    "entropy",
+    "smoothness",
+    "dense",
+    "sparse",
+    "prox",
+    "nemirovski",
+    "rakhlin",
+    "fercoq",
+    "gorbunov",
+)
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 

@@ -19,11 +19,11 @@ def _gaussian(rows: int, columns: int) -> np.ndarray:
 
 
 def absolute_loss(name: str, matrix: np.ndarray, sizes: tuple[int, ...]) -> Case:
-    """`E xi |B x - q|_1 / m` for xi uniform on `[0, 2]`, by Cor 2.2b."""
+    """`E xi |B x - q|_1 / m` for xi uniform on `[0, 2]`."""
     q, (rows, width) = targets(matrix), matrix.shape
     distance = float(np.linalg.norm(np.linalg.lstsq(matrix, q)[0])) / 2**0.5
 
-    def methods(size: int) -> list[sbmd.Method]:
+    def problems(size: int) -> list[sbmd.Problem]:
         oracle = sbmd.models.CachedProduct(matrix, _psi, offset=q, separable=True, block_size=size)
         # A block's gradient is xi B_i' s / m for a vector of signs s, and E xi^2 = 4 / 3.
         norms = np.linalg.norm(matrix.reshape(rows, -1, size), 2, axis=(0, 2))
@@ -34,12 +34,20 @@ def absolute_loss(name: str, matrix: np.ndarray, sizes: tuple[int, ...]) -> Case
             "constants": sbmd.Constants(M=norms * (4 / 3 / rows) ** 0.5),
         }
         blocks = sbmd.Blocks(sbmd.geometry.Euclidean(), *oracle.shape)
-        problems = [sbmd.Problem(blocks, oracle=oracle, **options)]
+        found = [sbmd.Problem(blocks, oracle=oracle, **options)]
         if size == width:
-            problems.append(sbmd.Problem(blocks, loss=oracle.objective, **options))
-        return [sbmd.nonsmooth(problem, distance=distance) for problem in problems]
+            found.append(sbmd.Problem(blocks, loss=oracle.objective, **options))
+        return found
 
-    return Case(name, (*sizes, width), methods, _NONSMOOTH_TARGET)
+    return Case(
+        name,
+        (*sizes, width),
+        problems,
+        _NONSMOOTH_TARGET,
+        theorem=lambda problem: sbmd.nonsmooth(problem, distance=distance),
+        tuned={"Tuned step": lambda problem, step: sbmd.nonsmooth(problem, stepsize=step)},
+        stepsizes=lambda problem: np.geomspace(0.1, 100, 13),
+    )
 
 
 def _psi(residual: jax.Array, _: None, xi: jax.Array | None) -> jax.Array:
@@ -56,13 +64,12 @@ def report(quick: bool) -> Report:
         cases = [absolute_loss("absolute, 20 by 100", _gaussian(20, 100), (10,))]
     else:
         cases = [
-            least_squares("squares, 1,000 by 10,000", _gaussian(1000, 10_000), (1, 10, 100, 1000)),
+            least_squares("squares, 1,000 by 10,000", _gaussian(1000, 10_000), (1, 10, 100)),
             least_squares("squares, 4,000 by 1,000", _gaussian(4000, 1000), (1, 10, 100)),
-            least_squares("squares, 400 by 100", _gaussian(400, 100), (1, 10)),
             absolute_loss("absolute, 200 by 2,000", _gaussian(200, 2000), (1, 10, 100)),
         ]
     setting = (
         f"$B$ is rows by columns. The target is {TARGET:g} of the start's error for squares, and "
         f"{_NONSMOOTH_TARGET:g} for the absolute loss."
     )
-    return compare_sizes(cases, 3.0, "columns", setting)
+    return compare_sizes(cases, 1.0, "columns", setting)

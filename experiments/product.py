@@ -17,15 +17,15 @@ def targets(matrix: Any) -> np.ndarray:
 
 
 def least_squares(name: str, matrix: Any, sizes: tuple[int, ...]) -> Case:
-    """`|B x - q|^2 / 2m` by Cor 3.2, with blocks of these sizes and with one block."""
+    """`|B x - q|^2 / 2m`, with blocks of these sizes and with one block."""
     q, width = targets(matrix), matrix.shape[1]
 
-    def methods(size: int) -> list[sbmd.Method]:
+    def problems(size: int) -> list[sbmd.Problem]:
         model = sbmd.models.lasso(matrix, q, l1=0.0, intercept=False, block_size=size)
-        problems = [sbmd.models.with_optimum(model, 0.0)]
+        found = [sbmd.models.with_optimum(model, 0.0)]
         if size == width:  # One block needs no cache, and may be faster with plain products.
             options: Any = {"optimum": 0.0, "constants": model.constants}
-            problems.append(sbmd.Problem(model.blocks, loss=model.objective, **options))
-        return [sbmd.composite(problem) for problem in problems]
+            found.append(sbmd.Problem(model.blocks, loss=model.objective, **options))
+        return found
 
-    return Case(name, (*sizes, width), methods, TARGET)
+    return Case(name, (*sizes, width), problems, TARGET)

@@ -14,17 +14,16 @@ TARGET = 1e-3
 _CONES = sbmd.geometry.Projection(jax.vmap(sbmd.geometry.PSD().project))
 
 
-def method(centers: np.ndarray, coupling: float, size: int) -> sbmd.Method:
+def problem(centers: np.ndarray, coupling: float, size: int) -> sbmd.Problem:
     """`sum_j |X_j - C_j|^2 / 2 + coupling |sum_j (X_j - C_j)|^2 / 2`, with `size` X_j a block."""
     stacks = jnp.asarray(centers).reshape(-1, size, *centers.shape[1:])
-    problem = sbmd.Problem(
+    return sbmd.Problem(
         sbmd.Blocks(_CONES, len(stacks), stacks.shape[1:]),
         block_grad=Partial(_block_grad, stacks, coupling),
         objective=Partial(_objective, stacks, coupling),
         optimum=0.0,
         constants=sbmd.Constants(L=1 + coupling * size),
     )
-    return sbmd.composite(problem)
 
 
 def _block_grad(centers: jax.Array, coupling: float, x: jax.Array, i: int, _: None) -> jax.Array:
@@ -38,18 +37,18 @@ def _objective(centers: jax.Array, coupling: float, x: jax.Array) -> jax.Array:
 
 
 def report(quick: bool) -> Report:
-    sizes, side = ((1, 8), 4) if quick else ((1, 2, 8, 32), 24)
+    sizes, side = ((1, 8), 4) if quick else ((1, 8, 32), 24)
     factors = np.random.default_rng(0).standard_normal((sizes[-1], side, 2))
     centers = factors @ factors.mT
 
     def case(coupling: float) -> Case:
-        def methods(size: int) -> list[sbmd.Method]:
-            return [method(centers, coupling, size)]
+        def problems(size: int) -> list[sbmd.Problem]:
+            return [problem(centers, coupling, size)]
 
-        return Case(rf"$\kappa$ = {coupling:g}", sizes, methods, TARGET)
+        return Case(rf"$\kappa$ = {coupling:g}", sizes, problems, TARGET)
 
     setting = (
         f"{sizes[-1]} matrices of side {side}, with centres of rank 2. The target is {TARGET:g} of "
         "the start's error."
     )
-    return compare_sizes([case(0.0), case(0.25)], 3.0, "matrices", setting)
+    return compare_sizes([case(0.0), case(0.25)], 1.0, "matrices", setting)

@@ -25,9 +25,9 @@ def matrix(rows: int, columns: int) -> Any:
 
 def report(quick: bool) -> Report:
     shapes: list[tuple[int, int, tuple[int, ...]]] = [
-        (100_000, 1_000_000, (1, 100, 10_000)),
-        (1600, 16_000, (1, 100, 1000)),
-        (160_000, 16_000, (1, 100, 1000)),
+        (100_000, 1_000_000, (100, 10_000)),
+        (1600, 16_000, (1, 100)),
+        (160_000, 16_000, (1, 100)),
     ]
     cases = [
         least_squares(f"{rows:,} by {columns:,}", matrix(rows, columns), sizes)
@@ -37,4 +37,4 @@ def report(quick: bool) -> Report:
         f"$B$ is rows by columns, with {ONES} ones a column. The target is {TARGET:g} of the "
         "start's error."
     )
-    return compare_sizes(cases, 10.0, "columns", setting)
+    return compare_sizes(cases, 1.0, "columns", setting)

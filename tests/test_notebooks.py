@@ -14,6 +14,7 @@ NAMES = [
     "04_optax",
     "05_real_data",
     "06_your_own",
+    "07_your_own_method",
 ]
 ABSOLUTE_PATH = re.compile(r"""(?:^|[\s"'`(=:]|file://)(?:~?/[\w.-]+/|[A-Z]:\\\w)""")
 
@@ -42,7 +43,7 @@ def strings(node):
         yield node
 
 
-def test_the_folder_holds_the_six_notebooks():
+def test_the_folder_holds_the_notebooks():
     assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == NAMES
 
 

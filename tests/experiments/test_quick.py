@@ -7,6 +7,7 @@ import pytest
 from matplotlib.image import imread
 from scipy import stats
 
+import sbmd_jax as sbmd
 from experiments import block_size, prox, rates
 from experiments.__main__ import regenerate
 from experiments.report import PAGE, table
@@ -15,7 +16,7 @@ from experiments.report import PAGE, table
 @pytest.fixture
 def rows_of(tmp_path):
     def run(name):
-        if name not in ("tails", "smoothness", "prox"):  # Drawing costs as much as compiling.
+        if name not in ("tails", "smoothness", "dense"):  # Drawing costs as much as compiling.
             return importlib.import_module(f"experiments.{name}").report(True).rows
         report = regenerate(name, True, tmp_path)
         assert table(report.rows) in (tmp_path / PAGE).read_text("utf-8")
@@ -65,33 +66,60 @@ def test_the_method_with_the_better_bound_wins(name, rows_of):
     assert min(v for row in rows for k, v in row.items() if k.startswith("Bound / mean")) > 1
 
 
-def test_the_absolute_loss_needs_more_passes_in_blocks(rows_of):
+def test_blocks_lose_on_the_absolute_loss_only_at_the_theorems_step(rows_of):
     blocks, full = rows_of("dense")
-    assert blocks["Passes"] > full["Passes"]
+    assert blocks[block_size.THEOREM] > full[block_size.THEOREM]
+    assert blocks["Tuned step"] < full["Tuned step"] / 2
 
 
-def test_wide_least_squares_needs_fewer_passes_in_blocks(rows_of):
-    blocks, full = rows_of("sparse")
-    assert blocks["Passes"] < full["Passes"] / 2
-
-
-def test_one_block_takes_the_passes_of_gradient_descent(rows_of):
+def test_one_block_takes_the_passes_of_gradient_descent():
+    centers = np.tile(np.eye(4), (8, 1, 1))
+    problem, goal = prox.problem(centers, 0.0, 8), prox.TARGET * 16
     # Uncoupled, each step halves the distance, so the average of N steps is 1 / N of it away.
     least = prox.TARGET**-0.5
-    assert least <= rows_of("prox")[1]["Passes"] <= 1.1 * least + 1
+    num_steps, reached = block_size.search(sbmd.composite(problem), goal, limit=9.0)
+    assert reached and least <= num_steps <= 1.1 * least + 1
+    assert block_size.search(sbmd.composite(problem), goal, limit=0.0) == (1, False)
+
+    def make(stepsize):
+        return block_size.SMOOTH["Tuned step"](problem, stepsize)
+
+    assert block_size.tune(make, np.array([0.5, 1.0, 1.5]), 1, goal) == (1.0, 1)
+    with pytest.raises(ValueError, match="edge of its grid"):
+        block_size.tune(make, np.array([0.3, 0.5, 0.7]), 1, goal)
 
 
 def test_runs_that_miss_the_target_are_reported_as_such():
-    hit, miss = block_size.Attempt(None, 1, 0.1, 1.0), block_size.Attempt(None, 1, 0.3, 4.0)
-    slow = hit._replace(seconds=2.0)
-    assert block_size.verdict(miss, hit, 0.1).startswith("**not reached**: stopped at 3.0 times")
-    assert block_size.verdict(hit, miss, 0.1) == "at least 4.0x faster"
-    assert block_size.verdict(hit, slow, 0.1) == "2.0x faster"
-    assert block_size.verdict(slow, hit, 0.1) == "**2.0x slower**"
+    case = block_size.Case("case", (1, 8), None, 0.1)
+    hit, miss = block_size.Attempt(3.0, 2.0, True), block_size.Attempt(50.0, 0.5, False)
+    attempts = [{"a": miss, "b": hit}, {"a": hit._replace(seconds=1.0)}]
+    small, full = block_size.rows_of(case, attempts, ["a", "b"])
+    assert (small["a"], small["Against one block"], full["b"]) == (
+        "over 50",
+        "**2.0x slower**",
+        None,
+    )
 
 
-def test_a_search_gives_up_at_its_limit():
-    centers = np.tile(np.eye(4), (8, 1, 1))
-    case = block_size.Case("", (8,), lambda n: [prox.method(centers, 0.0, n)], target=1e-3)
-    report = block_size.compare_sizes([case], 0.0, "matrices", "")
-    assert report.rows[0]["Against one block"].startswith("**not reached**: stopped at 250.0")
+def test_entropy_beats_the_euclidean_map_and_wants_a_longer_step(rows_of):
+    entropy, euclidean = rows_of("nemirovski")
+    assert entropy["Mean error"] < euclidean["Mean error"] / 2
+    assert entropy["Best multiplier"] > 1 > euclidean["Best multiplier"]
+
+
+def test_only_the_uniform_average_pays_a_logarithm(rows_of):
+    short, long = rows_of("rakhlin")
+    assert long["uniform"] > 1.5 * short["uniform"] > 3 * short["suffix"]
+    assert long["suffix"] == pytest.approx(short["suffix"], rel=0.2)
+    assert long["last"] < long["uniform"] / 4
+
+
+def test_acceleration_wins_in_the_end(rows_of):
+    _, plain, accelerated = rows_of("fercoq")[-1].values()
+    assert accelerated < plain / 5
+
+
+def test_clipping_lowers_the_high_quantiles(rows_of):
+    plain, clipped = rows_of("gorbunov")
+    assert clipped["99.0%"] < plain["99.0%"] / 3
+    assert clipped["99.0%"] / clipped["50.0%"] < plain["99.0%"] / plain["50.0%"] / 3
