@@ -8,7 +8,8 @@ from functools import cache
 import numpy as np
 
 NO_LABEL = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", "?"})
-NO_NUMBER = NO_LABEL | {"-", "--", ".", "none", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
+_ERRORS = {"-nan", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
+NO_NUMBER = NO_LABEL | _ERRORS | {"-", "--", ".", "none"}
 
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "infinity": np.inf}
 _UNIT = re.compile(r"%|(us|r|a|c|hk)?\$|[€£¥₹₩₽₺₪]|usd|eur|gbp|jpy|chf|cny|inr|cad|aud")

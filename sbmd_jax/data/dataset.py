@@ -63,7 +63,7 @@ class Parsed(NamedTuple):
     """The chosen columns of one file, with missing values and labels still as they came."""
 
     X: Matrix  # float64: a column for each input, with NaN where a value is missing
-    y: np.ndarray | None  # float64, or strings
+    y: np.ndarray | None  # float64, or strings, which pandas may hold as categories
     schema: Schema
     lines: np.ndarray  # each row's place in the file, from 1
     dates: np.ndarray | None = None

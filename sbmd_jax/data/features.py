@@ -20,7 +20,9 @@ from sbmd_jax.data.grid import Grid, Text
 from sbmd_jax.data.source import check_size
 
 _ANSWERS = ({"no": 0.0, "yes": 1.0}, {"n": 0.0, "y": 1.0})
-_QUANTITY = re.compile(r"[<>~]? ?\W?[-+]?\d[\d.,]* ?[^\d\s]{1,8}")  # such as "3.5 kg"
+#: A number in a form that is not read, such as "3.5 kg", "kr 120" or "1,23,456".
+_QUANTITY = re.compile(r"(\D{1,3} |\W{0,2})\d[\d.,' ]*\D{0,9}")
+_DEBT = re.compile(r"\s*(?:\((.+)\)|(.*\d)-)\s*")
 _MOST_CATEGORIES = 1000
 #: Cells beyond which a matrix that is mostly indicators is sparse.
 _LARGEST_DENSE = 10_000_000
@@ -74,15 +76,15 @@ def categories_of(grid: Grid, j: int, name: Name, *, asked: bool) -> tuple[str, 
     quantities = sum(bool(_QUANTITY.fullmatch(level)) for level in levels)
     if 2 * quantities > len(levels) > min(10, rows / 2):
         raise ValueError(
-            f"column {name!r} holds numbers with units, such as {listing(levels, 2)}. Remove the "
-            "units, or name the column in --categories or --ignore."
+            f"column {name!r} holds numbers with units or other marks, such as {levels[0]!r}. "
+            "Remove those, or name the column in --categories or --ignore."
         )
     if len(levels) == rows > 2:
         return None
     if len(levels) > min(max(rows / 2, 10), _MOST_CATEGORIES):
         raise ValueError(
             f"column {name!r} has {len(levels):,} different texts in {rows:,} rows, such as "
-            f"{listing(levels, 2)}. Leave it out with --ignore, or name it in --categories."
+            f"{listing(levels[:2])}. Leave it out with --ignore, or name it in --categories."
         )
     return levels
 
@@ -98,7 +100,7 @@ def numbers_of(
         return grid.columns[j], ""
     text = grid.text(j)
     answers = {} if is_target else _answers(text)
-    values = [answers.get(fold(cell), number(cell, decimal)) for cell in text.levels]
+    values = [answers.get(fold(cell), _amount(cell, decimal)) for cell in text.levels]
 
     def fault(code: int) -> str:
         row = int(np.argmax(text.codes == code))
@@ -134,7 +136,7 @@ def codes_of(grid: Grid, j: int, name: Name, levels: Sequence[str], notes: list[
     """Each row's place among the categories: -1 for another one, and NaN for none."""
     places = dict.fromkeys(NO_LABEL, np.nan) | {_category(c): k for k, c in enumerate(levels)}
     text = grid.text(j)
-    codes = text.map(lambda cell: places.get(_category(cell), -1), float)
+    codes = np.array([places.get(_category(cell), -1) for cell in text.levels], float)[text.codes]
     if unseen := [cell for cell in text.levels if _category(cell) not in places]:
         notes.append(
             f"Column {name!r} has {listing(unseen)} in {counted(int((codes < 0).sum()), 'row')}, "
@@ -163,6 +165,14 @@ def with_indicators(
     return matrix.toarray()
 
 
+def _amount(cell: str, decimal: str) -> float | None:
+    """`number`, where among numbers `(42)` and `42-` can only be negative ones."""
+    value = number(cell, decimal)
+    if value is None and (debt := _DEBT.fullmatch(cell)):
+        return number("-" + (debt[1] or debt[2]), decimal)
+    return value
+
+
 def _answers(text: Text) -> dict[str, float]:
     """The values of yes and no, if the column holds nothing else."""
     words = {fold(cell) for cell in text.levels[:100]} - NO_LABEL
@@ -170,5 +180,5 @@ def _answers(text: Text) -> dict[str, float]:
 
 
 def _category(cell: str) -> str:
-    """The same key for "New  York" and "new york", and for the codes 7 and 7.0."""
-    return re.sub(r"^(\d+)\.0+$", r"\1", " ".join(fold(cell).split()))
+    """The same key for "New  York" and "new york.", and for the codes 7 and 7.0."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", " ".join(fold(cell).split())).removesuffix(".")

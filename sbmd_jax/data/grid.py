@@ -26,8 +26,8 @@ class Text(NamedTuple):
     codes: np.ndarray
     levels: list[str]
 
-    def map(self, function: Callable[[str], object], dtype: type) -> np.ndarray:
-        return np.array([function(level) for level in self.levels], dtype)[self.codes]
+    def cells(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, object))
 
 
 @dataclass(eq=False)
@@ -77,11 +77,12 @@ def text_grid(
         if not is_plain(cell, decimal)
     }
     as_text = {*verbatim, *worded}
-    body = None if options.skip_footer or layout.delimiter == decimal else _regular(content, layout)
-    columns = body and _checked_columns(body, layout, decimal, as_text)
-    if not (body and columns):
+    found = None if options.skip_footer else _as_it_stands(content, layout, decimal, as_text)
+    if found is None:
         body = _tidied(content, layout, options.skip_footer, notes)
         columns = body.parse(decimal, as_text)
+    else:
+        body, columns = found
 
     columns = columns[: layout.width]
     mixed = [j for j in range(layout.width) if columns[j].dtype.kind not in "biuf"]
@@ -114,6 +115,7 @@ class _Body(NamedTuple):
     delimiter: str
     length: int  # cells in a row
     lines: np.ndarray
+    kept: slice | np.ndarray = slice(None)  # the rows that are not blank
 
     def parse(self, decimal: str, as_text: Collection[int]) -> list[np.ndarray]:
         missing = {j: _MISSING for j in range(self.length) if j not in as_text}
@@ -136,69 +138,69 @@ class _Body(NamedTuple):
                 stream,
                 sep=r"\s+" if self.delimiter == " " else self.delimiter,
                 header=None,
-                nrows=len(self.lines),
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 **options,
             )
-        return [column.to_numpy() for _, column in frame.items()]
+        return [column.to_numpy()[self.kept] for _, column in frame.items()]
 
 
-def _regular(content: bytes, layout: Layout) -> _Body | None:
-    """The text as it stands, unless a count shows that its lines are not simply its rows.
+def _as_it_stands(
+    content: bytes, layout: Layout, decimal: str, as_text: Collection[int]
+) -> tuple[_Body, list[np.ndarray]] | None:
+    """The columns, unless the text needs tidying or a fault in it needs explaining.
 
-    pandas would pad a short row and join the parts of `"1"2`, both in silence.
+    pandas refuses a long row, but pads a short one and joins the parts of `"1"2` in silence.
     """
-    first = layout.sample[0].line
-    start = 0
-    for _ in range(first - 1):
-        start = content.index(b"\n", start) + 1
-    end = len(content)
-    while content[end - 1 : end] in (b"\n", b" "):
-        end -= 1
     mark = layout.delimiter.encode()
-    rows = _count(content, b"\n", start, end) + 1
-    check_size(rows * layout.width, "values")
-    if len(mark) > 1:
+    first = layout.sample[0].line
+    starts = _line_starts(content)[first - 1 :]
+    lines = np.arange(first, first + len(starts) - 1)
+    check_size(len(lines) * layout.width, "values")
+    if len(mark) > 1 or layout.delimiter == decimal or _has_inner_quote(content, starts[0], mark):
         return None
-    if mark != b" " and _count(content, mark, start, end) != rows * (layout.length - 1):
-        return None
-    if content.find(b'"', start) >= 0:
-        inner = b'[^"\n' + re.escape(mark) + b"]"
-        if re.compile(b'"(?<=' + inner + b'")' + inner).search(content, start):
-            return None
-    return _Body(content, start, layout.delimiter, layout.length, np.arange(first, first + rows))
-
-
-def _count(content: bytes, mark: bytes, start: int, end: int) -> int:
-    """`content.count`, several times as fast."""
-    view = np.frombuffer(content, np.uint8)[start:end]
-    step = 1 << 18
-    pieces = (view[k : k + step] for k in range(0, len(view), step))
-    return sum(int(np.count_nonzero(piece == mark[0])) for piece in pieces)
-
-
-def _checked_columns(
-    body: _Body, layout: Layout, decimal: str, as_text: Collection[int]
-) -> list[np.ndarray] | None:
-    """The columns, or None if there may be a ragged, a blank or a broken row."""
+    body = _Body(content, starts[0], layout.delimiter, layout.length, lines)
     try:
         columns = body.parse(decimal, as_text)
-    except pd.errors.ParserError:
+    except (pd.errors.ParserError, IndexError):
         return None
-    if len(columns) != layout.length or len(columns[0]) != len(body.lines):
+    if len(columns) != layout.length or len(columns[0]) != len(lines):
         return None
-    if layout.length > layout.width and not all(_empty(c).all() for c in columns[layout.width :]):
+    if not all(_empty(column).all() for column in columns[layout.width :]):
         return None
-    gaps = np.flatnonzero(_empty(columns[-1]))
-    if gaps.size and (body.delimiter == " " or body.content.find(b'"', body.start) >= 0):
-        return None  # The count of separators proves nothing there.
-    gaps = gaps[_empty(columns[0][gaps])]
-    blank = re.compile(b"\n[ \t" + re.escape(body.delimiter.encode()) + b"]*(\n(?=.)|(?<!\n)\\Z)")
-    ending = re.compile(b"\n[ \t]*" + re.escape(body.delimiter.encode()) + b"\\W*\\Z")
-    if gaps.size and (blank.search(body.content, body.start) or ending.search(body.content)):
-        return None
-    return columns
+
+    blank = []
+    for row in np.flatnonzero(_empty(columns[-1])).tolist():  # Only these can be short.
+        line = content[starts[row] : starts[row + 1]]
+        if not line.strip(b' \t\n"' + mark):
+            blank.append(row)
+        elif _length(line, mark) < layout.length:
+            return None
+    if not blank:
+        return body, columns
+    kept = np.delete(np.arange(len(lines)), blank)
+    return body._replace(lines=lines[kept], kept=kept), [column[kept] for column in columns]
+
+
+def _line_starts(content: bytes) -> np.ndarray:
+    """The byte at which each line starts, and then the end."""
+    view = np.frombuffer(content, np.uint8)[:-1]
+    step = 1 << 18  # so that the masks stay in the cache
+    starts = [k + 1 + np.flatnonzero(view[k : k + step] == 10) for k in range(0, len(view), step)]
+    return np.concatenate([[0], *starts, [len(content)]])
+
+
+def _has_inner_quote(content: bytes, start: int, mark: bytes) -> bool:
+    if content.find(b'"', start) < 0:
+        return False
+    inner = b'[^"\n' + re.escape(mark) + b"]"
+    return bool(re.compile(b'"(?<=' + inner + b'")' + inner).search(content, start))
+
+
+def _length(line: bytes, mark: bytes) -> int:
+    """The number of cells."""
+    line = re.sub(rb'"[^"]*"', b"_", line) if b'"' in line else line
+    return len(line.split()) if mark == b" " else line.count(mark) + 1
 
 
 def _empty(column: np.ndarray) -> np.ndarray:

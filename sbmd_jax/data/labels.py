@@ -9,8 +9,6 @@ from sbmd_jax.data.dataset import Classes, Parsed, listing
 # Words that mean yes but sort before their opposites.
 _YES = frozenset({"+", "ja", "j", "da", "да", "evet", "on", "present", "pass", "accept"})
 _MOST_CLASSES = 100
-#: From this many rows on, a class with a single one stands out.
-_MANY_ROWS = 20
 
 _Meaning = float | str
 
@@ -104,10 +102,10 @@ def _check_many(labels: _Labels, notes: list[str]) -> None:
     )
     remedy = "another column with --target, or set one label against the rest with --positive."
     fractions = any(isinstance(key, float) and not key.is_integer() for key in keys)
-    if fractions or len(keys) > min(_MOST_CLASSES, max(rows, _MANY_ROWS) / 2):
+    if fractions or len(keys) > min(_MOST_CLASSES, max(rows / 2, 10)):
         raise ValueError(f"the {found}, which do not look like classes. Use lasso, name {remedy}")
     counts = np.bincount(labels.codes)
-    if len(keys) == 3 and rows >= _MANY_ROWS and counts.min() == 1:
+    if len(keys) == 3 and counts.min() == 1 and len(labels.codes) > 4:
         lone = keys[counts.argmin()]
         raise ValueError(
             f"the {found}, but {listing([labels.spelling[lone]])} only at {labels.place(lone)}. "

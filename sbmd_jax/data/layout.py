@@ -263,5 +263,5 @@ def _are_row_names(cells: list[str]) -> bool:
     if len(set(cells)) < len(cells):
         return False
     if all(cell.isdecimal() for cell in cells):  # Some rows may have been taken out.
-        return cells[0] == "1" or sorted(cells, key=int) == cells
+        return cells[0] == "1" or (len(cells) > 2 and sorted(cells, key=int) == cells)
     return cells[0] == "1" or is_word(cells[0])

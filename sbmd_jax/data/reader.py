@@ -203,7 +203,11 @@ def _parse(path: Path, options: Options, like: Schema | None, notes: list[str]) 
     content = load(path, notes)
     if is_workbook(content):
         content = sheet_as_csv(content, options.sheet, notes)
-        return parse_text(content, options._replace(delimiter=","), like, notes)
+        choices = list(notes)
+        try:
+            return parse_text(content, options._replace(delimiter=","), like, notes)
+        except ValueError as error:  # The data may be on another sheet.
+            raise ValueError(" ".join([str(error), *choices])) from None
     if options.sheet is not None and like is None:
         raise ValueError("it is no workbook. Leave out --sheet.")
     if is_numpy(content) or is_parquet(content):

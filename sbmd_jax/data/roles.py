@@ -32,7 +32,7 @@ def bookkeeping(grid: Grid, *, portfolio: bool) -> dict[int, str]:
         elif not name and _is_empty(grid, j):
             kinds[j] = "nothing"
         elif grid.names is not None and j == 0 and not name:
-            if _are_labels(grid, j) or _are_distinct(grid, j):
+            if _are_labels(grid, j) or _are_resampled_rows(grid, j):
                 kinds[j] = "row labels"
         elif _INDEX_NAME.fullmatch(name) and _are_labels(grid, j) and _are_distinct(grid, j):
             kinds[j] = "row labels"
@@ -53,6 +53,8 @@ def note_columns(
         notes.append(
             f"Column {first!r} only counts upwards. If it is an index, leave it out with --ignore."
         )
+    elif 0 in used and grid.names is not None and not grid.names[0]:
+        notes.append("The first column has no name. If it is an index, pass --ignore 1.")
 
 
 def named_target(columns: Columns, free: list[int], notes: list[str]) -> int | None:
@@ -109,9 +111,16 @@ def _holds_dates(grid: Grid, j: int, name: str) -> bool:
 
 
 def _is_empty(grid: Grid, j: int) -> bool:
-    if grid.is_text(j):
-        return not any(map(str.strip, grid.text(j).levels))
-    return bool(np.isnan(grid.columns[j]).all())
+    could_be = grid.is_text(j) or np.isnan(grid.columns[j]).all()
+    return bool(could_be) and not any(map(str.strip, grid.text(j).levels))
+
+
+def _are_resampled_rows(grid: Grid, j: int) -> bool:
+    """R names the copies of its row 4 as 4.1, 4.2 and so on."""
+    values = grid.columns[j]
+    if grid.is_text(j) or not _are_distinct(grid, j):
+        return False
+    return bool(np.isin(np.floor(values * 1.0), values).all())
 
 
 def _are_labels(grid: Grid, j: int) -> bool:

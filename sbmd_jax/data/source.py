@@ -83,7 +83,7 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
             pattern = rb"(?<![\d.%b])%b+|(?<!%b)%b++(?![\d.])" % ((debris,) * 4)
             content = re.sub(pattern, b"", content).replace(debris, "\ufffd".encode())
     if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = re.sub(rb"\r(?!\n)", b"\n", content).replace(b"\r", b"")
     if re.match(rb"\s*```", content):  # pasted with a Markdown fence, whose lines become blank
         content = re.sub(rb"(?m)^```\w* *$", b"", content)
     return content

@@ -82,9 +82,9 @@ def parse_grid(grid: Grid, options: Options, like: Schema | None, notes: list[st
 
     y = None
     if target is not None:
-        y = values[target].astype(float) if target in values else grid.text(target).map(str, object)
+        y = values[target].astype(float) if target in values else grid.text(target).cells()
     dated = [j for j, kind in aside.items() if kind == "dates" and options.task == "portfolio"]
-    dates = grid.text(dated[0]).map(str, object) if dated else None
+    dates = np.asarray(grid.text(dated[0]).cells()) if dated else None
     schema = Schema(
         inputs=inputs,
         target=None if target is None else columns.names[target],

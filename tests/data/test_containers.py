@@ -90,6 +90,8 @@ def test_a_sheet_is_the_first_or_is_named(write):
     assert read(path).features == ("a",)
     assert "'Trial', 'Other'" in read(path).notes[0]
     assert read(path, sheet="Other").features == read(path, sheet=2).features == ("b",)
+    with pytest.raises(ValueError, match=r"'b' is no column.*--sheet picks another"):
+        read(path, target="b")
     with pytest.raises(ValueError, match=r"no sheet\. Use 'Trial', 'Other'"):
         read(path, sheet="Third")
     with pytest.raises(ValueError, match="no workbook"):

@@ -71,6 +71,7 @@ SAME_TABLE = {
     "dollars": CLEAN.replace("3750", '"$3,750"').replace("12500.5", '"$12,500.50"'),
     "euros": GERMAN.replace("3750", "3.750,00 €").replace("-2,25", "-€2,25"),
     "debts in brackets": CLEAN.replace("-2.25", "(2.25)").replace("-3", "($3)"),
+    "whole debts": CLEAN.replace("-2.25", "2.25-").replace("-3", "(3)"),
     "percentages": CLEAN.replace("1.5", "150%")
     .replace("-2.25", "-225 %")
     .replace("0.125", "12.5%"),
@@ -245,7 +246,7 @@ def test_a_percentage_keeps_its_number_under_a_name_that_says_so(write):
 
 
 def test_words_become_a_column_for_each_category(write):
-    rows = "town,a,smokes,y\nUlm,1,yes,1\nnone,2,No,2\n ulm,3,no,3\nNA,4,no,4\nHof,5,YES,5\n"
+    rows = "town,a,smokes,y\nUlm,1,yes,1\nnone,2,No,2\n ulm.,3,no,3\nNA,4,no,4\nHof,5,YES,5\n"
     train = read(write(rows), drop_missing=True)
     assert train.features == ("town=Hof", "town=none", "town=Ulm", "a", "smokes")
     assert train.X.tolist() == [[0, 0, 1, 1, 1], [0, 1, 0, 2, 0], [0, 0, 1, 3, 0], [1, 0, 0, 5, 1]]
