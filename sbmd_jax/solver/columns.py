@@ -14,10 +14,10 @@ def transposed(X: Matrix) -> Matrix:
 
 
 def without_empty_columns(X: Matrix) -> tuple[Matrix, np.ndarray]:
-    """The columns that store a value, and their numbers. Memory follows the stored values."""
+    """A matrix whose width follows its stored values, and the numbers of the columns it kept."""
     height, width = X.shape
-    if not sparse.issparse(X):
-        return X, np.arange(width)
+    if not sparse.issparse(X) or (X.format == "csr" and X.nnz > 10 * width):
+        return X, np.arange(width)  # Empty columns cost less here than finding them.
     if not X.nnz:
         return sparse.csc_array((height, 1)), np.zeros(1, int)
     if X.format == "csc":
@@ -30,8 +30,6 @@ def without_empty_columns(X: Matrix) -> tuple[Matrix, np.ndarray]:
         filled = np.zeros(width, bool)
         filled[X.indices] = True
         kept = np.flatnonzero(filled)
-        if len(kept) == width:
-            return X, kept
         places = (np.cumsum(filled, dtype=np.int32) - 1).take(X.indices)
     places = places.astype(np.int32, copy=False)
     return sparse.csr_array((X.data, places, X.indptr), (height, len(kept))), kept
@@ -96,9 +94,9 @@ def centred(matrix: Matrix, means: np.ndarray) -> tuple[Matrix, np.ndarray]:
 
 def gram(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
     """The rows' inner products, with a weight for each entry of a row, as a dense array."""
-    if sparse.issparse(matrix) and 30 * matrix.nnz > matrix.shape[0] * matrix.shape[1]:
-        matrix = matrix.toarray()  # BLAS is that much faster for each entry
     weighted = _weighted(matrix, weights)
+    if sparse.issparse(matrix) and 30 * matrix.nnz > matrix.shape[0] * matrix.shape[1]:
+        weighted = weighted.toarray()  # BLAS is that much faster for each entry
     product = weighted @ weighted.T
     return product.toarray() if sparse.issparse(product) else product
 

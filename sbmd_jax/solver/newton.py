@@ -115,7 +115,10 @@ class _Face:
             matrix -= np.outer(bend * units, units) * (owners[:, None] == owners)
         used = np.flatnonzero(live)
         scale = diagonal[used] ** -0.5
-        matrix = matrix[used][:, used] * scale * scale[:, None]
+        if len(used) < len(live):
+            matrix = matrix[used][:, used]
+        matrix *= scale
+        matrix *= scale[:, None]
         direction = np.zeros(right.size)
         try:
             direction[used] = scale * np.linalg.solve(matrix, scale * right[used])
