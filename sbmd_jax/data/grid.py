@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 from sbmd_jax.data.cells import NO_NUMBER, decimal_evidence, is_plain
 from sbmd_jax.data.dataset import Options, counted
 from sbmd_jax.data.layout import Layout, Row, rows_of
-from sbmd_jax.data.source import check_size
+from sbmd_jax.data.source import Source, check_size
 
 _MISSING = sorted({case(mark) for mark in NO_NUMBER for case in (str, str.upper, str.title)})
 _MISSING.append("NaN")
@@ -66,7 +67,7 @@ class Grid:
 
 
 def text_grid(
-    content: bytes, layout: Layout, options: Options, verbatim: Collection[int], notes: list[str]
+    source: Source, layout: Layout, options: Options, verbatim: Collection[int], notes: list[str]
 ) -> Grid:
     """Parse a delimited text. The columns `verbatim` are kept as text even if they are numbers."""
     decimal = options.decimal or _likely_decimal(layout)
@@ -77,9 +78,9 @@ def text_grid(
         if not is_plain(cell, decimal)
     }
     as_text = {*verbatim, *worded}
-    found = None if options.skip_footer else _as_it_stands(content, layout, decimal, as_text)
+    found = None if options.skip_footer else _as_it_stands(source, layout, decimal, as_text)
     if found is None:
-        body = _tidied(content, layout, options.skip_footer, notes)
+        body = _tidied(source.content, layout, options.skip_footer, notes)
         columns = body.parse(decimal, as_text)
     else:
         body, columns = found
@@ -108,13 +109,14 @@ def _likely_decimal(layout: Layout) -> str:
 
 
 class _Body(NamedTuple):
-    """Rows of data, one on each line from the byte `start` on."""
+    """Rows of data, one on each line after the first `skip`."""
 
-    content: bytes
-    start: int
+    source: bytes | Path
+    skip: int
     delimiter: str
     length: int  # cells in a row
     lines: np.ndarray
+    padded: bool = False  # with spaces after the separators, which slow the parser down
     kept: slice | np.ndarray = slice(None)  # the rows that are not blank
 
     def parse(self, decimal: str, as_text: Collection[int]) -> list[np.ndarray]:
@@ -130,15 +132,15 @@ class _Body(NamedTuple):
         return self._read(usecols=places, dtype=object, na_filter=False)
 
     def _read(self, **options: object) -> list[np.ndarray]:
-        stream = io.BytesIO(self.content)
-        stream.seek(self.start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again
             frame = pd.read_csv(
-                stream,
+                io.BytesIO(self.source) if isinstance(self.source, bytes) else self.source,
+                compression=None,
+                skiprows=self.skip,
                 sep=r"\s+" if self.delimiter == " " else self.delimiter,
                 header=None,
-                skipinitialspace=True,
+                skipinitialspace=self.padded,
                 skip_blank_lines=False,
                 **options,
             )
@@ -146,12 +148,13 @@ class _Body(NamedTuple):
 
 
 def _as_it_stands(
-    content: bytes, layout: Layout, decimal: str, as_text: Collection[int]
+    source: Source, layout: Layout, decimal: str, as_text: Collection[int]
 ) -> tuple[_Body, list[np.ndarray]] | None:
     """The columns, unless the text needs tidying or a fault in it needs explaining.
 
     pandas refuses a long row, but pads a short one and joins the parts of `"1"2` in silence.
     """
+    content = source.content
     mark = layout.delimiter.encode()
     first = layout.sample[0].line
     starts = _line_starts(content)[first - 1 :]
@@ -159,10 +162,13 @@ def _as_it_stands(
     check_size(len(lines) * layout.width, "values")
     if len(mark) > 1 or layout.delimiter == decimal or _has_inner_quote(content, starts[0], mark):
         return None
-    body = _Body(content, starts[0], layout.delimiter, layout.length, lines)
+    padded = mark + b" " in content[starts[0] : starts[1]]
+    body = _Body(source.path or content, first - 1, layout.delimiter, layout.length, lines, padded)
+    if any(line.count(b'"') % 2 for line in io.BytesIO(content[: starts[0]])):
+        body = body._replace(source=content[starts[0] :], skip=0)  # pandas skips rows, not lines
     try:
         columns = body.parse(decimal, as_text)
-    except (pd.errors.ParserError, IndexError):
+    except (pd.errors.ParserError, pd.errors.EmptyDataError, IndexError):
         return None
     if len(columns) != layout.length or len(columns[0]) != len(lines):
         return None
@@ -172,7 +178,7 @@ def _as_it_stands(
     blank = []
     for row in np.flatnonzero(_empty(columns[-1])).tolist():  # Only these can be short.
         line = content[starts[row] : starts[row + 1]]
-        if not line.strip(b' \t\n"' + mark):
+        if not line.strip(b' \t\r\n"' + mark):
             blank.append(row)
         elif _length(line, mark) < layout.length:
             return None
@@ -193,7 +199,7 @@ def _line_starts(content: bytes) -> np.ndarray:
 def _has_inner_quote(content: bytes, start: int, mark: bytes) -> bool:
     if content.find(b'"', start) < 0:
         return False
-    inner = b'[^"\n' + re.escape(mark) + b"]"
+    inner = b'[^"\r\n' + re.escape(mark) + b"]"
     return bool(re.compile(b'"(?<=' + inner + b'")' + inner).search(content, start))
 
 
@@ -204,7 +210,10 @@ def _length(line: bytes, mark: bytes) -> int:
 
 
 def _empty(column: np.ndarray) -> np.ndarray:
-    return pd.isna(column) | (column == "") if column.dtype == object else np.isnan(column)
+    if column.dtype != object:
+        return np.isnan(column)
+    codes, cells = pd.factorize(column)
+    return np.array([not str(cell).strip() for cell in cells] + [True])[codes]  # NaN has code -1
 
 
 def _tidied(content: bytes, layout: Layout, footer: int | None, notes: list[str]) -> _Body:

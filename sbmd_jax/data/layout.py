@@ -52,7 +52,7 @@ def find_layout(content: bytes, options: Options, notes: list[str]) -> Layout:
     delimiter = options.delimiter
     if skip:
         notes.append(f"Skipped the first {counted(skip, 'line')}, as --skip-rows asks.")
-    if hint := re.match(rb'"?sep=([ -~\t])"?.?\n', content):  # Excel's way to name the separator
+    if hint := re.match(rb'"?sep=([ -~\t])"?.?\r?\n', content):  # Excel's way to name the separator
         skip = max(skip, 1)
         delimiter = delimiter or hint[1].decode()
     delimiter = delimiter or _find_delimiter(content, skip)

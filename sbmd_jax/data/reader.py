@@ -26,7 +26,7 @@ from sbmd_jax.data.labels import encode, unlabelled
 from sbmd_jax.data.libsvm import is_libsvm, parse_libsvm
 from sbmd_jax.data.prices import relatives
 from sbmd_jax.data.sheets import is_parquet, is_workbook, parquet_grid, sheet_as_csv
-from sbmd_jax.data.source import as_utf8, load
+from sbmd_jax.data.source import Source, as_source, as_utf8, load, unpacked
 from sbmd_jax.data.table import parse_grid, parse_text
 
 
@@ -200,12 +200,13 @@ def _read(path: Path, options: Options, like: Schema | None) -> Dataset:
 
 
 def _parse(path: Path, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
-    content = load(path, notes)
+    stored = load(path)
+    content = unpacked(stored, notes)
     if is_workbook(content):
         content = sheet_as_csv(content, options.sheet, notes)
         choices = list(notes)
         try:
-            return parse_text(content, options._replace(delimiter=","), like, notes)
+            return parse_text(Source(content), options._replace(delimiter=","), like, notes)
         except ValueError as error:  # The data may be on another sheet.
             raise ValueError(" ".join([str(error), *choices])) from None
     if options.sheet is not None and like is None:
@@ -219,9 +220,11 @@ def _parse(path: Path, options: Options, like: Schema | None, notes: list[str]) 
             raise ValueError("--categories is for tables, and not NumPy files. Leave it out.")
         return parse_numpy(content, options, like)
     content = as_utf8(content, options.encoding, notes)
+    source = as_source(content, stored, path)
+    del stored
     if options.delimiter is None and is_libsvm(content, options.skip_rows, like):
         return parse_libsvm(content, options, like, notes)
-    return parse_text(content, options, like, notes)
+    return parse_text(source, options, like, notes)
 
 
 def _complete_rows(parsed: Parsed, drop: bool, notes: list[str]) -> Parsed:

@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from sbmd_jax.data.dataset import listing
 
@@ -46,6 +46,16 @@ _STRAY_BYTES = {
 }
 
 
+class Source(NamedTuple):
+    """A text in UTF-8, and a file that has the same lines, if there is one.
+
+    pandas reads on several cores only from a path.
+    """
+
+    content: bytes
+    path: Path | None = None
+
+
 def check_size(count: int, unit: str) -> None:
     """Refuse `count` of something if that is past its limit."""
     if count > LIMITS[unit]:
@@ -55,11 +65,15 @@ def check_size(count: int, unit: str) -> None:
         )
 
 
-def load(path: Path, notes: list[str]) -> bytes:
-    """The content of a file or pipe, unpacked. A workbook or an .npz archive is left as it is."""
+def load(path: Path) -> bytes:
+    """The content of a file or pipe."""
     check_size(path.stat().st_size, "bytes")
     with path.open("rb") as stream:
-        content = stream.read() if path.is_file() else _drain(stream)
+        return stream.read() if path.is_file() else _drain(stream)
+
+
+def unpacked(content: bytes, notes: list[str]) -> bytes:
+    """What a compressed file or an archive holds. A workbook or an .npz is left as it is."""
     try:
         for _ in range(3):  # such as a .csv.gz inside a .tar.gz
             content = _unpack(content, notes)
@@ -72,7 +86,7 @@ def load(path: Path, notes: list[str]) -> bytes:
 
 
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """A text in UTF-8 with plain newlines. One that is so already is not copied."""
+    """A text in UTF-8 whose lines end in LF or CRLF. One that is so already is not copied."""
     encoding = _marked_encoding(content) or encoding
     if encoding or not content.isascii():
         content = _recoded(content, encoding, notes).replace(codecs.BOM_UTF8, b"")
@@ -83,15 +97,21 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
             pattern = rb"(?<![\d.%b])%b+|(?<!%b)%b++(?![\d.])" % ((debris,) * 4)
             content = re.sub(pattern, b"", content).replace(debris, "\ufffd".encode())
     if b"\r" in content:
-        content = re.sub(rb"\r(?!\n)", b"\n", content).replace(b"\r", b"")
+        content = re.sub(rb"\r(?!\n)", b"\n", content)
     if re.match(rb"\s*```", content):  # pasted with a Markdown fence, whose lines become blank
-        content = re.sub(rb"(?m)^```\w* *$", b"", content)
+        content = re.sub(rb"(?m)^```\w* *\r?$", b"", content)
     return content
+
+
+def as_source(text: bytes, stored: bytes, path: Path) -> Source:
+    """The text, with the path at which `stored` lies if that has only a byte-order mark more."""
+    same = text is stored or stored.removeprefix(codecs.BOM_UTF8) == text
+    return Source(text, path.absolute() if same and path.is_file() else None)
 
 
 def lines_of(content: bytes) -> Iterator[str]:
     """Each line with its newline, without a second copy of the whole text."""
-    return (line.decode() for line in io.BytesIO(content))
+    return (line.decode().replace("\r", "") for line in io.BytesIO(content))
 
 
 def _recoded(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -147,9 +167,9 @@ def _unpack(content: bytes, notes: list[str]) -> bytes:
     for signature, opener in _COMPRESSIONS.items():
         if re.match(signature, content):
             with opener(io.BytesIO(content)) as stream:
-                unpacked = stream.read(_UNPACK_AT_ONCE)
-                if len(unpacked) < _UNPACK_AT_ONCE:
-                    return unpacked
+                start = stream.read(_UNPACK_AT_ONCE)
+                if len(start) < _UNPACK_AT_ONCE:
+                    return start
                 # A stream does not declare its size. Seeking measures it and keeps nothing.
                 check_size(stream.seek(LIMITS["bytes"] + 1), "bytes")
                 stream.seek(0)

@@ -12,20 +12,21 @@ from sbmd_jax.data.columns import Columns, choose, follow
 from sbmd_jax.data.dataset import Name, Options, Parsed, Schema, listing
 from sbmd_jax.data.grid import Grid, text_grid
 from sbmd_jax.data.layout import find_layout
+from sbmd_jax.data.source import Source
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?")
 _PERCENT_NAME = re.compile(r"%|percent|(?<![a-z])pct(?![a-z])")
 
 
-def parse_text(content: bytes, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
+def parse_text(source: Source, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
     """Read delimited text."""
-    layout = find_layout(content, options, notes)
+    layout = find_layout(source.content, options, notes)
     verbatim = []
     if options.task == "classification":  # Labels keep their spelling, so guess where they are.
         names = [fold(name) for name in layout.header or ()]
         named = [j for j, name in enumerate(names) if name == fold(str(options.target))]
         verbatim = [min(named[0], layout.width - 1) if named else layout.width - 1]
-    return parse_grid(text_grid(content, layout, options, verbatim, notes), options, like, notes)
+    return parse_grid(text_grid(source, layout, options, verbatim, notes), options, like, notes)
 
 
 def parse_grid(grid: Grid, options: Options, like: Schema | None, notes: list[str]) -> Parsed:

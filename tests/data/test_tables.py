@@ -30,6 +30,10 @@ SAME_TABLE = {
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
+    "crlf with a mark, quotes and a blank line": (
+        CLEAN.replace("1\n", '"1"\n\n').replace("\n", "\r\n").encode("utf-8-sig")
+    ),
+    "a name on two lines": CLEAN.replace("mass", '"mass\n"'),
     "cr": CLEAN.replace("\n", "\r"),
     "padding": CLEAN.strip() + "\x00\x00\x1a",
     "markdown fence": f"```csv\n{CLEAN}```\n",
@@ -286,6 +290,17 @@ def test_what_lies_below_the_first_rows_is_seen_too(write, line, outcome, after)
             read(path)
     else:
         assert read(path).X[-1 - bool(after)].tolist() == outcome
+
+
+def test_a_file_that_pandas_splits_among_cores_is_checked_alike(write):
+    rows = [f"{row:040},{row % 7}.5,{'yes' if row % 3 else 'no'}" for row in range(130_000)]
+    rows[70_000] = ""
+    data = read(write("\r\n".join(["Trial", "a,b,y", *rows])), "classification")
+    assert data.lines.tolist() == (data.X[:, 0] + 3).tolist()
+    assert data.y.tolist() == np.where(data.X[:, 0] % 3, 1, -1).tolist()
+    rows[100_000] = "1,2"
+    with pytest.raises(ValueError, match="line 100002 has 2 cells"):
+        read(write("\n".join(["a,b,y", *rows])), "classification")
 
 
 def test_a_late_number_decides_or_doubts_the_decimal_mark(write):
