@@ -19,6 +19,7 @@ from sbmd_jax.methods.stationarity import stationarity_bound
 from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
 from sbmd_jax.methods.variance_reduced import variance_reduced
+from sbmd_jax.optimizers.adam import block_adam
 from sbmd_jax.optimizers.from_optax import from_optax
 from sbmd_jax.optimizers.state import averaged_params, next_block
 from sbmd_jax.optimizers.transformation import block_mirror_descent
@@ -78,6 +79,7 @@ __all__ = [
     "Whole",
     "accelerated",
     "averaged_params",
+    "block_adam",
     "block_mirror_descent",
     "clipped",
     "compare",

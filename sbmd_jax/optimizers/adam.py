@@ -1,0 +1,80 @@
+"""Adam on one block at a time, with the prox in Adam's metric."""
+
+from typing import Any
+
+import chex
+import jax
+import optax
+
+from sbmd_jax._base.checks import require, require_positive
+from sbmd_jax.kernel.weights import Averaging
+from sbmd_jax.optimizers.layout import Cut
+from sbmd_jax.optimizers.moments import Adam, Decay
+from sbmd_jax.optimizers.state import BlockMirrorDescent
+from sbmd_jax.optimizers.transformation import Recipe
+from sbmd_jax.penalties import Penalty
+
+
+def block_adam(
+    learning_rate: optax.ScalarOrSchedule,
+    geometry: Any,
+    *,
+    key: jax.Array | int,
+    penalty: Penalty | None = None,
+    blocks: Any = None,
+    probabilities: Any = None,
+    averaging: Averaging = True,
+    order: str = "random",
+    hold: int = 1,
+    b1: chex.Numeric = 0.9,
+    b2: chex.Numeric = 0.999,
+    eps: chex.Numeric = 1e-8,
+) -> BlockMirrorDescent:
+    """Proximal Adam on one block at a time, for optax. It goes **last** in a chain.
+
+    Each update draws a block, updates its moments m and v, and takes the step of
+    `block_mirror_descent` along m with the step size `learning_rate / (sqrt(v) + eps)`. The
+    penalty is scaled with the loss, so the fixed points are the minimisers. Where the set and the
+    penalty act on each entry alone, each entry has its own v. Elsewhere the prox is exact only for
+    one step size, and v is the block's mean. A block's bias correction counts its own steps.
+
+    With `order="all"`, no set and no penalty this is `optax.adam`.
+
+    Args:
+        learning_rate: A number or a schedule, of the count of all updates.
+        geometry: As for `block_mirror_descent`, like the other arguments up to `order`.
+        key: The key, or integer seed, that draws the blocks.
+        penalty: A penalty on every block that has none of its own.
+        blocks: Other blocks than the leaves.
+        probabilities: The chance of drawing each block.
+        averaging: The weights for `averaged_params`. False saves two copies of the parameters.
+        order: `"random"`, `"cyclic"`, `"shuffled"` or `"all"`.
+        hold: The number of steps for which a drawn block is kept. Above 1, the moments start from
+            zero at each draw, so that only those of one block are stored.
+        b1: The decay of the mean of the gradients.
+        b2: The decay of the mean of their squares.
+        eps: What is added to the root of the latter.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, sbmd_jax as sbmd
+        >>> optimizer = sbmd.block_adam(
+        ...     0.5, sbmd.geometry.Euclidean(), key=0, penalty=sbmd.penalties.L1(1.0)
+        ... )
+        >>> params = jnp.zeros(2)
+        >>> updates, _ = optimizer.update(jnp.array([-4.0, -0.5]), optimizer.init(params), params)
+        >>> print(*(f"{update:.3f}" for update in updates))
+        0.375 0.000
+
+    References:
+        Kingma and Ba, Adam: a method for stochastic optimization, 2015.
+        Yun, Lozano and Yang, Adaptive proximal gradient methods for structured neural networks,
+        2021.
+        Luo, Yu and Li, BAdam: a memory efficient full parameter optimization method for large
+        language models, 2024.
+    """
+    for name, decay in (("b1", b1), ("b2", b2)):
+        require(name, decay, lambda b: (b.ndim == 0) & (b >= 0) & (b < 1), "one number in [0, 1)")
+    require_positive("eps", eps)
+    adam = Adam(Decay.of(b1), Decay.of(b2), eps)
+    cut = Cut(geometry, blocks, penalty)
+    return Recipe(learning_rate, cut, key, probabilities, averaging, order, hold, adam).optimizer()
