@@ -5,22 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
-from scipy import optimize
 
 from sbmd_jax._base.arrays import take
 from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.geometry import Box, Euclidean
 from sbmd_jax.models.linear import as_strength
+from sbmd_jax.models.noise import Noise
 from sbmd_jax.penalties import L1
 from sbmd_jax.problem.blocks import Blocks
-from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.problem import Problem
-
-#: The heavy noise has moments of every order below this one.
-_TAIL_INDEX = 2.5
 
 
 def noisy_l1(
@@ -85,19 +80,18 @@ def _problem(
         raise ValueError(f"noise must be 'gaussian' or 'heavy', got {noise!r}.")
     shape = as_count("num_blocks", num_blocks), as_count("block_size", block_size)
     scale = as_strength("noise_scale", noise_scale)
-    size, light = shape[1], noise == "gaussian" or scale == 0
-    square = _light_square(term.slope, scale, size) if light else size * (term.slope**2 + scale**2)
+    size = shape[1]
+    added = Noise(scale, size, noise)
+    steepest = term.slope + term.l1
     return Problem(
         Blocks(Box(-1.0, 1.0) if term.boxed else Euclidean(), *shape),
         block_grad=Partial(_Term.block_grad, term),
-        sample=Partial(_Noise.draw, _Noise(scale, size, noise == "heavy")),
+        sample=Partial(Noise.draw, added),
         objective=Partial(_Term.total, term),
         optimum=term.minimum * shape[0] * size,
         solution=jnp.full(shape, term.solution, float),
         penalty=L1(term.l1) if term.l1 else None,
-        constants=Constants(
-            M=square**0.5, L=term.L, sigma=scale * size**0.5, mu=term.mu, light_tails=light
-        ),
+        constants=added.constants(term.slope, L=term.L, mu=term.mu, H=steepest * size**0.5),
     )
 
 
@@ -149,34 +143,3 @@ _TERMS = {
         lambda x: 1 - jnp.cos(x - 3), lambda x: jnp.sin(x - 3), 3.0, slope=1.0, boxed=False, L=1.0
     ),
 }
-
-
-class _Noise(Struct):
-    scale: float
-    size: int = static()
-    heavy: bool = static()
-
-    def draw(self, key: jax.Array) -> jax.Array:
-        if not self.heavy:
-            return self.scale * jax.random.normal(key, (self.size,))
-        # Shifting by half the spacing makes the draw symmetric, and keeps it away from zero.
-        uniform = (
-            2 * jax.random.uniform(key, (self.size,)) - 1 + jnp.finfo(jnp.result_type(float)).eps
-        )
-        pareto = jnp.sign(uniform) * jnp.abs(uniform) ** (-1 / _TAIL_INDEX)
-        return self.scale * (1 - 2 / _TAIL_INDEX) ** 0.5 * pareto
-
-
-def _light_square(slope: float, scale: float, size: int) -> float:
-    """The least `M^2` with `E exp(|g + scale * normal|^2 / M^2) <= e`, if `max|g| <= slope`."""
-    mean = size * (slope**2 + scale**2)
-    if scale == 0:
-        return mean
-
-    def excess(square: float) -> float:  # from the moments of a non-central chi-squared law
-        return (
-            size * (slope**2 / (square - 2 * scale**2) - np.log1p(-2 * scale**2 / square) / 2) - 1
-        )
-
-    low, high = max(mean, 2 * scale**2 * (1 + 1e-9)), 2 * (mean + scale**2)
-    return optimize.brentq(excess, low * (1 - 1e-12), high) * (1 + 1e-9)

@@ -72,10 +72,6 @@ class Constants(Struct):
                 raise ValueError(f"The constant {name} must be {expected}, got {value.shape}.")
             self._set(**{name: value if value.ndim or is_traced(value) else float(value)})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles lack these two fields.
-        self._set(**{"light_sigma": None, "H": None} | state)
-
     def check(self, num_blocks: int) -> None:
         """Raise ValueError unless each vector has an entry for each of `num_blocks` blocks."""
         for name in _PER_BLOCK:
@@ -84,5 +80,3 @@ class Constants(Struct):
                     f"The constant {name} has {np.size(getattr(self, name))} entries for "
                     f"{num_blocks} blocks. Give one value, or one for each block."
                 )
-
-    _check = check
