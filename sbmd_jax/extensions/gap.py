@@ -14,14 +14,17 @@ from sbmd_jax._base.checks import require
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel.averaging import Sum, half_to_the
 from sbmd_jax.kernel.core import failing
+from sbmd_jax.kernel.covered import covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step, Wrapper
 from sbmd_jax.kernel.state import State
 from sbmd_jax.kernel.status import DIVERGED
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.oracles import as_scalar
+from sbmd_jax.theory.algorithm1 import noise_scale, noise_variance
+from sbmd_jax.theory.hypotheses import require_bounded
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
-from sbmd_jax.theory.tails import as_probability, noise_scale, require_bounded
+from sbmd_jax.theory.tails import TailBounds, as_probability
 
 
 class Certificate(NamedTuple):
@@ -158,7 +161,7 @@ class LinearModel(Wrapper):
     def bound(self, symbols: Symbols, num_steps: int) -> float:
         return self.rule.bound(symbols, num_steps)
 
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:
         return self.rule.tail_bounds(symbols, num_steps, probability)
 
 
@@ -167,6 +170,18 @@ def _in_unit(model: BlockModel, exponent: jax.Array | None) -> tuple[Sum, Sum]:
         return model.slope, model.offset
     factor = half_to_the(exponent - model.exponent)
     return model.slope.times(factor), model.offset.times(factor)
+
+
+def _width(
+    rarity: float, spread: jax.Array, largest: jax.Array, variance: float, size: float, S: float
+) -> jax.Array:
+    """The tail of a weighted mean of noise: Theorem 1 of docs/proofs.md, or as in Thm 2.6.
+
+    `spread` is the root of the sum of the squared weights, and `largest` bounds each weight. A
+    term has this `variance`, the scale `size / 3`, and `E exp(term^2 / S^2) <= e`.
+    """
+    bernstein = (2 * rarity * variance) ** 0.5 * spread + rarity * size * largest / 3
+    return jnp.minimum(bernstein, (3 * rarity) ** 0.5 * S * spread)
 
 
 class Certified(Method):
@@ -205,16 +220,29 @@ class Certified(Method):
         gap = jnp.where(started, gap, jnp.inf)
         lower = totals.losses.high / weight - gap
         if probability is not None:
-            level = math.sqrt(-3 * math.log(as_probability(probability)))
-            scale = noise_scale(self.symbols())
+            rarity = -math.log(as_probability(probability))
+            symbols = self.symbols()
+            scale = noise_scale(symbols)
             if self.rule.loss is not None and self.loss_noise is None:
                 raise NoBoundError(
                     "A lower bound at a probability needs the scale of the loss's noise. Pass "
                     "loss_noise= to with_gap: 0 if the loss is exact."
                 )
-            spread = level * jnp.sqrt(totals.squares.high) / weight
-            gap, lower = gap + spread * scale, lower - spread * (scale + (self.loss_noise or 0))
+            spread = jnp.sqrt(totals.squares.high) / weight
+            largest = jnp.minimum(self._largest_weight(state) / weight, spread)
+
+            noise = _width(rarity, spread, largest, noise_variance(symbols), scale, 2 * scale)
+            s = self.loss_noise or 0.0
+            gap = gap + noise
+            lower = lower - noise - _width(rarity, spread, largest, s**2, s, s)
         return Certificate(gap, None if self.rule.loss is None else lower)
+
+    def _largest_weight(self, state: State) -> jax.Array | float:
+        """That of the steps so far, if the weights are monotone; else it is unknown."""
+        if covered(self.rule) is None or not self.rule.closed_form:
+            return math.inf
+        ends = jnp.ones_like(state.steps), jnp.maximum(state.steps, 1)
+        return jnp.maximum(*(self.rule.schedule(state.clock, k)[0].weight for k in ends))
 
     def propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
         after = super().propose(state, i, batch)

@@ -27,8 +27,9 @@ from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import Order
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.algorithm1 import noise_scale
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
-from sbmd_jax.theory.tails import as_accuracy, as_probability, noise_scale
+from sbmd_jax.theory.tails import as_accuracy, as_probability
 
 
 def domain_shrinking(

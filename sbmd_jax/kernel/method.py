@@ -1,6 +1,7 @@
 """A method, and `from_rule`, which makes one."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import chex
@@ -148,16 +149,19 @@ class Method(Core):
     ) -> float:
         """The error that a run of `num_steps` from `x0` exceeds with at most this probability.
 
-        The theorems cover `nonsmooth` and `strongly_convex`, on a bounded set, with
-        `Constants(light_tails=True)`.
+        It is the least of the bounds that apply, and no more than the largest possible error.
+        All but Markov's need light tails: `Constants(light_tails=True)` for `nonsmooth` and
+        `strongly_convex`, and `light_sigma` and `H` for the composite variants. To learn why a
+        theorem does not apply, ask for it by name.
 
         Args:
             num_steps: The horizon.
             probability: The chance of a larger error, such as 0.01.
             x0: The start; by default the minimiser of the mirror map.
-            theorem: `"thm2.6a"`, `"cor2.7a"`, `"thm2.6b"`, `"cor2.7b"` or `"sharp"` (the `1 / N`
-                bound of `strongly_convex`); by default the least of those that apply. `"markov"`
-                is `bound / probability`, which holds for every variant and for heavy tails.
+            theorem: One bound alone. `"closed_form"` and `"recursion"` are the sharp ones,
+                `"markov"` is `bound / probability`, and `"largest_error"` is the cap. The paper's
+                are `"thm2.6a"`, `"cor2.7a"`, `"thm2.6b"` and `"cor2.7b"`, and `"sharp"` is a
+                looser `1 / N` bound for `strongly_convex`.
 
         Raises:
             NoBoundError: If a hypothesis of the theorem fails or a constant is missing.
@@ -169,18 +173,10 @@ class Method(Core):
             ...     loss=lambda x, batch: (x**2).sum() / 2,
             ...     constants=sbmd.Constants(M=1.0, mu=1.0, light_tails=True),
             ... )
-            >>> round(sbmd.strongly_convex(problem).tail_bound(10**6, 1e-9), 4)
-            0.0179
+            >>> round(sbmd.strongly_convex(problem).tail_bound(10**4, 1e-9), 2)
+            0.04
         """
-        probability = tails.as_probability(probability)
-        if theorem is not None and theorem not in tails.THEOREMS:
-            names = ", ".join(map(repr, tails.THEOREMS))
-            raise ValueError(f"theorem must be one of {names}; got {theorem!r}.")
-        if theorem == "markov":
-            return self.bound(num_steps, x0) / probability
-        symbols, num_steps = self.symbols(x0), as_count("num_steps", num_steps)
-        self.rule.check(num_steps)
-        return float(tails.choose(self.rule.tail_bounds(symbols, num_steps, probability), theorem))
+        return tail_curve(self, num_steps, [probability], x0, theorem=theorem)[0]
 
     def plan(
         self,
@@ -228,6 +224,35 @@ class Method(Core):
             closed_form=self.rule.closed_form and not varies,
             has_floor=self.rule.has_noise_floor and not varies,
         )
+
+
+def tail_curve(
+    method: Core,
+    num_steps: int,
+    probabilities: Sequence[float],
+    x0: PyTree = None,
+    *,
+    theorem: str | None = None,
+) -> list[float]:
+    """`Method.tail_bound` at each of these probabilities, for little more than the cost of one."""
+    probabilities = [tails.as_probability(probability) for probability in probabilities]
+    if theorem is not None and theorem not in tails.THEOREMS:
+        names = ", ".join(map(repr, tails.THEOREMS))
+        raise ValueError(f"theorem must be one of {names}; got {theorem!r}.")
+    symbols, num_steps = method.symbols(x0), as_count("num_steps", num_steps)
+    method.rule.check(num_steps)
+
+    def at(probability: float) -> float:
+        def markov() -> float:
+            return float(symbols.kept(method.rule.bound, num_steps)) / probability
+
+        if theorem == "markov":
+            return markov()
+        bounds = {**method.rule.tail_bounds(symbols, num_steps, probability)}
+        bounds.setdefault("markov", markov)
+        return tails.least(bounds) if theorem is None else tails.named(bounds, theorem)
+
+    return [at(probability) for probability in probabilities]
 
 
 # Compiled, so that stepping by hand is quick, and inlined, so that a loop sees no calls.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from sbmd_jax._base.arrays import PyTree, take
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step, Wrapper
 from sbmd_jax.theory.symbols import Symbols
+from sbmd_jax.theory.tails import TailBounds
 
 
 def of_block(values: chex.Numeric, block: DrawnBlock) -> chex.Numeric:
@@ -32,5 +33,5 @@ class PerBlockSteps(Wrapper):
     def bound(self, symbols: Symbols, num_steps: int) -> float:
         return self.rule.bound(symbols, num_steps)
 
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:
         return self.rule.tail_bounds(symbols, num_steps, probability)

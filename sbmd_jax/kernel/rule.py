@@ -14,6 +14,7 @@ from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.tails import TailBounds
 
 
 class Step(NamedTuple):
@@ -189,13 +190,12 @@ class Rule(Struct):
         """The mean error that a theorem guarantees."""
         raise NoBoundError(f"The rule {type(self).__name__} has no bound.")
 
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        """Errors that are exceeded with at most this probability, by the theorem's name."""
-        raise NoBoundError(
-            "No tail theorem covers this variant or rule: they are for nonsmooth (except "
-            "'adagrad') and strongly_convex. Pass theorem='markov' for the mean bound divided "
-            "by the probability."
-        )
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:
+        """Errors that are exceeded with at most this probability, by the theorem's name.
+
+        `Method.tail_bound` adds Markov's bound, and returns the least.
+        """
+        return {}
 
     def check(self, num_steps: int) -> None:
         """Raise ValueError if one of the first `num_steps` steps cannot be taken."""

@@ -1,17 +1,23 @@
 """The argument `averaging`: weights of the user's choice, on any rule's steps."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from sbmd_jax._base.arrays import PyTree, as_partial
+from sbmd_jax._base.arrays import PyTree, as_partial, eagerly
 from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.covered import covered
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step, Wrapper
 from sbmd_jax.problem.functions import advice
+from sbmd_jax.theory.analysis import Analysis
+from sbmd_jax.theory.segments import Formula, Table, piece_size
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.tails import TailBounds
 
 #: True for the method's own weights, False or None for the last iterate, a name, or a function.
 Averaging = bool | str | Callable[[jax.Array], chex.Numeric] | None
@@ -90,8 +96,50 @@ class Reweighted(Wrapper):
     def refresh(self, shared: WithHorizon, x: jax.Array, grad: jax.Array, own: PyTree) -> PyTree:
         return self.rule.refresh(shared.shared, x, grad, own)
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
-        raise NoBoundError("The theorems are about their own weights. Leave out averaging.")
+    closed_form = property(lambda self: self.name is not None and self.rule.closed_form)
 
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        raise NoBoundError("The theorems are about their own weights. Leave out averaging.")
+    def bound(self, symbols: Symbols, num_steps: int) -> float:
+        return self._analysis(symbols, num_steps).mean()
+
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:
+        return symbols.kept(self._analysis, num_steps).tail_bounds(probability)
+
+    def _analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
+        """Theorem 4, for the other rule's steps."""
+        rule = covered(self.rule)
+        recursion = None if rule is None else rule.analysis(symbols, num_steps).recursion
+        if recursion is None:
+            raise NoBoundError(
+                "No theorem covers this rule with other weights. Leave out averaging."
+            )
+        steps = self._reweighted(recursion.steps)
+        reason = "The closed forms are about their own weights."
+        return Analysis(symbols, reason, dataclasses.replace(recursion, steps=steps))
+
+    def _reweighted(self, steps: Formula | Table) -> Formula | Table:
+        N = steps.num_steps
+        if self.name is None:
+            return Table.reweighted(steps, lambda k: self._tabulate(k, N))
+        weights, total = {
+            "uniform": (lambda k: np.ones(len(k)), N),
+            "linear": (lambda k: k.astype(float), N * (N + 1) / 2),
+            "suffix": (lambda k: (k > N // 2).astype(float), N - N // 2),
+        }[self.name]
+        if isinstance(steps, Formula):
+            return Formula(steps.stepsizes, weights, total, N)
+        return Table.reweighted(steps, weights)
+
+    def _tabulate(self, k: np.ndarray, num_steps: int) -> np.ndarray:
+        """The function's weights for these consecutive steps, in float64."""
+        with eagerly():
+            counts = int(k[0]) - 1 + jnp.arange(piece_size(num_steps))
+            table = jax.vmap(lambda count: weight_at(self.function, count, 1))(counts)
+        weights = np.asarray(table, np.float64)[: len(k)]
+        allowed = (weights >= 0) & (weights < np.inf)
+        if not allowed.all():
+            first = np.argmin(allowed)
+            raise NoBoundError(
+                f"averaging is {weights[first]:g} at step {k[first]}, but must be non-negative "
+                "and finite."
+            )
+        return weights

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.per_block import PerBlockSteps
@@ -19,9 +20,15 @@ from sbmd_jax.methods.options import (
     variant,
     warn_of_unlike_blocks,
 )
-from sbmd_jax.methods.stepsizes import AveragedResults, Stepsize, as_stepsize
+from sbmd_jax.methods.stepsizes import AveragedResults, Stepsize, as_stepsize, first_fault
+from sbmd_jax.methods.weighted import Piece, Weighted
 from sbmd_jax.problem.problem import Problem
-from sbmd_jax.theory.symbols import Symbols
+from sbmd_jax.theory.algorithm2 import Algorithm2
+from sbmd_jax.theory.analysis import Analysis
+from sbmd_jax.theory.bernstein import Sizes
+from sbmd_jax.theory.recursion import Recursion
+from sbmd_jax.theory.segments import Formula
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
 def composite(
@@ -38,7 +45,8 @@ def composite(
     """SBMD for a smooth convex f plus a penalty (Algorithm 2). It needs `L` and `sigma`.
 
     The default is Cor 3.2, with the step `min(1 / (2 L), Dt sqrt(b / N) / sigma)`:
-    `E error <= ((b - 1) Delta + 2 b L V1) / N + sigma sqrt(b / N) (V1 / Dt + Dt)`.
+    `E error <= ((b - 1) Delta + 2 b L V1) / N + sigma sqrt(b / N) (V1 / Dt + Dt)`. `bound` is a
+    little below that. Tail bounds need the constants `light_sigma` and `H`.
 
     Args:
         problem: The problem.
@@ -103,7 +111,7 @@ def _anytime(limit: chex.Numeric, noise: chex.Numeric, count: jax.Array) -> jax.
     return 1 / jnp.maximum(1 / limit, noise * jnp.sqrt(count.astype(float) + 1))
 
 
-class Constant(Rule):
+class Constant(Covered):
     """One step for the whole horizon, with equal weights (Cor 3.2)."""
 
     limit: chex.Numeric
@@ -119,20 +127,61 @@ class Constant(Rule):
     def schedule(self, gamma: jax.Array, k: jax.Array) -> tuple[Step, jax.Array]:
         return Step(stepsize=gamma, weight=1.0), gamma
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         symbols.require_uniform("Thm 3.1")
-        V1 = symbols.divergence(symbols.L if self.per_block else 1.0)
-        smooth = (symbols.start_term + symbols.b * V1 / self.limit) / num_steps
-        return smooth + symbols.b * self.noise * (V1 + self.distance**2) / num_steps**0.5
+        gamma = 1 / max(1 / float(self.limit), float(self.noise) * num_steps**0.5)
+        factors = 1 / symbols.L if self.per_block else 1.0
+        steps = Sizes.constant(gamma, num_steps)
+        sums = Algorithm2(
+            symbols,
+            start=gamma * symbols.start_term + symbols.b * symbols.divergence(1 / factors),
+            total=steps.total,
+            t=steps,
+            first=gamma,
+            tau=gamma if num_steps > 1 else 0.0,
+            products=steps.times(gamma / (1 - gamma * np.max(factors * symbols.L))),
+            factors=factors,
+            convex=True,
+        )
+        formula = Formula.constant(gamma, num_steps)
+        return Analysis(symbols, sums, Recursion(symbols, formula, composite=True, factors=factors))
 
 
-class General(AveragedResults):
-    """Any steps up to `1 / (2 L)` that leave the weights non-negative (Thm 3.1 and 3.3)."""
+class General(AveragedResults, Covered):
+    """Any steps, with the weights of Thm 3.1 or 3.3. Up to `1 / (2 L)` they have a bound."""
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         symbols.require_uniform("Thm 3.1")
-        _ = symbols.L  # Without it the steps were never checked against the theorem's limit.
-        sums = self.sums(num_steps)
-        coefficient = symbols.b * (1 - sums.first_step * (self.decay or 0))
-        start = sums.first_step * symbols.start_term + coefficient * symbols.divergence()
-        return (start * sums.unit + symbols.sigma2 * sums.squared_steps) / sums.weights
+        L = symbols.L.max()
+        run = Weighted(self, num_steps)
+        if fault := first_fault(self.short, run.chunks()):
+            raise NoBoundError(fault)
+        recursion = Recursion(symbols, run.steps(), composite=True)
+        if fault := first_fault(self.hypotheses, run.chunks()):
+            return Analysis(symbols, fault, recursion)
+
+        weights, t, products, ratios = run.sizes(
+            lambda piece: piece.t,
+            lambda piece: piece.t * piece.steps / (1 - piece.steps * L),
+            _ratios,
+        )
+        coefficient = symbols.b * (1 - run.first * (self.decay or 0))
+        start = run.first * symbols.start_term + coefficient * symbols.divergence()
+        sums = Algorithm2(
+            symbols,
+            start=start * run.unit,
+            total=weights.total,
+            t=t,
+            first=run.first * run.unit,
+            tau=ratios.largest,
+            products=products,
+            convex=self.decay is None,
+        )
+        return Analysis(symbols, sums, recursion)
+
+
+def _ratios(piece: Piece) -> np.ndarray:
+    """`t_k^2 / theta_k`, where theta_k is the weight of the point that step k leaves."""
+    squares = piece.t**2
+    with np.errstate(divide="ignore"):
+        return np.divide(squares, piece.previous_weights, out=0 * squares, where=squares > 0)

@@ -12,6 +12,7 @@ from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.numerics import nonzero
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
+from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.orders import checked_probabilities
@@ -20,14 +21,19 @@ from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.options import check_choice, variant
 from sbmd_jax.methods.stepsizes import Averaged, Stepsize, as_stepsize
+from sbmd_jax.methods.weighted import algorithm1_analysis
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.algorithm1 import Algorithm1
+from sbmd_jax.theory.analysis import Analysis
+from sbmd_jax.theory.bernstein import Sizes
+from sbmd_jax.theory.recursion import Recursion
+from sbmd_jax.theory.segments import Formula
 from sbmd_jax.theory.symbols import Symbols
-from sbmd_jax.theory.tails import Tail
 
 _RULES = ("anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block")
 
 
-class Constant(Rule):
+class Constant(Covered):
     """Algorithm 1 with the step `scale / sqrt(N)` and equal weights (Cor 2.2).
 
     At step k the kernel draws a block i, and lets `update` move it. The output is the average of
@@ -49,19 +55,10 @@ class Constant(Rule):
         G = block.grad()
         return block.prox(G, step.stepsize), own
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         _require_no_penalty(symbols)
-        scale = float(self.scale)
-        if scale == 0:  # every block is a single point
-            return 0.0
-        return (_reach(symbols) / scale + symbols.M2 * scale / 2) / num_steps**0.5
-
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        _require_no_penalty(symbols)
-        tail = Tail(symbols, probability)
-        start = _reach(symbols) / self.scale if self.scale else 0.0
-        bound = tail.bound(start, self.scale, 1.0) / num_steps**0.5
-        return {"thm2.6a": bound, "cor2.7a": bound}
+        stepsize = float(self.scale) / num_steps**0.5
+        return _constant_analysis(symbols, stepsize, num_steps, 1.0, "thm2.6a", "cor2.7a")
 
 
 def nonsmooth(
@@ -170,41 +167,25 @@ def _tuned(symbols: Symbols, rule: str | None, distance: float | None) -> Rule:
     return RootDecay(scale, rule == "anytime_linear")
 
 
-class General(Averaged):
+class General(Averaged, Covered):
     """Any steps, weighted by their size (Thm 2.1)."""
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         _require_no_penalty(symbols)
-        sums = self.sums(num_steps)
-        return (_reach(symbols) + symbols.M2 / 2 * sums.squared_steps) / sums.weights
-
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        _require_no_penalty(symbols)
-        tail, sums = Tail(symbols, probability), self.sums(num_steps)
-        terms = _reach(symbols), sums.squared_steps, sums.squared_weights**0.5
-        return {"thm2.6a": tail.bound(*(term / sums.weights for term in terms))}
+        return algorithm1_analysis(self, symbols, num_steps, "thm2.6a")
 
 
 class PerBlock(Constant):
     """The steps `sqrt(2 D_i / (N p_i)) / M_i`: Cor 2.2 once each mirror map is rescaled."""
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         _require_no_penalty(symbols)
-        start, steps = self._terms(symbols)
-        return (start + symbols.total(steps * symbols.M**2) / 2) / num_steps**0.5
-
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        _require_no_penalty(symbols)
-        tail = Tail(symbols, probability)
-        return {"thm2.6a": tail.bound(*self._terms(symbols), 1.0) / num_steps**0.5}
-
-    def _terms(self, symbols: Symbols) -> tuple[float, Any]:
-        """The bound's term for the start, and the blocks' steps, for N = 1."""
-        steps = np.sqrt(2 * symbols.over_p(symbols.D)) / symbols.M
-        return symbols.divergence(symbols.over_p(1 / np.where(steps > 0, steps, 1))), steps
+        factors = np.sqrt(symbols.over_p(symbols.D)) / symbols.M
+        stepsize = float(self.scale) / num_steps**0.5
+        return _constant_analysis(symbols, stepsize, num_steps, factors, "thm2.6a")
 
 
-class Anytime(Rule):
+class Anytime(Covered):
     """Steps and weights `scale / (sqrt(k) + sqrt(k - 1))`, which sum to `scale sqrt(N)`."""
 
     scale: chex.Numeric
@@ -213,21 +194,23 @@ class Anytime(Rule):
         weight = 1 / (jnp.sqrt(k.astype(float)) + jnp.sqrt((k - 1).astype(float)))
         return Step(self.scale * weight, weight), None
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         _require_no_penalty(symbols)
-        if self.scale == 0:
-            return 0.0
-        noise = self.scale * symbols.M2 * (5 + np.log(num_steps)) / 8
-        return (_reach(symbols) / self.scale + noise) / num_steps**0.5
+        scale = float(self.scale)
+        weights = Sizes(total=num_steps**0.5, largest=1.0, squares=(5 + np.log(num_steps)) / 4)
+        # From the second step on, a squared weight is below 1 / (4 (k - 1)).
+        products = Sizes(weights.squares, largest=1.0, squares=1 + np.pi**2 / 96).times(scale)
+        sums = Algorithm1(symbols, _start(symbols, scale), weights, products, proportional=True)
 
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        _require_no_penalty(symbols)
-        tail, squares = Tail(symbols, probability), (5 + np.log(num_steps)) / 4
-        start = _reach(symbols) / self.scale if self.scale else 0.0
-        return {"thm2.6a": tail.bound(start, self.scale * squares, squares**0.5) / num_steps**0.5}
+        def weight(k: np.ndarray) -> np.ndarray:
+            return 1 / (np.sqrt(k) + np.sqrt(k - 1))
+
+        steps = Formula(lambda k: scale * weight(k), weight, weights.total, num_steps)
+        recursion = Recursion(symbols, steps) if scale else None
+        return Analysis(symbols, sums, recursion, {"thm2.6a": sums.theorem_2_6})
 
 
-class RootDecay(Rule):
+class RootDecay(Covered):
     """The steps `scale / sqrt(k)`, with the weights 1 or k."""
 
     scale: chex.Numeric
@@ -237,20 +220,29 @@ class RootDecay(Rule):
         count = k.astype(float)
         return Step(self.scale / jnp.sqrt(count), count if self.linear else 1.0), None
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         _require_no_penalty(symbols)
-        # With scale^2 = sum(Omega_i / p_i) / M^2 both terms are multiples of scale M^2.
-        return (2 + 2 / 3 if self.linear else 2) * self.scale * symbols.M2 / num_steps**0.5
+        scale, N = float(self.scale), float(num_steps)
+        # With scale^2 = sum(Omega_i / p_i) / M^2, this is that sum over the last step, over N.
+        start = scale * symbols.M2 / N**0.5
+        # These are for weights that sum to 1, with integrals in place of the sums.
+        if self.linear:
+            start *= 2
+            weights = Sizes(total=1.0, largest=2 / (N + 1), squares=4 / (3 * N))
+            products = Sizes.at_most(4 / 3, weights.largest).times(scale / N**0.5)
+        else:
+            weights = Sizes.constant(1 / N, num_steps)
+            products = Sizes.at_most(2 / N**0.5, 1 / N).times(scale)
+        sums = Algorithm1(symbols, start, weights, products)
+        total = N * (N + 1) / 2 if self.linear else N
+        steps = Formula(
+            lambda k: scale / np.sqrt(k), lambda k: k ** float(self.linear), total, num_steps
+        )
+        recursion = Recursion(symbols, steps) if scale else None
+        return Analysis(symbols, sums, recursion, {"thm2.6a": sums.theorem_2_6})
 
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        _require_no_penalty(symbols)
-        tail = Tail(symbols, probability)
-        start, step, spread = (2, 4 / 3, 2 / 3**0.5) if self.linear else (1, 2, 1)
-        bound = tail.bound(start * self.scale * symbols.M2, step * self.scale, spread)
-        return {"thm2.6a": bound / num_steps**0.5}
 
-
-class AdaGrad(Rule):
+class AdaGrad(Covered):
     """Each block's step is one over the root of its summed squared gradient norms.
 
     This is the norm version of AdaGrad (Streeter and McMahan, 2010), block by block. The bound is
@@ -271,14 +263,32 @@ class AdaGrad(Rule):
         stepsize = jnp.asarray(step.stepsize, grad.dtype) / jnp.sqrt(nonzero(squares.high))
         return block.prox(grad, stepsize), squares
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         _require_no_penalty(symbols)
-        per_block = symbols.M * np.sqrt(symbols.over_p(symbols.Omega))
-        return 2 * symbols.total(per_block) / num_steps**0.5
+        # Its regret is at most that of constant steps of any size. These give the least mean.
+        per_block = np.sqrt(symbols.over_p(symbols.Omega) / num_steps)
+        start = num_steps * symbols.total(symbols.M * per_block)
+        ones = Sizes.constant(1.0, num_steps)
+        return Analysis(
+            symbols, Algorithm1(symbols, start, ones, ones, 2 * per_block / symbols.M), None
+        )
 
 
-def _reach(symbols: Symbols) -> float:
-    return symbols.divergence(symbols.over_p(1.0))
+def _constant_analysis(
+    symbols: Symbols, stepsize: float, num_steps: int, factors: Any, *theorems: str
+) -> Analysis:
+    """For one step throughout, which each block multiplies by its factor."""
+    weights = Sizes.constant(1.0, num_steps)
+    start = _start(symbols, stepsize * factors)
+    sums = Algorithm1(symbols, start, weights, weights.times(stepsize), factors, proportional=True)
+    steps = Formula.constant(stepsize, num_steps)
+    recursion = Recursion(symbols, steps, factors=factors) if stepsize else None
+    return Analysis(symbols, sums, recursion, dict.fromkeys(theorems, sums.theorem_2_6))
+
+
+def _start(symbols: Symbols, stepsizes: Any) -> float:
+    """`sum_i V_i(x_1, x*) / (p_i stepsize_i)`. Only a single point has a step of zero."""
+    return symbols.divergence(symbols.over_p(1 / np.where(stepsizes > 0, stepsizes, 1)))
 
 
 def _require_no_penalty(symbols: Symbols) -> None:

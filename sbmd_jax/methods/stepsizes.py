@@ -1,8 +1,8 @@
 """A user's own steps, with the weights that the general theorems give them."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import chex
 import jax
@@ -14,13 +14,15 @@ from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
 from sbmd_jax.kernel.rule import Rule, Step
+from sbmd_jax.theory.segments import piece_size, step_numbers
 from sbmd_jax.theory.symbols import NoBoundError
 
 Stepsize = float | jax.Array | Callable[[jax.Array], chex.Numeric]
 #: Descriptions of what a step must do, each with whether the steps do so.
 Conditions = dict[str, np.ndarray]
+#: Consecutive steps: their numbers k, step k, and step k + 1.
+Chunk = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-_CHUNK = 2**18
 #: The relative slack for a step that meets its limit up to float32 rounding.
 ROUNDING = 1e-6
 
@@ -52,24 +54,33 @@ def stepsize_at(stepsize: Stepsize, k: jax.Array) -> jax.Array:
     return value
 
 
-def chunks(
-    stepsize: Stepsize, num_steps: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Steps 1 to `num_steps` in float64, in pieces of bounded size: k, step k and step k + 1."""
-    size = 1024 if num_steps <= 1024 else _CHUNK
-    for first in range(1, num_steps + 1, size):
-        count = min(size, num_steps + 1 - first)
+def chunks(stepsize: Stepsize, num_steps: int) -> Iterator[Chunk]:
+    """Steps 1 to `num_steps` in float64, in pieces of bounded size."""
+    for k in step_numbers(num_steps):
         if callable(stepsize):
             with eagerly():
-                values = np.asarray(_tabulate(stepsize, first, size + 1), np.float64)
+                table = _tabulate(stepsize, int(k[0]), piece_size(num_steps) + 1)
+            values = np.asarray(table)[: len(k) + 1].astype(np.float64)
         else:
-            values = np.full(count + 1, float(stepsize))
-        yield np.arange(first, first + count), values[:count], values[1 : count + 1]
+            values = np.full(len(k) + 1, float(stepsize))
+        yield k, values[:-1], values[1:]
 
 
 def _tabulate(stepsize: Stepsize, first: int, count: int) -> jax.Array:
     # Not compiled, since a compiled table would go on showing the globals that it first saw.
     return jax.vmap(lambda k: stepsize_at(stepsize, k))(first + jnp.arange(count))
+
+
+def first_fault(conditions: Callable[..., Conditions], steps: Iterable[Chunk]) -> str | None:
+    """Which step fails a condition, in words, if any does."""
+    for k, step, following in steps:
+        with np.errstate(all="ignore"):
+            found = conditions(k, step, following)
+        for description, holds in found.items():
+            if not holds.all():
+                first = np.argmin(holds)
+                return f"stepsize is {step[first]:g} at step {k[first]}, but must {description}."
+    return None
 
 
 class Scheduled(Rule):
@@ -105,15 +116,8 @@ class Scheduled(Rule):
         self, conditions: Callable[..., Conditions], num_steps: int, error: type[ValueError]
     ) -> None:
         distinct = num_steps if callable(self.stepsize) else min(num_steps, 2)
-        for k, steps, following in chunks(self.stepsize, distinct):
-            with np.errstate(all="ignore"):
-                found = conditions(k, steps, following)
-            for description, holds in found.items():
-                if not holds.all():
-                    first = np.argmin(holds)
-                    raise error(
-                        f"stepsize is {steps[first]:g} at step {k[first]}, but must {description}."
-                    )
+        if fault := first_fault(conditions, chunks(self.stepsize, distinct)):
+            raise error(fault)
 
 
 class Averaged(Scheduled):
@@ -156,36 +160,6 @@ class Averaged(Scheduled):
         level = Sum(level.high - shift, level.low)
         return Step(gamma, weight * jnp.exp2(level.high), shift.astype(jnp.int32)), level
 
-    def sums(self, num_steps: int) -> "Sums":
-        """The sums that the general bounds need, in float64, if their hypotheses hold."""
-        self.require_hypotheses(num_steps)
-        first = float(next(chunks(self.stepsize, 1))[1][0])
-        if self.decay is None and not callable(self.stepsize):
-            squares = num_steps * first**2
-            return Sums(first, 1.0, num_steps * first, squares, squares)
-        level, sums = 0.0, np.zeros(3)
-        for k, steps, following in chunks(self.stepsize, num_steps):
-            shrink = np.where(k > 1, steps * float(self.decay or 0), 0)
-            levels = level - np.cumsum(np.log1p(-shrink))
-            growth = np.exp(levels - levels[-1])
-            weights = growth * self.factor(steps, following)
-            sums *= np.exp((level - levels[-1]) * np.array([1, 1, 2]))
-            sums += [weights.sum(), (growth * steps**2).sum(), (weights**2).sum()]
-            level = levels[-1]
-        if sums[0] <= 0:
-            raise NoBoundError(f"stepsize is zero throughout the first {num_steps} steps.")
-        return Sums(first, float(np.exp(-level)), *sums)
-
-
-class Sums(NamedTuple):
-    """Sums over a schedule, with every `1 / Gamma_k` multiplied by `unit = Gamma_N`."""
-
-    first_step: float
-    unit: float
-    weights: float
-    squared_steps: float  # of gamma_k^2 / Gamma_k
-    squared_weights: float
-
 
 class AveragedResults(Averaged):
     """The weights of Thm 3.1 and 3.3: `b t_k - (b - 1) t_{k+1}`, with `t = gamma / Gamma`."""
@@ -195,9 +169,13 @@ class AveragedResults(Averaged):
     weighs_result = True
     uses_sigma = True
 
+    def short(self, k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
+        """What every theorem on Algorithm 2 asks, whatever the weights."""
+        holds = step <= self.limit * (1 + ROUNDING)
+        return {f"be at most 1 / (2 L) = {self.limit:g} (Thm 3.1)": holds}
+
     def hypotheses(self, k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
-        limit = self.limit * (1 + ROUNDING)
-        conditions = {f"be at most 1 / (2 L) = {self.limit:g} (Thm 3.1)": step <= limit}
+        conditions = {}
         if self.decay is not None:
             contracts = (step * self.decay < 1) & (following * self.decay < 1)
             conditions[f"stay below b Q / mu = 1 / {self.decay:g} (Thm 3.3)"] = contracts

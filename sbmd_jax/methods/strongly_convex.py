@@ -1,20 +1,29 @@
 """Algorithm 1 for strongly convex problems: Thm 2.4 and Cor 2.5."""
 
+import dataclasses
+
 import chex
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_traced
+from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.options import given_probabilities, variant
-from sbmd_jax.methods.stepsizes import Averaged, Stepsize, Sums, as_stepsize
+from sbmd_jax.methods.stepsizes import Averaged, Stepsize, as_stepsize
+from sbmd_jax.methods.weighted import algorithm1_analysis
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.algorithm1 import Algorithm1
+from sbmd_jax.theory.analysis import Analysis
+from sbmd_jax.theory.bernstein import Sizes
+from sbmd_jax.theory.hypotheses import light_M, require_bounded
+from sbmd_jax.theory.recursion import Recursion
+from sbmd_jax.theory.segments import Formula
 from sbmd_jax.theory.symbols import Symbols
-from sbmd_jax.theory.tails import Tail, require_bounded
 
 _CLAIM = "Strong convexity makes gradients grow with the distance, so a bound from M"
 
@@ -38,7 +47,7 @@ def strongly_convex(
             leaves the method no bound.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
             the weights of Thm 2.4. It needs no constants: without `mu` or Q they are the steps.
-        probabilities: The chance of drawing each block. Only uniform ones carry a bound.
+        probabilities: The chance of drawing each block. The steps are tuned for uniform ones.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
         batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
         averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
@@ -70,7 +79,7 @@ def decay_of(symbols: Symbols) -> chex.Numeric | None:
     return symbols.mu / (symbols.b * Q)
 
 
-class Harmonic(Rule):
+class Harmonic(Covered):
     """The steps `scale / (k + 1)` with the weights k (Cor 2.5)."""
 
     scale: chex.Numeric
@@ -79,47 +88,48 @@ class Harmonic(Rule):
         count = k.astype(float)
         return Step(self.scale / (count + 1), count), None
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
-        _require_hypotheses(symbols)
-        require_bounded(symbols, _CLAIM)
-        return self.scale * symbols.M2 / (num_steps + 1)
-
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         from scipy.special import digamma
 
-        _require_hypotheses(symbols)
-        tail, count = Tail(symbols, probability), float(num_steps)
-        weights, squares = count * (count + 1) / 2, count * (count + 1) * (2 * count + 1) / 6
-        steps = self.scale * (count + 1 - digamma(count + 2) - np.euler_gamma)  # sum k / (k + 1)
-        return {
-            "thm2.6b": tail.bound(0.0, steps / weights, squares**0.5 / weights),
-            "cor2.7b": tail.bound(0.0, 2 * self.scale / (count + 1), 2 / (3 * count) ** 0.5),
-            "sharp": tail.sharp(num_steps),
+        _require_no_penalty(symbols)
+        require_bounded(symbols, _CLAIM)
+        scale, N = float(self.scale), float(num_steps)
+        weights = Sizes(total=N * (N + 1) / 2, largest=N, squares=N * (N + 1) * (2 * N + 1) / 6)
+        steps = Formula(lambda k: scale / (k + 1), lambda k: k * 1.0, weights.total, num_steps)
+        recursion = Recursion(symbols, steps)
+        if not symbols.uniform:
+            return Analysis(symbols, "Thm 2.4 needs uniform probabilities.", recursion)
+
+        # The corollaries round each product, scale k / (k + 1), up to the scale.
+        sums = Algorithm1(symbols, 0.0, weights, Sizes.constant(scale, num_steps))
+        products = scale * (N + 1 - digamma(N + 2) - np.euler_gamma)
+        exact = dataclasses.replace(sums, products=Sizes.at_most(products, scale))
+        squares = weights.total**2 * 4 / (3 * N)
+        rounded = dataclasses.replace(sums, weights=weights._replace(squares=squares))
+        earlier = {
+            "thm2.6b": exact.theorem_2_6,
+            "cor2.7b": rounded.theorem_2_6,
+            "sharp": lambda rarity: _absorbed(symbols, num_steps, rarity),
         }
+        return Analysis(symbols, sums, recursion, earlier)
 
 
-class General(Averaged):
-    """Any steps below `b Q / mu` (Thm 2.4)."""
+def _absorbed(symbols: Symbols, num_steps: int, rarity: float) -> float:
+    """The argument of Thm 2.6, with half of the summed error absorbing the summed noise."""
+    level = rarity + np.log(2)
+    factor = 48 * level + 4 * symbols.Q * (1 + level)
+    return (symbols.b * light_M(symbols).max()) ** 2 * factor / (symbols.mu * (num_steps + 1))
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
-        _require_hypotheses(symbols)
+
+class General(Averaged, Covered):
+    """Any steps, with the weights of Thm 2.4."""
+
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
+        _require_no_penalty(symbols)
         if self.decay is not None:
             require_bounded(symbols, _CLAIM)
-        sums = self.sums(num_steps)
-        return (self._start(symbols, sums) + symbols.M2 / 2 * sums.squared_steps) / sums.weights
-
-    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> dict[str, float]:
-        _require_hypotheses(symbols)
-        tail, sums = Tail(symbols, probability), self.sums(num_steps)
-        terms = self._start(symbols, sums), sums.squared_steps, sums.squared_weights**0.5
-        return {"thm2.6b": tail.bound(*(term / sums.weights for term in terms))}
-
-    def _start(self, symbols: Symbols, sums: Sums) -> float:
-        # V1 is known only from above, so a negative coefficient counts as zero.
-        coefficient = symbols.b * (1 - sums.first_step * (self.decay or 0))
-        return coefficient * symbols.divergence() * sums.unit if coefficient > 0 else 0.0
+        return algorithm1_analysis(self, symbols, num_steps, "thm2.6b")
 
 
-def _require_hypotheses(symbols: Symbols) -> None:
+def _require_no_penalty(symbols: Symbols) -> None:
     symbols.require_no_penalty("The bound of strongly_convex", "strongly_convex_composite")
-    symbols.require_uniform("Thm 2.4")

@@ -5,6 +5,7 @@ import jax
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.rule import Rule, Step
@@ -14,6 +15,11 @@ from sbmd_jax.methods.options import check_moduli, given_probabilities, variant
 from sbmd_jax.methods.stepsizes import Stepsize
 from sbmd_jax.methods.strongly_convex import decay_of
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.algorithm2 import Algorithm2
+from sbmd_jax.theory.analysis import Analysis
+from sbmd_jax.theory.bernstein import Sizes
+from sbmd_jax.theory.recursion import Recursion
+from sbmd_jax.theory.segments import Formula
 from sbmd_jax.theory.symbols import Symbols
 
 
@@ -29,7 +35,8 @@ def strongly_convex_composite(
     """SBMD for a smooth, strongly convex f plus a penalty (Algorithm 2). It needs `L` and `mu`.
 
     The default is Cor 3.4, with the steps `2 b Q / (mu (k + k0))` and `k0 = floor(4 b Q L / mu)`.
-    Given `sigma`, `E error <= O(1 / N^2) + 4 b Q sigma^2 / (mu (N + 1))`.
+    Given `sigma`, `E error <= O(1 / N^2) + 4 b Q sigma^2 / (mu (N + 1))`, and on long runs
+    `bound` is half of that. Tail bounds need the constants `light_sigma` and `H`.
 
     Args:
         problem: A problem whose geometries have a finite Q. Only f counts towards `mu`.
@@ -65,7 +72,7 @@ def strongly_convex_composite(
     return variant("strongly_convex_composite", rule, symbols, order, mini_batch, averaging)
 
 
-class Shifted(Rule):
+class Shifted(Covered):
     """The steps `scale / (k + k0)`; the result of step k weighs `k + k0 - b` (Cor 3.4)."""
 
     scale: chex.Numeric
@@ -78,9 +85,23 @@ class Shifted(Rule):
         shifted = k.astype(float) + self.offset
         return Step(self.scale / shifted, shifted - self.num_blocks), None
 
-    def bound(self, symbols: Symbols, num_steps: int) -> float:
+    def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
+        from scipy.special import digamma
+
         symbols.require_uniform("Thm 3.3")
-        k0, horizon = self.offset, num_steps + 1 + 2 * (self.offset - symbols.b)
-        distance = symbols.mu * (k0 - 1) * symbols.divergence() / symbols.Q
-        start = k0 * (distance + 2 * symbols.start_term) / num_steps
-        return (start + 2 * self.scale * symbols.sigma2) / horizon
+        scale, k0 = float(self.scale), float(self.offset)
+        b, N = symbols.b, float(num_steps)
+        total = N * (N + 1 + 2 * (k0 - b)) / 2
+        # In the unit of these weights, t_k is k + k0 - 1.
+        middle = k0 + (N - 1) / 2
+        t = Sizes(N * middle, largest=k0 + N - 1, squares=N * (middle**2 + (N**2 - 1) / 12))
+        # t_k^2 / theta_k is convex in k, so it is largest at an end.
+        tau = max(end**2 / (end - b) for end in (k0 + 1, t.largest)) if N > 1 else 0.0
+        # Each product is scale (1 + excess / (k + k0 - 1 - excess)), which falls with k.
+        excess = scale * symbols.L.max() - 1
+        harmonic = digamma(N + k0 - excess) - digamma(k0 - excess)
+        products = Sizes.at_most(N + excess * harmonic, k0 / (k0 - excess)).times(scale)
+        start = k0 * (symbols.start_term + b * (k0 - 1) * symbols.divergence() / scale)
+        sums = Algorithm2(symbols, start, total, t, first=k0, tau=tau, products=products)
+        steps = Formula(lambda k: scale / (k + k0), lambda k: k + k0 - b, total, num_steps)
+        return Analysis(symbols, sums, Recursion(symbols, steps, composite=True))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sbmd_jax.theory.symbols import NoBoundError
+from sbmd_jax.theory.symbols import NoBoundError, NoWeightError
 
 #: The longest horizons tried: with a closed form, and with a bound that sums over every step.
 _LONGEST, _LONGEST_SUMMED = 2**62, 2**25
@@ -49,8 +49,14 @@ def make_plan(
         elif enough > batch_size:
             remedy = f"Use batch_size={enough}, or leave it out to have it planned."
 
+    def error(num_steps: int) -> float:
+        try:
+            return bound(num_steps, batch_size)
+        except NoWeightError:  # as in the first step of a warm-up
+            return math.inf
+
     short, long = 0, 1
-    while (reached := bound(long, batch_size)) > accuracy:
+    while (reached := error(long)) > accuracy:
         if long == longest:
             raise NoBoundError(
                 f"The bound is still {reached:.3g} after {long:.3g} steps, above "
@@ -59,5 +65,5 @@ def make_plan(
         short, long = long, 2 * long
     while long - short > max(1, 0 if closed_form else long // 1000):
         middle = (short + long) // 2
-        short, long = (middle, long) if bound(middle, batch_size) > accuracy else (short, middle)
+        short, long = (middle, long) if error(middle) > accuracy else (short, middle)
     return Plan(long, batch_size)

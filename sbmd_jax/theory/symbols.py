@@ -1,8 +1,8 @@
 """A problem's constants in the form that the rules and the bounds use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,15 @@ from sbmd_jax.geometry.overrides import divergence_of
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem
 
+_Value = TypeVar("_Value")
+
 
 class NoBoundError(ValueError):
     """No theorem gives a number here. The message names the hypothesis that is missing."""
+
+
+class NoWeightError(NoBoundError):
+    """No step of so short a run has both a size and a weight. A longer run may have a bound."""
 
 
 class Symbols:
@@ -57,6 +63,14 @@ class Symbols:
         self.xp: Any = jnp if is_traced(problem, p, x0) else np
         self.b = problem.blocks.num_blocks
         self.p = self.array(1 / self.b if p is None else p)
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, make: Callable[..., _Value], *arguments: Hashable) -> _Value:
+        """`make(self, *arguments)`, computed once. Bounds at many probabilities share it so."""
+        key = make, arguments
+        if key not in self._kept:
+            self._kept[key] = make(self, *arguments)
+        return self._kept[key]
 
     def array(self, value: Any) -> Any:
         return (jnp if is_traced(value) else self.xp).asarray(value, float)
@@ -97,10 +111,11 @@ class Symbols:
     @cached_property
     def sigma(self) -> Any:
         """The noise of a mini-batch, which averaging reduces only in inner-product norms."""
-        if self.problem.sample is None and not self.has("sigma"):
+        name = "light_sigma" if self.has("light_sigma") and not self.has("sigma") else "sigma"
+        if self.problem.sample is None and not self.has(name):
             return self.array(0.0)
         samples = (self.batch_size or 1) if self.inner_product else 1
-        return self._constant("sigma") / samples**0.5
+        return self._constant(name) / samples**0.5
 
     @property
     def inner_product(self) -> bool:

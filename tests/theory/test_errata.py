@@ -165,7 +165,7 @@ def test_10_weights_must_not_be_negative():
     problem = parabola(Euclidean(), 0.0, curvature=1.0, b=2, L=1.0, sigma=0.0)
     method = sbmd.composite(problem, stepsize=lambda count: jnp.asarray(steps)[count])
     with pytest.raises(sbmd.NoBoundError, match="negative weight"):
-        method.bound(2)
+        method.tail_bound(2, 0.1, theorem="closed_form")
 
 
 def test_11_theorem_3_3_divides_by_Q():

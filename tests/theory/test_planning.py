@@ -42,6 +42,12 @@ def test_a_plan_for_a_schedule_is_within_a_thousandth():
     assert method.bound(steps) <= 0.5 < method.bound(int(0.999 * steps) - 1)
 
 
+def test_a_plan_passes_over_the_steps_that_have_no_weight():
+    method = sbmd.strongly_convex(kinked(mu=0.5), averaging=lambda count: count * (count >= 10))
+    steps = method.plan(2.0).num_steps
+    assert method.bound(steps) <= 2.0 < method.bound(int(0.99 * steps))
+
+
 def test_following_a_plan_reaches_the_accuracy():
     steps, size = sbmd.nonconvex(waves()).plan(0.2)
     assert (
@@ -54,8 +60,8 @@ def test_an_accuracy_out_of_reach_gets_a_remedy():
         sbmd.nonconvex(waves(), batch_size=2).plan(0.1)
     with pytest.raises(sbmd.NoBoundError, match=r"still 1\.05 .* decaying stepsize"):
         sbmd.nonsmooth(kinked(), stepsize=0.1).plan(0.5)
-    with pytest.raises(sbmd.NoBoundError, match="markov"):
-        sbmd.composite(lasso()).plan(0.5, 0.01)
+    with pytest.raises(sbmd.NoBoundError, match="light_sigma"):
+        sbmd.composite(lasso()).plan(0.5, 0.01, theorem="closed_form")
 
 
 def test_bad_arguments():

@@ -52,8 +52,7 @@ def test_nonsmooth_rules(rule, x64):
     early, late = (problems.simulate(method, n).errors for n in (100, 10_000))
     assert early.mean() <= method.bound(100) and late.mean() <= method.bound(10_000)
     assert late.mean() < early.mean() / 4
-    if rule != "adagrad":
-        assert late.max() <= method.tail_bound(10_000, 0.05)
+    assert late.max() <= method.tail_bound(10_000, 0.05)
 
 
 def test_adagrad_needs_no_constants():
@@ -81,12 +80,14 @@ def test_composite_rules(rule, x64):
         variance = 16 * NOISE @ NOISE
         steps = np.minimum(1 / (2 * L.max()), np.sqrt(V.sum() * B / variance / np.r_[K, N + 1]))
         weights, table = B * steps[:-1] - (B - 1) * steps[1:], np.outer(steps, np.ones(B))
-        bound = (B - 1) * steps[0] * start + B * V.sum() + variance * steps[:-1] @ steps[:-1]
+        squares = np.sum(steps[:-1] ** 2 / (2 - 2 * steps[:-1] * L.max()))
+        bound = (B - 1) * steps[0] * start + B * V.sum() + variance * squares
         bound /= weights.sum()
     else:
         variance, weights = 16 * NOISE**2 @ (1 / L), K**0
-        table = np.outer(weights, min(1 / 2, np.sqrt(L @ V * B / N / variance)) / L)
-        bound = ((B - 1) * start + 2 * B * L @ V) / N + 2 * np.sqrt(variance * B / N * L @ V)
+        step = min(1 / 2, np.sqrt(L @ V * B / N / variance))
+        table = np.outer(weights, step / L)
+        bound = ((B - 1) * start + B * L @ V / step) / N + variance * step / (2 - 2 * step)
     x, mean = np.zeros(B), 0
     for step, weight, i, batch in zip(table, shares(weights), *run.script, strict=False):
         grad = HESSIAN[i] @ (x - TARGET) + 4 * NOISE[i] * batch

@@ -1,4 +1,4 @@
-"""Tail bounds: against the theorems summed in NumPy, against seeds, and where they must refuse."""
+"""The paper's tail bounds against NumPy, the least against seeds, and where each must refuse."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +33,7 @@ def test_theorem_2_6a_for_any_steps_and_probabilities(x64):
         assert_allclose(method.tail_bound(N, PROBABILITY, theorem="thm2.6a"), expected)
     x0 = np.array([-1.0, 0.5, 0.0])
     expected = theorem_2_6(((x0 - TARGET) ** 2 / 2 / SKEWED).sum(), steps, steps, SKEWED, M)
-    assert_allclose(method.tail_bound(N, PROBABILITY, x0[:, None]), expected)
+    assert_allclose(method.tail_bound(N, PROBABILITY, x0[:, None], theorem="thm2.6a"), expected)
 
 
 def test_corollary_2_7a(x64):
@@ -50,7 +50,7 @@ def test_theorem_2_6b_and_its_corollaries(x64):
         return theorem_2_6((B - steps[0] * MU) * V.sum(), steps, weights, UNIFORM, STRONG_M)
 
     method = sbmd.strongly_convex(kinked(mu=MU), stepsize=decaying)
-    assert_allclose(method.tail_bound(N, PROBABILITY), general(2 / K**0.75))
+    assert_allclose(method.tail_bound(N, PROBABILITY, theorem="thm2.6b"), general(2 / K**0.75))
 
     method, square = sbmd.strongly_convex(kinked(mu=MU)), (B * STRONG_M.max()) ** 2
     rarity, scale = np.log(2 / PROBABILITY), 4 * B * max(STRONG_M * RADII)
@@ -62,8 +62,6 @@ def test_theorem_2_6b_and_its_corollaries(x64):
     }
     for theorem, value in expected.items():
         assert_allclose(method.tail_bound(N, PROBABILITY, theorem=theorem), value)
-    for steps, best in ((N, "thm2.6b"), (10**6, "sharp")):
-        assert method.tail_bound(steps, 0.01) == method.tail_bound(steps, 0.01, theorem=best)
 
 
 @pytest.mark.parametrize("rule", ["anytime", "anytime_uniform", "anytime_linear"])
@@ -78,7 +76,7 @@ def test_closed_forms_lie_just_above_the_sums(rule, x64):
     slack = 1.07 if rule == "anytime" else 1.02  # An integral stands in for each sum.
     assert 1 <= method.bound(len(k)) / mean < slack
     tail = theorem_2_6(start, steps, weights, SKEWED, M)
-    assert 1 <= method.tail_bound(len(k), PROBABILITY) / tail < slack
+    assert 1 <= method.tail_bound(len(k), PROBABILITY, theorem="thm2.6a") / tail < slack
 
 
 def test_per_block_steps_are_theorem_2_6a_after_rescaling(x64):
@@ -89,7 +87,7 @@ def test_per_block_steps_are_theorem_2_6a_after_rescaling(x64):
         + LEVEL * 4 * max(M * RADII / SKEWED) / np.sqrt(N)
     )
     method = sbmd.nonsmooth(kinked(), rule="per_block", probabilities=SKEWED)
-    assert_allclose(method.tail_bound(N, PROBABILITY), expected)
+    assert_allclose(method.tail_bound(N, PROBABILITY, theorem="thm2.6a"), expected)
 
 
 @pytest.mark.parametrize(
@@ -124,24 +122,64 @@ def plain(geometry, **constants):
 BALL, FREE = sbmd.geometry.Ball(), sbmd.geometry.Euclidean()
 
 
+LIGHT = {"L": 1.0, "sigma": 1.0, "light_sigma": 1.0, "V1": 1.0, "Delta": 1.0}
+
+
 @pytest.mark.parametrize(
-    ("message", "make"),
+    ("message", "theorem", "make"),
     [
-        ("block 1 is unbounded", lambda: sbmd.nonsmooth(plain([BALL, FREE]))),
-        ("bounded set", lambda: sbmd.strongly_convex(plain(FREE))),
-        ("light tails", lambda: sbmd.nonsmooth(plain(BALL, light_tails=False))),
-        ("M is missing", lambda: sbmd.nonsmooth(plain(BALL, M=None), stepsize=0.1)),
-        ("carry no bound", lambda: sbmd.nonsmooth(plain(BALL), order="cyclic")),
-        ("No tail theorem", lambda: sbmd.nonsmooth(plain(BALL), rule="adagrad")),
-        ("No tail theorem.*markov", lambda: sbmd.composite(lasso())),
-        ("No tail theorem", lambda: sbmd.strongly_convex_composite(lasso())),
-        ("No tail theorem", lambda: sbmd.nonconvex(waves())),
+        ("bounded set", None, lambda: sbmd.strongly_convex(plain(FREE))),
+        ("M is missing", None, lambda: sbmd.nonsmooth(plain(BALL, M=None), stepsize=0.1)),
+        ("carry no bound", None, lambda: sbmd.nonsmooth(plain(BALL), order="cyclic")),
+        ("has no bound", None, lambda: sbmd.clipped(plain(BALL), limit=1.0, stepsize=0.1)),
+        (
+            "other weights",
+            None,
+            lambda: sbmd.nonsmooth(plain(BALL), rule="adagrad", averaging="suffix"),
+        ),
+        (
+            "averaging is -1 at step 1",
+            None,
+            lambda: sbmd.nonsmooth(plain(BALL), averaging=lambda n: n - 1),
+        ),
+        ("averaging is zero", None, lambda: sbmd.nonsmooth(plain(BALL), averaging=lambda n: 0 * n)),
+        (
+            "at most 1 / ",
+            None,
+            lambda: sbmd.composite(plain(BALL, **LIGHT), stepsize=1.0, averaging="suffix"),
+        ),
+        ("block 1 is unbounded", "thm2.6a", lambda: sbmd.nonsmooth(plain([BALL, FREE], V1=1.0))),
+        ("bounded set", "recursion", lambda: sbmd.nonsmooth(plain(FREE, V1=1.0))),
+        (
+            "bounded set",
+            "closed_form",
+            lambda: sbmd.strongly_convex_composite(plain(FREE, **LIGHT)),
+        ),
+        ("light tails", "closed_form", lambda: sbmd.nonsmooth(plain(BALL, light_tails=False))),
+        ("light tails", "recursion", lambda: sbmd.nonsmooth(plain(BALL, light_tails=False))),
+        ("fixed before the run", "recursion", lambda: sbmd.nonsmooth(plain(BALL), rule="adagrad")),
+        (
+            "their own weights",
+            "closed_form",
+            lambda: sbmd.nonsmooth(plain(BALL), averaging="linear"),
+        ),
+        ("sigma cannot stand for it", "closed_form", lambda: sbmd.composite(lasso())),
+        ("H is missing", "closed_form", lambda: sbmd.composite(plain(BALL, M=None, **LIGHT))),
+        ("use 'markov'", "closed_form", lambda: sbmd.nonconvex(waves())),
     ],
 )
-def test_a_failed_hypothesis_is_named(message, make):
+def test_a_failed_hypothesis_is_named(message, theorem, make):
     method = make()
     with pytest.raises(sbmd.NoBoundError, match=message):
-        method.tail_bound(100, 0.1)
+        method.tail_bound(100, 0.1, theorem=theorem)
+
+
+def test_without_light_tails_there_is_markovs_bound_and_the_cap():
+    heavy = sbmd.nonsmooth(plain(BALL, light_tails=False, mu=None))
+    assert heavy.tail_bound(10**6, 0.1) == heavy.bound(10**6) / 0.1
+    assert heavy.tail_bound(10**6, 1e-9) == 4  # two blocks, each with M = 1 and a diameter of 2
+    for method in (sbmd.composite(lasso()), sbmd.nonconvex(waves())):
+        assert method.tail_bound(100, 1e-9) == method.bound(100) / 1e-9
 
 
 @pytest.mark.parametrize("stepsize", [None, 0.1])

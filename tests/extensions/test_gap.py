@@ -32,8 +32,12 @@ def test_certificate_matches_numpy(geometric, x64):
     slopes = weights * grads / p[blocks]
     gap = slopes @ path[np.arange(N), blocks] + RADII @ abs(np.bincount(blocks, slopes))
     lower = weights @ (abs(path[:-1] - TARGET) @ SLOPES + 0.5 * batches) - gap
-    scale = 4 * max(method.problem.constants.M * RADII / p)
-    spread = np.sqrt(3 * np.log(100)) * np.linalg.norm(weights)
+    sizes, rarity = method.problem.constants.M * 2 * RADII, np.log(100)
+    spread = np.linalg.norm(weights)
+    # Of geometric weights, the certificate knows only that none exceeds the spread.
+    spike = rarity * (spread if geometric else weights.max()) / 3
+    noise = np.sqrt(2 * rarity * np.sum(sizes**2 / p)) * spread + spike * max(sizes / p)
+    loss_noise = 0.5 * min(np.sqrt(2 * rarity) * spread + spike, np.sqrt(3 * rarity) * spread)
 
     @jax.jit
     def read(state):
@@ -42,7 +46,7 @@ def test_certificate_matches_numpy(geometric, x64):
     state = problems.follow(method, blocks, batches)
     plain, wide, output = read(state)
     assert_allclose(plain, [gap, lower])
-    assert_allclose(wide, [gap + spread * scale, lower - spread * (scale + 0.5)])
+    assert_allclose(wide, [gap + noise, lower - noise - loss_noise])
     assert method.tail_bound(N, 0.1) == bare.tail_bound(N, 0.1)
     assert_allclose(output[:, 0], weights @ path[:-1])
     assert read(jax.tree.map(np.zeros_like, state))[0] == (np.inf, -np.inf)

@@ -1,0 +1,3 @@
+from tests.theory.conftest import quick_compiles
+
+__all__ = ["quick_compiles"]
