@@ -14,7 +14,7 @@ from sbmd_jax.reports.plots import Scale, Target
 from sbmd_jax.studies import summaries
 from sbmd_jax.studies.archive import folder_name
 from sbmd_jax.studies.request import Folder, Request, Studied, as_folder
-from sbmd_jax.studies.results import Study, column_of, draw_curves, series_of
+from sbmd_jax.studies.results import Study, column_of, draw_curves, panels_of, series_of
 from sbmd_jax.studies.study import carry_out
 
 if TYPE_CHECKING:
@@ -116,8 +116,7 @@ class Comparison:
 
     def plot(self, path: Target = None, *, title: str | None = None) -> "Figure":
         """Any curves, the rates and the tails, as a figure that is saved to `path` if given."""
-        curves = [lambda ax: self.plot_curves(ax=ax)] if self._first.traces else []
-        return plots.figure([*curves, self.plot_rate, self.plot_tail], path, title)
+        return plots.figure(panels_of(self, self._first), path, title)
 
     def plot_curves(
         self,

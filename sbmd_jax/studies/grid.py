@@ -34,7 +34,7 @@ def labels_of(values: Sequence[Any], *, exact: bool = False) -> list[str]:
         if isinstance(value, float) and not exact:
             return f"{value:.4g}"
         if isinstance(value, int | float | str | tuple | None):
-            return str(value)
+            return str(value).removesuffix(".0" if isinstance(value, float) else "")
         return getattr(value, "__name__", type(value).__name__)
 
     labels = list(map(label, values))

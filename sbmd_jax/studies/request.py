@@ -130,7 +130,11 @@ class Request:
     def subject(self, method: Studied) -> Subject:
         """Check a method against this request, before any work."""
         job = self._job(method)
-        example = job.fixed(jax.random.fold_in(self.key, 0)) if job.is_random else job
+        try:
+            example = job.fixed(jax.random.fold_in(self.key, 0)) if job.is_random else job
+        except TypeError as error:
+            error.add_note("A function in place of a method or of x0 is called with a key.")
+            raise
         driver = example.driver
         assert driver is not None
         cost = driver.cost()

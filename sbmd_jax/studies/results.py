@@ -1,7 +1,7 @@
 """The outcome of a study, and what can be read from it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -252,8 +252,7 @@ class Study:
 
         It is saved to `path` if given, whose suffix picks the format, such as `.png` or `.pdf`.
         """
-        curves = [lambda ax: self.plot_curves(ax=ax)] if self.traces else []
-        return plots.figure([*curves, self.plot_rate, self.plot_tail], path, title)
+        return plots.figure(panels_of(self, self), path, title)
 
     def plot_curves(
         self,
@@ -322,6 +321,14 @@ def study_of(record: Record, horizons: list[int], errors: np.ndarray, codes: np.
         trace_passes=np.array(curves.passes),
         trace_seconds=None if pace is None else pace * steps,
     )
+
+
+def panels_of(result: Any, study: Study) -> list[Callable[["Axes"], object]]:
+    """The panels of a study, or of a comparison that has this one among its studies."""
+    if not study.traces:
+        return [result.plot_rate, result.plot_tail]
+    rates = [result.plot_rate] if len(study.num_steps) > 1 else []  # One point says nothing new.
+    return [lambda ax: result.plot_curves(ax=ax), *rates, result.plot_tail]
 
 
 def column_of(study: Study, num_steps: int) -> int:

@@ -111,6 +111,8 @@ def _checked_axes(make: object, grid: Mapping[str, Iterable[Any]]) -> dict[str, 
         if isinstance(values, str) or not isinstance(values, Iterable) or np.isscalar(values):
             raise TypeError(f"grid[{name!r}] must list the values to try, got {values!r}.")
         axes[name] = [v.item() if getattr(v, "shape", None) == () else v for v in values]
+        if all(map(is_number, axes[name])) and not all(map(_is_integer, axes[name])):
+            axes[name] = list(map(float, axes[name]))  # The 0 in [0, 0.9] is no shape.
         numbers = [value for value in axes[name] if is_number(value) or isinstance(value, str)]
         if not axes[name] or len(set(numbers)) < len(numbers):
             raise ValueError(f"grid[{name!r}] must list at least one value, and each once.")
@@ -202,10 +204,9 @@ def _trace_numbers(
         n for n in first if traced(first[n]) and any(c.setting[n] != first[n] for c in cells)
     ]
     others = tuple((name, value) for name, value in first.items() if name not in varying)
-    floats = {n for n in varying if any(isinstance(cell.setting[n], float) for cell in cells)}
 
     def recipe(cell: _Cell) -> Partial:
-        numbers = {n: float(cell.setting[n]) if n in floats else cell.setting[n] for n in varying}
+        numbers = {name: cell.setting[name] for name in varying}
         return Partial(_Recipe.__call__, _Recipe(as_partial("make", make), numbers, others))
 
     subject = cells[0].subject
