@@ -89,7 +89,7 @@ def search(method: sbmd.Method, goal: float, limit: float) -> tuple[int, bool]:
 def tune(
     make: Callable[[float], sbmd.Method], stepsizes: np.ndarray, b: int, goal: float
 ) -> tuple[float, int]:
-    """The step that reaches the goal first, and the steps that it takes, to a quarter of a pass.
+    """The step that reaches the goal first, and the steps that it takes, to 1/32 of a budget.
 
     A constant step does not depend on the horizon, so one traced run of each tells.
     """
