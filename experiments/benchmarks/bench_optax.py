@@ -1,8 +1,9 @@
-"""The optax transformation: against `sgd` with a projection, and with one block's gradient.
+"""The optax transformation: against `sgd` with a projection and `adam`, and with block gradients.
 
 A step is one call of a jitted function that donates its arguments, unless a row says otherwise.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,18 +14,22 @@ import numpy as np
 import optax
 
 import sbmd_jax as sbmd
+from experiments.benchmarks import transformer
 from experiments.benchmarks.timing import Row, Timing, race
 from sbmd_jax.geometry import Entropy, Euclidean, Simplex
 
 RATE = 0.01
 
 
-def rows(quick: bool) -> Iterator[Row]:
+def rows(quick: bool) -> Iterator[Row | str]:
     full = [(1000, 100, 10, False), (100, 4, 1000, True), (100, 4, 1000, False)]
     for count, size, num_steps, compiled in [(8, 4, 2, True)] if quick else full:
         yield from simplices(count, size, num_steps, compiled)
     for width, depth, num_steps in [(8, 2, 2)] if quick else [(512, 4, 16)]:
         yield mlp(width, depth, num_steps)
+    small, large = transformer.Sizes(4, 256, 4, 32), transformer.Sizes(4, 256, 8, 64)
+    for sizes in [transformer.Sizes(1, 8, 1, 4)] if quick else [small, large]:
+        yield from held_layers(sizes)
 
 
 def loop(
@@ -114,3 +119,61 @@ def mlp(width: int, depth: int, num_steps: int) -> Row:
     work = f"a step on an MLP of {depth} layers of {width}, batch 256: one layer's gradient"
     ours, theirs = per_step(loops, num_steps)
     return Row(work, "the same step with `jax.grad`", ours, theirs)
+
+
+def held_layers(sizes: transformer.Sizes) -> Iterator[Row | str]:
+    """`block_adam` with a block for each layer. A round of steps holds each block twice."""
+    params, tokens = transformer.first_params(sizes), transformer.some_tokens(sizes)
+    whole = sbmd.Whole(Euclidean())
+    layout = {"embed": whole, "layers": [whole] * sizes.layers, "readout": whole}
+    held = sbmd.block_adam(1e-3, layout, key=0, order="cyclic", hold=2, averaging=False)
+    descent = sbmd.block_mirror_descent(1e-3, layout, key=0, averaging=False)
+    num_steps = 2 * (sizes.layers + 2)
+
+    def compiled(optimizer: Any) -> Any:
+        def step(params: Any, state: Any, tokens: jax.Array) -> Any:
+            if hasattr(optimizer, "value_and_grad"):
+                _, grads = optimizer.value_and_grad(transformer.loss)(params, state, tokens)
+            else:
+                grads = jax.grad(transformer.loss)(params, tokens)
+            updates, state = optimizer.update(grads, state, params)
+            return optax.apply_updates(params, updates), state
+
+        step = jax.jit(step, donate_argnums=(0, 1))
+        return functools.cache(lambda: step.lower(params, optimizer.init(params), tokens).compile())
+
+    def training(optimizer: Any, program: Any) -> Callable[[], Any]:
+        carry = jax.tree.map(jnp.copy, params), optimizer.init(params)
+
+        def train() -> Any:
+            nonlocal carry
+            for _ in range(num_steps):
+                carry = program()(*carry, tokens)
+            return carry
+
+        return train
+
+    optimizers = [held, optax.adam(1e-3), descent, optax.sgd(1e-3)]
+    programs = list(map(compiled, optimizers))
+    loops = list(map(training, optimizers[:2], programs[:2]))
+    ours, theirs = (timing.per(num_steps) for timing in race(*loops, repeats=2))
+    leaves = jax.tree.leaves(params)
+    model = (
+        f"a transformer of {len(leaves)} leaves and {sum(leaf.size for leaf in leaves) / 1e6:.1f}M "
+        f"parameters, {sizes.batch * sizes.length:,} tokens"
+    )
+    yield Row(f"a step on {model}: `block_adam`, held layers", "`optax.adam`", ours, theirs, 1.0)
+    memories = [program().memory_analysis() for program in programs]
+    ours_peak, adam_peak = map(peak_bytes, memories[:2])
+    temporary = memories[2].temp_size_in_bytes / memories[3].temp_size_in_bytes
+    yield (
+        f"On {model}, XLA plans {ours_peak / 1e6:.1f} MB for that step and "
+        f"{adam_peak / 1e6:.1f} MB for Adam's: {ours_peak / adam_peak:.0%} (target: at most 60%). "
+        f"Block-only gradients take {temporary:.2f}x the temporary memory of plain SGD."
+    )
+
+
+def peak_bytes(memory: Any) -> int:
+    """All buffers of a compiled step. Its results reuse those of the donated arguments."""
+    results = memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return memory.argument_size_in_bytes + memory.temp_size_in_bytes + results

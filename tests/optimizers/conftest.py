@@ -1,5 +1,9 @@
+import functools
+
 import jax
 import pytest
+
+import sbmd_jax as sbmd
 
 _FLAG = "jax_disable_most_optimizations"
 
@@ -17,3 +21,11 @@ def quick_compilation():
 def optimised(quick_compilation):
     """Compile as users do, for tests of rounding that an optimiser could undo."""
     jax.config.update(_FLAG, False)
+
+
+@pytest.fixture(params=["block_mirror_descent", "block_adam", "held block_adam"])
+def factory(request):
+    """Each kind of block optimizer, as a function of the usual arguments."""
+    if request.param == "held block_adam":
+        return functools.partial(sbmd.block_adam, hold=3)
+    return getattr(sbmd, request.param)

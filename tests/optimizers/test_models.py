@@ -1,5 +1,7 @@
 """Real Flax and Equinox models on scikit-learn's digits, and gradients for one block."""
 
+import functools
+
 import equinox as eqx
 import flax.linen as nn
 import flax.serialization
@@ -7,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
+from flax import nnx
 from flax.training.train_state import TrainState
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
@@ -78,7 +82,7 @@ def test_an_equinox_model_with_one_layers_gradient_at_a_time(digits):
     params, rest = eqx.partition(model, eqx.is_inexact_array)
     layers = (sbmd.Whole(Box(-0.25, 0.25)), sbmd.Whole(Ball(5.0)))
     layout = eqx.tree_at(lambda model: model.layers, params, layers)  # It is callable, as a model.
-    optimizer = sbmd.block_mirror_descent(0.3, layout, key=0)
+    optimizer = sbmd.block_adam(0.01, layout, key=0, hold=20)
 
     def logits(params, x):
         return jax.vmap(eqx.combine(params, rest))(x)
@@ -100,6 +104,61 @@ def test_an_equinox_model_with_one_layers_gradient_at_a_time(digits):
         assert 4.8 < np.linalg.norm(second) <= 5 + 1e-5
     with pytest.raises(TypeError, match=r"activation.*filter it out"):
         sbmd.block_mirror_descent(0.3, Euclidean(), key=0).init(model)
+
+
+class Perceptron(nnx.Module):
+    def __init__(self, rngs):
+        self.hidden, self.out = nnx.Linear(64, 16, rngs=rngs), nnx.Linear(16, 10, rngs=rngs)
+
+    def __call__(self, x):
+        return self.out(jnp.tanh(self.hidden(x)))
+
+
+def test_an_nnx_model_with_held_layers_resumes_from_orbax(digits, tmp_path):
+    (batches, targets), (images, labels) = digits
+    model = nnx.jit(lambda: Perceptron(nnx.Rngs(0)))()
+    layout = nnx.State({"hidden": sbmd.Whole(Ball(20.0)), "out": sbmd.Whole(Euclidean())})
+    tx = sbmd.block_adam(0.02, layout, key=0, order="cyclic", hold=20, averaging="linear")
+    optimizer, graph = nnx.Optimizer(model, tx, wrt=nnx.Param), nnx.graphdef(model)
+    differentiate = tx.value_and_grad(lambda p, x, y: cross_entropy(nnx.merge(graph, p)(x), y))
+
+    @nnx.jit
+    def step(model, optimizer, *batch):
+        optimizer.update(model, differentiate(nnx.state(model), optimizer.opt_state, *batch)[1])
+
+    def train(first, last):
+        for n in range(first, last):
+            step(model, optimizer, batches[n], targets[n])
+        return jax.tree.leaves(nnx.state(model))
+
+    train(0, 190)  # to the middle of a hold
+    assert sbmd.next_block(optimizer.opt_state) == 1
+    mean = sbmd.averaged_params(optimizer.opt_state, nnx.state(model))
+    assert accuracy(jax.jit(lambda p: nnx.merge(graph, p)(images))(mean), labels) > 0.9
+    with ocp.StandardCheckpointer() as store:
+        store.save(tmp_path / "saved", nnx.state((model, optimizer)))
+        store.wait_until_finished()
+        expected = train(190, 210)
+        restored = store.restore(tmp_path / "saved", nnx.state((model, optimizer)))
+    nnx.update((model, optimizer), restored)
+    assert_close(train(190, 210), expected, 0)
+
+
+def test_with_many_blocks_the_gradient_is_right_and_its_program_linear():
+    rng = np.random.default_rng(0)
+    params = [np.float32(rng.normal(size=(2 + n % 3, 2 + (n + 1) % 3))) for n in range(18)]
+    optimizer = sbmd.block_mirror_descent(0.1, Euclidean(), key=0, averaging=False)
+
+    def loss(params):
+        return functools.reduce(lambda x, w: jnp.tanh(x @ w), params, jnp.ones((2, 2))).sum()
+
+    state, expected = optimizer.init(params), jax.jit(jax.grad(loss))(params)
+    program = jax.jit(optimizer.value_and_grad(loss)).lower(params, state)
+    assert program.as_text().count("dot_general") <= 3 * 18
+    differentiate = program.compile()
+    for block in range(18):
+        _, grads = differentiate(params, state._replace(next_block=jnp.int32(block)))
+        assert_close(grads, [np.array(g) * (n == block) for n, g in enumerate(expected)])
 
 
 def test_the_block_gradient_is_the_gradient_on_the_blocks_leaves():

@@ -9,7 +9,7 @@ import pytest
 import sbmd_jax as sbmd
 from sbmd_jax import schedules
 from sbmd_jax.geometry import Ball, Box, Entropy, Euclidean, Simplex, Spectrahedron
-from sbmd_jax.penalties import L1
+from sbmd_jax.penalties import L1, Ridge
 from tests.optimizers.training import assert_close, descend, minimise, noise_like
 
 KEY = jax.random.key(0)
@@ -221,3 +221,34 @@ def test_run_takes_the_same_path_through_the_adapter():
     wrapped = sbmd.from_optax(optimizer, problem, averaging=True)
     native = sbmd.nonsmooth(problem, stepsize=0.1)
     assert_close(*jax.jit(lambda: [sbmd.run(method, KEY, 50).x for method in (wrapped, native)])())
+
+
+@pytest.mark.parametrize(
+    ("layout", "expected"),
+    [
+        (sbmd.Whole(Euclidean()), [[-0.5, 0], [-0.5, 0]]),
+        (sbmd.Slices(Euclidean()), [[-0.5, -0.5], [0, 0]]),  # one strength for each block
+        (sbmd.Slices(Euclidean(), size=2), [[-0.5, 0], [-0.5, 0]]),
+    ],
+)
+def test_a_ridge_vector_is_for_the_blocks_if_it_fits_them_and_else_for_the_entries(
+    layout, expected
+):
+    optimizer = sbmd.block_mirror_descent(1.0, layout, key=0, penalty=Ridge([1, 0]), order="all")
+    assert_close(descend(optimizer, np.ones((2, 2)), np.zeros((1, 2, 2)))[2][0], np.array(expected))
+
+
+@pytest.mark.parametrize(
+    "geometry", [Simplex(np.arange(1.0, 7)), Box(0.0, np.arange(6.0)[:, None])]
+)
+def test_slices_along_two_axes_are_the_rows_of_the_reshaped_leaf(geometry):
+    def run(layout, reshape):
+        optimizer = sbmd.block_adam(0.5, layout, key=0, hold=2)
+        start = optimizer.project(reshape(np.ones((1, 6, 4)))[0])
+        return descend(optimizer, start, reshape(noise_like(np.ones((6, 4)), 30)))[0]
+
+    def crossed(rows):
+        return np.asarray(rows).reshape(-1, 3, 2, 4).transpose(0, 2, 3, 1)
+
+    rows = run(sbmd.Slices(geometry), lambda rows: rows)
+    assert_close(run(sbmd.Slices(geometry, axis=(-1, 0)), crossed), crossed(rows)[0])

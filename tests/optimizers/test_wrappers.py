@@ -13,7 +13,7 @@ from tests.optimizers.training import assert_close, descend, noise_like
 ROWS = sbmd.Slices(Entropy())
 
 
-@pytest.fixture(params=["bfloat16", "float32", "float64"])
+@pytest.fixture
 def rows(request):
     with jax.enable_x64(request.param == "float64"):
         yield jnp.full((3, 4), 0.25, request.param)
@@ -23,11 +23,20 @@ def make(rate=0.25, geometry=ROWS, **options):
     return sbmd.block_mirror_descent(rate, geometry, key=0, **options)
 
 
-def test_all_the_wrappers_at_once_change_nothing(rows):
+@pytest.mark.parametrize(
+    ("rows", "factory", "options"),
+    [
+        ("bfloat16", sbmd.block_mirror_descent, {}),
+        ("float32", sbmd.block_adam, {"b1": 0.875, "b2": 0.96875}),  # which float32 holds
+        ("float64", sbmd.block_adam, {"hold": 3}),
+    ],
+    indirect=["rows"],
+)
+def test_all_the_wrappers_at_once_change_nothing(rows, factory, options):
     """Each gradient is doubled, then halved by the chain, and comes twice with a NaN between."""
     grads = noise_like(rows, 10)
-    plain, state, _ = descend(make(), rows, grads)
-    injected = optax.inject_hyperparams(sbmd.block_mirror_descent)(0.25, ROWS, key=0)
+    plain, state, _ = descend(factory(0.25, ROWS, key=0, **options), rows, grads)
+    injected = optax.inject_hyperparams(factory)(0.25, ROWS, key=0, **options)
     inner = optax.chain(optax.scale_by_schedule(lambda _: 0.5), injected)
     groups = {
         "rows": optax.masked(inner, {"rows": True, "frozen": False}),
@@ -45,7 +54,7 @@ def test_all_the_wrappers_at_once_change_nothing(rows):
     assert_close(params, {"rows": plain, "frozen": rows}, tolerance)
     mean = {"rows": sbmd.averaged_params(state, plain), "frozen": rows}
     assert_close(sbmd.averaged_params(wrapped, params), mean, tolerance)
-    found = optax.tree.get(wrapped, "BlockMirrorDescentState")
+    found = optax.tree.get(wrapped, type(state).__name__)
     assert_close((found.count, found.rng_key), (10, state.rng_key), 0)
 
 
