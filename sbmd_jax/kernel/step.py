@@ -22,12 +22,9 @@ from sbmd_jax.kernel.sequences import Sequences
 from sbmd_jax.kernel.state import Move, Record, State, row
 from sbmd_jax.problem.families import Leaves
 from sbmd_jax.problem.gradients import block_gradient
-from sbmd_jax.problem.oracles import describe
+from sbmd_jax.problem.oracles import BlockGradients, OverBatch, PreparedOracle, describe
 from sbmd_jax.problem.partition import Partition
 from sbmd_jax.problem.problem import Problem
-
-#: `function ->` the mean of `function(sample)` over this step's mini-batch.
-OverBatch = Callable[[Callable[[PyTree], jax.Array]], jax.Array]
 
 
 def commit(problem: Problem, state: State) -> State:
@@ -84,9 +81,15 @@ def propose(
     # The weight that the block's present value has earned.
     earned = state.total if rule.weighs_result else total
 
+    gradients = None
+    if isinstance(problem.oracle, PreparedOracle) and state.cache is None:
+        gradients = problem.oracle.prepare(lambda: state.stale, i, over_batch)
+
     def visit(number: int, j: jax.Array, *_: Any) -> tuple[Move, jax.Array]:
         record = row(state.records[number], j)
-        block = _drawn(problem, state, number, j, i, record, probability, total, over_batch)
+        block = _drawn(
+            problem, state, number, j, i, record, probability, total, over_batch, gradients
+        )
         point, own = calls.update(rule, step, shared, block, record.memory)
         share = None if record.share is None else record.share.catch_up(block.value, earned)
         change = _change(problem, state, number, block.value, point.value, record.memory, own)
@@ -116,6 +119,7 @@ def _drawn(
     probability: chex.Numeric,
     total: Total,
     over_batch: OverBatch,
+    gradients: BlockGradients | None,
 ) -> DrawnBlock:
     """Block `i`, which is block `j` of family `number`, as the rule sees it."""
     blocks = problem.blocks
@@ -124,6 +128,8 @@ def _drawn(
     described = describe(blocks, number, i, value)
 
     def oracle(factors: dict[str, chex.Numeric]) -> jax.Array:
+        if gradients is not None:
+            return gradients(number, j).astype(value.dtype)
         x, block, cache = state.stale, described, state.cache
         if isinstance(cache, Sequences):
             x, block, cache = cache.at(problem, x, block, record.memory, factors)

@@ -27,6 +27,9 @@ from sbmd_jax.problem.oracles import Loss
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.symbols import NoBoundError
 
+#: With more leaves, testing each of them at every step would take most of the time to compile.
+_FEW_LEAVES = 16
+
 
 def from_optax(
     optimizer: optax.GradientTransformation | Callable[[jax.Array], optax.GradientTransformation],
@@ -149,7 +152,11 @@ class OptaxMethod(BaseMethod):
 
         projected = problem.blocks.rewrite(nearest, moved)
         # A projection would hide an infinite update, so look before it.
-        code = jnp.where(all_finite((grad, moved)), jnp.int32(OK), jnp.int32(DIVERGED))
+        if len(jax.tree.leaves(x)) <= _FEW_LEAVES:
+            finite = all_finite((grad, moved))
+        else:
+            finite, projected = jnp.array(True), jax.tree.map(_spoiled, projected, grad, moved)
+        code = jnp.where(finite, jnp.int32(OK), jnp.int32(DIVERGED))
         valid = (stepsize >= 0) & (weight >= 0) & self.mini_batch.fits(state.steps)
         code = jnp.where(valid, code, INVALID_STEP)
         return OptaxState(
@@ -173,7 +180,8 @@ class OptaxMethod(BaseMethod):
 
     def status(self, state: OptaxState) -> Status:
         """Whether the run is sound so far."""
-        return Status(state.code)
+        spoiled = (state.code == OK) & ~all_finite(state.x)
+        return Status(jnp.where(spoiled, DIVERGED, state.code))
 
     def error(self, state: OptaxState) -> jax.Array:
         """The output's excess objective."""
@@ -239,6 +247,11 @@ class OptaxMethod(BaseMethod):
             )
 
         return {"value": value_fn(x), "grad": grad, "value_fn": value_fn}
+
+
+def _spoiled(x: jax.Array, grad: jax.Array, moved: jax.Array) -> jax.Array:
+    """`x` with NaN where the step was not finite. The NaN stays, and `status` finds it."""
+    return jnp.where(jnp.isfinite(grad) & jnp.isfinite(moved), x, jnp.nan)
 
 
 def _is_optimizer(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """Where block gradients come from."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,11 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from sbmd_jax._base import branches
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.numerics import linear_combination
 from sbmd_jax._base.pytree import Struct
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.partition import Partition
+
+#: `function ->` the mean of `function(sample)` over this step's mini-batch.
+OverBatch = Callable[[Callable[[PyTree], PyTree]], PyTree]
+#: `(the number of a family, j) ->` the gradient of its block j.
+BlockGradients = Callable[[int, jax.Array], jax.Array]
 
 
 class Block(NamedTuple):
@@ -78,6 +85,16 @@ class Oracle(Struct):
         raise NotImplementedError(f"{type(self).__name__} keeps a cache, so it must define update.")
 
 
+class PreparedOracle(Oracle):
+    """An oracle with work that many blocks share, which is then traced once and not for each."""
+
+    def prepare(
+        self, point: Callable[[], PyTree], i: jax.Array, over_batch: OverBatch
+    ) -> BlockGradients | None:
+        """Do the shared work for block `i` at `point()`. None leaves it all to `block_grad`."""
+        raise NotImplementedError
+
+
 class Combination(NamedTuple):
     """The cache at a linear combination of points, not yet formed: `sum(factors * caches)`."""
 
@@ -108,7 +125,7 @@ class BlockGradient(Oracle):
         return self.functions(x, block.index, batch)
 
 
-class WholeFunction(Oracle):
+class WholeFunction(PreparedOracle):
     """A function of all the parameters, from whose gradient a block is cut out.
 
     Attributes:
@@ -122,6 +139,21 @@ class WholeFunction(Oracle):
     def gradient(self, x: PyTree, batch: PyTree, leaves: Sequence[int]) -> list[jax.Array]:
         """The gradient with respect to the leaves with these numbers."""
         raise NotImplementedError
+
+    def prepare(
+        self, point: Callable[[], PyTree], i: jax.Array, over_batch: OverBatch
+    ) -> BlockGradients | None:
+        families = self.blocks.families
+        if len(families) <= branches.MANY:
+            return None
+
+        def gradients() -> list[list[jax.Array]]:
+            every = range(len(self.blocks.leaves))
+            leaves = over_batch(functools.partial(self.gradient, point(), leaves=every))
+            return [family.own(leaves) for family in families]
+
+        finish = branches.prepare(gradients, self.blocks.family_of(i))
+        return lambda number, j: families[number].read(finish(number), j)
 
     def block_grad(self, x: PyTree, block: Block, batch: PyTree, cache: PyTree) -> jax.Array:
         families = self.blocks.families

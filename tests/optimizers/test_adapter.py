@@ -70,6 +70,9 @@ def test_the_optimizers_own_noise_follows_the_runs_key():
 def test_an_infinite_update_is_reported_though_the_box_hides_it():
     result = sbmd.run(sbmd.from_optax(optax.sgd(3e38), quadratic()), KEY, 3)
     assert result.status == "diverged"
+    leaves = sbmd.Blocks.from_tree([np.zeros(1, np.float32)] * 17, geometry.Box(-1.0, 1.0))
+    problem = sbmd.Problem(leaves, loss=lambda x, _: 9 * x[16].sum())
+    assert sbmd.run(sbmd.from_optax(optax.sgd(3e38), problem), KEY, 3).status == "diverged"
 
 
 WEIGHTS = np.array([0.1, 0.6, 0.0, 0.3])
