@@ -43,11 +43,27 @@ def eagerly() -> AbstractContextManager[Any]:
 
 
 def all_finite(tree: PyTree) -> jax.Array:
+    leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
     finite = jnp.array(True)
-    for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-            finite &= _finite(leaf)
+    for group in _grouped(leaves):
+        joined = [jnp.ravel(leaf) for leaf in group]
+        finite &= _finite(group[0] if len(group) == 1 else jnp.concatenate(joined))
     return finite
+
+
+def _grouped(leaves: list[jax.Array]) -> list[list[jax.Array]]:
+    """Many small leaves in groups, since XLA compiles three kernels for each reduction."""
+    if len(leaves) <= 8 or not all(jax.typeof(leaf).sharding.mesh.empty for leaf in leaves):
+        return [[leaf] for leaf in leaves]
+    groups: list[list[jax.Array]] = []
+    room = -1
+    for leaf in sorted(leaves, key=lambda leaf: (jnp.result_type(leaf).name, jnp.size(leaf))):
+        if jnp.size(leaf) > room or jnp.result_type(leaf) != jnp.result_type(groups[-1][0]):
+            groups.append([])
+            room = 2048  # small enough for a loop that is one kernel
+        groups[-1].append(leaf)
+        room -= jnp.size(leaf)
+    return groups
 
 
 def _finite(array: jax.Array) -> jax.Array:

@@ -18,6 +18,7 @@ from sbmd_jax.kernel import upkeep
 from sbmd_jax.kernel.core import BaseMethod, as_horizon
 from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.packing import Packing
 from sbmd_jax.kernel.state import State
 from sbmd_jax.kernel.status import DIVERGED, OK
 
@@ -75,6 +76,10 @@ class Driver(Stamped):
         if method.mini_batch.size is not None:
             batch = jax.tree.map(lambda leaf: leaf[0] if np.ndim(leaf) else leaf, batch)
         return self._replace(held=method._replace(problem=method.problem.restamped(batch)))
+
+    def packing(self, x0: PyTree) -> Packing | None:
+        """The same method on fewer leaves, if it would compile much faster there."""
+        return None
 
     def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> PyTree:
         return self.method.init(key, num_steps, **({} if x0 is None else {"x0": x0}))
@@ -140,6 +145,9 @@ class _Native(Driver):
     """Draws the block outside the inner loop, and keeps upkeep out of it."""
 
     held: Method
+
+    def packing(self, x0: PyTree) -> Packing | None:
+        return Packing.of(self.held, x0)
 
     def draw(self, key: jax.Array, steps: jax.Array, state: State) -> jax.Array:
         return self.held.order.draw(key, steps, state.order_seed)

@@ -118,6 +118,9 @@ def run(
     if is_transformed():
         return _run_traced(driver, key, Span(0, num_steps, batches), x0, metrics, steps)
 
+    packing = driver.packing(x0) if metrics is None else None
+    if packing is not None:
+        driver, x0 = driver._replace(held=packing.method), packing.pack(x0)
     state = _start(driver, key, num_steps, x0)
     recorder = None if metrics is None else _Recorder(driver, state, metrics, steps)
     take_steps = _segment if recorder is None else recorder.segment
@@ -144,6 +147,8 @@ def run(
     x, code, weighted = _finish(driver, state, exhausted)
     if not weighted and int(code) == OK:
         loop.warn_of_no_weight(num_steps)
+    if packing is not None:
+        x, state = packing.unpack(x), packing.unpack_state(state)
     records = None if recorder is None else recorder.result()
     return _result(x, state, code, records, steps)
 
