@@ -27,6 +27,7 @@ nav:
       - jaxopt.md
   - Theory and evidence:
       - theory.md
+      - proofs.md
       - extensions.md
       - errata.md
       - results.md

@@ -157,7 +157,10 @@ def tails(ax: "Axes", curves: Sequence[tuple[Series, int]], measure: str, where:
         ax.fill_between(thresholds, low, high, step="pre", color=look["color"], **style.BAND)
         if series.tail_bound is not None:
             chances, levels = np.array([(p, t[column]) for p, t in series.tail_bound.items()]).T
-            ax.plot(scale.shown(levels), chances, **style.BOUND | {"color": look["color"]})
+            # Markov's bound at the chances far below the picture would stretch the axis.
+            near = chances >= 0.05 / len(errors)
+            line = style.BOUND | {"color": look["color"]}
+            ax.plot(scale.shown(levels[near]), chances[near], **line)
             bounded.append(series)
     _bound_entry(ax, "tail bound", bounded)
     ax.set_ylim(0.5 / max(map(len, columns)), 1.3)

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from sbmd_jax._base.arrays import PyTree
+from sbmd_jax.kernel.method import Method, tail_curve
 from sbmd_jax.theory.symbols import NoBoundError
 
 #: The tail bound is kept at these probabilities, so that a saved study can draw it.
@@ -39,7 +40,13 @@ def guarantee_of(method: object, num_steps: int, x0: PyTree) -> Guarantee:
     except NoBoundError as error:
         reason = str(error)
     try:
-        tail = [[probability, ask("tail_bound", probability)] for probability in PROBABILITIES]
+        if isinstance(method, Method) and type(method).tail_bound is Method.tail_bound:
+            errors = tail_curve(method, num_steps, PROBABILITIES, x0)
+        else:
+            errors = [ask("tail_bound", probability) for probability in PROBABILITIES]
+        if not all(map(math.isfinite, errors)):
+            raise NoBoundError(f"The method's tail_bound is not finite for {num_steps:,} steps.")
+        tail = [list(pair) for pair in zip(PROBABILITIES, errors, strict=True)]
     except NoBoundError as error:
         tail_reason = str(error)
     constants = getattr(getattr(method, "problem", None), "constants", None)

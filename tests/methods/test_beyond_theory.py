@@ -70,11 +70,7 @@ OUTSIDE = {
     "uniform probabilities": lambda: sbmd.composite(
         bowl(**EXACT, constants=sbmd.Constants(L=1.0)), probabilities=[0.2, 0.3, 0.5]
     ),
-    "negative weight": lambda: sbmd.composite(
-        bowl(**EXACT), stepsize=optax.linear_schedule(0.0, 0.5, 5)
-    ),
     "at step 1, but must": lambda: sbmd.strongly_convex_composite(bowl(**EXACT), stepsize=1.5),
-    "below b Q / mu": lambda: sbmd.strongly_convex(bowl(**EXACT), stepsize=lambda k: 20 / (k + 1)),
     "below 2 / L": lambda: sbmd.nonconvex(bowl(**EXACT), stepsize=lambda k: 20 / (k + 1)),
     "last iterate": lambda: sbmd.composite(bowl(**EXACT), averaging=False),
 }
@@ -88,6 +84,24 @@ def test_it_converges_and_has_no_bound(reason):
     assert_allclose(result.x, 0.5, atol=0.02)
     with pytest.raises(sbmd.NoBoundError, match=reason):
         method.bound(3000)
+
+
+RECURSION_ONLY = {
+    "negative weight": lambda: sbmd.composite(
+        bowl(**EXACT), stepsize=optax.linear_schedule(0.0, 0.5, 5)
+    ),
+    "below b Q / mu": lambda: sbmd.strongly_convex(bowl(**EXACT), stepsize=lambda k: 20 / (k + 1)),
+}
+
+
+@pytest.mark.parametrize("reason", RECURSION_ONLY)
+def test_it_converges_and_has_a_bound_that_is_not_the_papers(reason):
+    method = RECURSION_ONLY[reason]()
+    result = sbmd.run(method, KEY, 3000)
+    assert_allclose(result.x, 0.5, atol=0.02)
+    assert method.error(result.state) <= method.bound(3000) < method.bound(300)
+    with pytest.raises(sbmd.NoBoundError, match=reason):
+        method.tail_bound(3000, 0.1, theorem="closed_form")
 
 
 def test_a_given_step_needs_no_finite_q():

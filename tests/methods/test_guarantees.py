@@ -24,17 +24,21 @@ def test_the_bounds_are_those_of_the_corollaries():
     boxed, free = bowl(constants=constants), bowl(geometry=Euclidean(), constants=constants)
     M, sigma, k0 = M * b**0.5, sigma * b**0.5, np.floor(4 * b * L / mu)
     H = N + 1 + 2 * (k0 - b)
+    # Algorithm 2 divides each step's noise by 2 (1 - step L), which the paper rounds to 1.
+    step = min(2 * np.sqrt(b / N) / sigma, 1 / (2 * L))
+    shifted = k0 + np.arange(1, N + 1)
+    steps = 2 * b / (mu * shifted)
+    noise = np.sum((shifted - 1) * steps / (2 - 2 * steps * L))
     expected = [
         (sbmd.nonsmooth(free, distance=2.0), M * np.sqrt(b / (2 * N)) * (V1 / 2 + 2)),
         (sbmd.strongly_convex(boxed), 2 * b * M**2 / (mu * (N + 1))),
         (
             sbmd.composite(free, distance=2.0),
-            ((b - 1) * Delta + 2 * b * L * V1) / N + sigma * np.sqrt(b / N) * (V1 / 2 + 2),
+            ((b - 1) * Delta + b * V1 / step) / N + sigma**2 * step / (2 - 2 * step * L),
         ),
         (
             sbmd.strongly_convex_composite(free),
-            (mu * k0 * (k0 - 1) * V1 + 2 * (b - 1) * k0 * Delta) / (N * H)
-            + 4 * b * sigma**2 / (mu * H),
+            (mu * k0 * (k0 - 1) * V1 + 2 * (b - 1) * k0 * Delta + 2 * sigma**2 * noise) / (N * H),
         ),
         (sbmd.nonconvex(free, batch_size=8), 2 * b * L * Delta / N + sigma**2 / 8),
     ]

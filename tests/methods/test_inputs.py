@@ -55,9 +55,13 @@ BAD = {
     ),
     "stepsize must be positive": lambda: sbmd.nonsmooth(bowl(), stepsize=-0.1),
     r"at most 1 / \(2 L\) = 0.5": lambda: sbmd.composite(bowl(), stepsize=0.6).bound(10),
-    "below b Q / mu": lambda: sbmd.strongly_convex(bowl(), stepsize=3.0).bound(10),
+    "below b Q / mu": lambda: sbmd.strongly_convex(bowl(), stepsize=3.0).tail_bound(
+        10, 0.1, theorem="closed_form"
+    ),
     "below 2 / L": lambda: sbmd.nonconvex(bowl(), stepsize=2.0).bound(10),
-    "at step 5.*negative weight": lambda: sbmd.composite(bowl(), stepsize=rising).bound(10),
+    "at step 5.*negative weight": lambda: sbmd.composite(bowl(), stepsize=rising).tail_bound(
+        10, 0.1, theorem="closed_form"
+    ),
     "at step 12, but must be non-negative": lambda: sbmd.run(
         sbmd.nonsmooth(bowl(), stepsize=lambda count: 1.05 - count / 10), 0, 20
     ),

@@ -88,10 +88,10 @@ def test_bounds_are_the_methods_and_hold(study):
     assert (study.bound_reason, study.bound_estimated) == (None, False)
 
 
-def test_a_missing_hypothesis_is_reported_and_an_estimate_is_marked():
+def test_heavy_tails_get_markovs_bound_and_an_estimate_is_marked():
     study = sbmd.study(method(light_tails=False, estimated=True), KEY, 1, [5, 10])
-    assert study.tail_bound is None
-    assert "light_tails" in study.tail_bound_reason
+    assert (study.tail_bound[0.9] <= study.bound / 0.9).all()
+    assert study.tail_bound_reason is None
     assert "bound (estimated)" in str(study)
     assert study.rate()[1:] == (-np.inf, np.inf)  # One seed says nothing of the spread.
     assert "bound on the mean (estimated)" in _legend(study.plot_rate(Figure().subplots()))
