@@ -1,7 +1,7 @@
 """The probability of an error far too rare for a study of many seeds to meet."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,18 +11,15 @@ from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.checks import as_count, as_key, require
 from sbmd_jax._base.jax_compat import is_transformed
 from sbmd_jax._base.progress import progress_bar
-from sbmd_jax.engine.cores import available_memory
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax._base.threefry import with_pure_draws
+from sbmd_jax.engine.interface import Algorithm, driver_of
 from sbmd_jax.engine.seeds import checked_devices
 from sbmd_jax.kernel.status import OK, Status
-from sbmd_jax.rare_events import splitting
-from sbmd_jax.rare_events.noise import is_heavy_tailed
-from sbmd_jax.rare_events.replay import Replayer
+from sbmd_jax.rare_events.choice import Request, estimate
+from sbmd_jax.rare_events.findings import Findings
 from sbmd_jax.rare_events.result import Ending, RareEvent
+from sbmd_jax.rare_events.splitting import CONFIDENCE
 from sbmd_jax.reports.estimates import proportion
-
-#: Under heavy tails, an estimate is trusted only if this many of the first runs would show it.
-_PLAIN_HITS = 4
 
 _MESSAGES = {
     "ok": "The estimate reached its target, and its independent replicates agree.",
@@ -36,21 +33,46 @@ _MESSAGES = {
     ),
     "stalled": (
         "The search stalled at the error {error:.4g}, whose probability is {chance:.2g}: beyond "
-        "it the replicates disagree. The error hangs on a few steps, as under heavy-tailed noise "
-        "or large steps without averaging, or nearly all runs tie. More num_particles reach "
+        "it the replicates disagree, or a few runs carry the estimate. More num_particles reach "
         "further."
     ),
-    "diverged": "Some runs failed, and they count as errors above every threshold. {reason}",
+    "diverged": "Some runs failed, and they count as errors above every threshold. {failure}",
     "heavy_tailed": (
         "The samples are heavy-tailed. Unless the method clips them, the likeliest cause of a rare "
-        "error is one huge draw, which splitting misses: below {trusted:.2g}, read the estimate as "
-        "a lower bound. More num_particles reach further."
+        "error is one huge draw, which this search could not aim for: below {chance:.2g}, read the "
+        "estimate as a lower bound. More num_particles reach further."
+    ),
+    "coarse": (
+        "Errors above {error:.4g} come from uniform draws that are as extreme as their dtype "
+        "allows. Below {chance:.2g} the estimate is of that truncated noise, and a lower bound for "
+        "the ideal law. Enable jax_enable_x64, or make the noise from normal or exponential draws."
+    ),
+    "second_cause": (
+        "A short excursion can lead to an error above {error:.4g} for good, as over a ridge, with "
+        "a chance of roughly {chance:.0e} in a run. It fits between the search's checkpoints: from "
+        "that error on, read the estimate as a lower bound."
+    ),
+    "not_widened": (
+        "No draw was widened, because sample calls none of JAX's continuous samplers outside a "
+        "loop or a branch. An error that hangs on one rare draw may be missed."
+    ),
+    "second_attempt": (
+        "The weighted ensemble stalled, so this comes from subset simulation, which follows only "
+        "the cause that leads among moderate errors."
+    ),
+    "too_large": (
+        "The weighted ensemble's states do not fit in memory, so this comes from subset "
+        "simulation, which follows only the cause that leads among moderate errors."
     ),
 }
+#: The messages whose status has another name.
+_STATUSES = {"coarse": "heavy_tailed"}
+#: The chance that a doubt quotes is rough, so the band allows for this many times more.
+_ALLOWANCE = 3
 
 
 def rare_event(
-    method: Any,
+    method: Algorithm,
     key: jax.Array,
     num_steps: int,
     threshold: float | None = None,
@@ -62,12 +84,15 @@ def rare_event(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> RareEvent:
-    """Estimate `P(error >= threshold)` after `num_steps`, by multilevel splitting.
+    """Estimate `P(error >= threshold)` after `num_steps`, down to 1e-12 and beyond.
 
-    With rising levels `l_1 < l_2 < ...`, each the median of the errors above the one before,
-    `P(error > l_m) = prod_j P(error > l_j | error > l_(j-1))`. Every factor is near 1/2 and easy
-    to estimate, so the work grows as `log(1 / P)` where that of plain Monte Carlo grows as `1 / P`.
-    Runs above a level are made from each other, by redrawing the keys of some of their steps.
+    Many runs advance together. At checkpoints, those that are heading for a large error are
+    copied, others are merged, and weights keep the estimate unbiased (a weighted ensemble). Some
+    steps draw their noise from a wider law, which finds the errors that one huge draw causes.
+    If that stalls on a short run, or the states do not fit in memory, subset simulation on whole
+    runs takes over. The result's `estimator` says which one answered.
+
+    Replicates that agree cannot rule out a second cause of large errors that all of them missed.
 
     Args:
         method: A method, or any object with the method interface.
@@ -76,8 +101,9 @@ def rare_event(
         threshold: The error whose tail is wanted. Without one, the tail is followed down to
             `min_probability`, and the result's `threshold` is the error that is so rare.
         min_probability: Where the search ends if it has not met the threshold.
-        num_particles: The runs kept at each level, rounded up to a multiple of 16. Four times as
-            many halve the interval and take four times as long.
+        num_particles: The runs kept at each level of rarity. The ensemble holds all levels at
+            once, in eight times as many states. Four times the particles halve the interval, and
+            take four times the time and the memory.
         x0: The start of every run; by default the minimiser of the mirror map.
         vectorize: Whether runs go side by side under `vmap`; by default only on accelerators.
         devices: The JAX devices to use; by default all local ones.
@@ -89,9 +115,15 @@ def rare_event(
     Examples:
         >>> import jax, sbmd_jax as sbmd
         >>> method = sbmd.nonsmooth(sbmd.models.noisy_l1(num_blocks=1, block_size=1))
-        >>> tail = sbmd.rare_event(method, jax.random.key(0), 100, 0.06, num_particles=1024)
-        >>> tail.status, 1e-4 < tail.probability < 1e-2
-        ('ok', True)
+        >>> key = jax.random.key(0)
+        >>> tail = sbmd.rare_event(method, key, 16, min_probability=1e-3, num_particles=512)
+        >>> tail.status, tail.estimator, f"{tail.probability:.0e}"
+        ('ok', 'weighted_ensemble', '1e-03')
+
+    References:
+        Huber and Kim (1996), "Weighted-ensemble Brownian dynamics simulations for protein
+        association reactions". Au and Beck (2001), "Estimation of small failure probabilities in
+        high dimensions by subset simulation".
     """
     if is_transformed():
         raise TypeError("rare_event adapts as it goes. Call it outside jit, vmap and grad.")
@@ -100,54 +132,74 @@ def rare_event(
         threshold = _as_number("threshold", threshold)
     require("min_probability", min_probability, lambda v: (v >= 1e-100) & (v < 1), "in [1e-100, 1)")
     min_probability = _as_number("min_probability", min_probability)
-    size = -(-as_count("num_particles", num_particles, 256) // splitting.REPLICATES)
-    driver, key = driver_of(method), as_key(key)
-    num_steps, x0 = driver.checked(num_steps, x0)
-    devices = checked_devices(devices)
-    vectorize = devices[0].platform != "cpu" if vectorize is None else vectorize
-    replayer = Replayer(driver, key, x0, devices, 256 if vectorize else None)
-    _check_memory(size * splitting.REPLICATES, num_steps)
-
-    population, failure, num_runs = None, OK, 0
+    num_particles = as_count("num_particles", num_particles, 256)
+    chosen = checked_devices(devices)
+    driver = driver_of(method)
+    num_steps, start = driver.checked(as_count("num_steps", num_steps), x0)
+    request = Request(
+        driver=driver,
+        key=with_pure_draws(as_key(key)),
+        num_steps=num_steps,
+        threshold=threshold,
+        min_probability=min_probability,
+        num_particles=num_particles,
+        x0=start,
+        vectorize=chosen[0].platform != "cpu" if vectorize is None else vectorize,
+        devices=chosen,
+    )
     with progress_bar(None, "run", progress) as bar:
+        findings = estimate(request, bar)
 
-        def evaluate(splices: np.ndarray) -> np.ndarray:
-            nonlocal failure, num_runs
-            if population is not None:
-                bar.set_postfix_str(f"down to {population.weights.mean():.0e}", refresh=False)
-            errors, codes = replayer.run(splices, bar.update)
-            failure, num_runs = failure or int(codes.max()), num_runs + len(splices)
-            return np.where(codes == OK, errors, np.inf)
-
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        population = splitting.Population(evaluate, rng, size, num_steps + 1)
-        first_hits = (population.errors >= (np.inf if threshold is None else threshold)).sum()
-        curve, ending = splitting.split(population, threshold, min_probability)
-
-    findings = [] if ending == "ok" else [ending]
-    if failure != OK:
-        findings.append("diverged")
-    trusted = _PLAIN_HITS / population.errors.size
-    if curve.probabilities[-1] < trusted and is_heavy_tailed(driver, key):
-        findings.append("heavy_tailed")
-        # A tail only falls, so the last upper end that can be trusted holds for all beyond it.
-        last = max(int((curve.probabilities >= trusted).sum()) - 1, 0)
-        curve.high[last:] = curve.high[last:].max()
-
-    error, chance, low, high = (float(column[-1]) for column in curve)
-    facts = {"error": error, "chance": chance, "trusted": trusted}
-    reason = Status(jax.numpy.asarray(failure)).message
-    findings = findings or ["ok"]
-    message = " ".join(_MESSAGES[name].format(**facts, reason=reason) for name in findings)
-    if ending != "ok" and threshold is not None:
-        error, chance, low = threshold, np.nan if ending == "stalled" else 0.0, 0.0
-        plain = proportion(first_hits, population.errors.size, splitting.CONFIDENCE)
-        high = min(high, float(plain.high))
     bound = getattr(method, "tail_bound", None)
     if bound is not None:
         bound = functools.partial(bound, num_steps, **({} if x0 is None else {"x0": x0}))
-    status = Ending(findings[0], message)
-    return RareEvent(chance, (low, high), error, status, curve, num_steps, num_runs, bound)
+    return report(findings, threshold, num_steps, bound)
+
+
+def report(
+    findings: Findings,
+    threshold: float | None,
+    num_steps: int,
+    bound: Callable[[float], float] | None = None,
+) -> RareEvent:
+    """The findings in numbers and words."""
+    curve, ending = findings.curve, findings.ending
+    for doubt in findings.doubts:
+        # A tail only falls, so the last upper end that can be trusted holds for all beyond it.
+        doubted = curve.thresholds >= doubt.error
+        curve.high[doubted] = max(
+            curve.high[doubted].max(initial=0), min(_ALLOWANCE * doubt.chance, 1)
+        )
+    error, chance, low, high = (float(column[-1]) for column in curve)
+
+    notes = [] if ending == "ok" else [(ending, error, chance)]
+    if findings.failure != OK:
+        notes.append(("diverged", error, chance))
+    notes = [*notes, *findings.doubts] or [("ok", error, chance)]
+    notes += [(remark, error, chance) for remark in findings.remarks]
+    failure = Status(jax.numpy.asarray(findings.failure)).message
+    message = " ".join(
+        _MESSAGES[name].format(error=at, chance=odds, failure=failure) for name, at, odds in notes
+    )
+    status = Ending(_STATUSES.get(notes[0][0], notes[0][0]), message)
+
+    if ending != "ok" and threshold is not None:
+        error = threshold
+        chance = np.nan if ending == "stalled" else 0.0
+        hits = (findings.plain_errors >= threshold).sum()
+        low = 0.0
+        high = min(high, float(proportion(hits, findings.plain_errors.size, CONFIDENCE).high))
+    return RareEvent(
+        probability=chance,
+        interval=(low, high),
+        threshold=error,
+        status=status,
+        curve=curve,
+        num_steps=num_steps,
+        num_runs=findings.num_runs,
+        _tail_bound=bound,
+        estimator=findings.estimator,
+    )
 
 
 def _as_number(name: str, value: Any) -> float:
@@ -157,12 +209,3 @@ def _as_number(name: str, value: Any) -> float:
             "and read the others from the result's curve."
         )
     return float(value)
-
-
-def _check_memory(num_particles: int, num_steps: int) -> None:
-    needed = num_particles * (splitting.BYTES_PER_SEED * (num_steps + 1) + 128)
-    if needed > (available := available_memory()):
-        raise MemoryError(
-            f"{num_particles:,} particles of {num_steps:,} steps need about {needed / 1e9:.3g} GB, "
-            f"but only {available / 1e9:.3g} GB are available. Lower num_particles or num_steps."
-        )

@@ -1,8 +1,8 @@
-"""Telling whether a method's samples are heavy-tailed.
+"""Telling whether noise that a search cannot widen is heavy-tailed.
 
 Splitting builds a rare run out of many mildly unlikely steps. Under heavy tails the likeliest way
-to a large error is one enormous draw, which splitting finds no sooner than plain Monte Carlo. Its
-replicates then miss the same runs and agree on too small a number, so the samples must be asked.
+to a large error is one enormous draw, which splitting alone finds no sooner than plain Monte Carlo.
+Its replicates then miss the same runs and agree on too small a number, so the noise must be asked.
 """
 
 import jax
@@ -12,11 +12,35 @@ from jax import lax
 
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.engine.interface import Driver
+from sbmd_jax.rare_events.findings import Doubt
+from sbmd_jax.rare_events.splitting import Curve
+from sbmd_jax.rare_events.swarm import Job, Swarm
 
 #: How much the tail's scale may grow with depth. An exponential tail gives 1, a Gaussian less.
 _MOST_GROWTH = 1.3
 #: The numbers to draw in all, and at once.
 _NUMBERS, _AT_ONCE = 2**24, 2**16
+#: Under heavy tails, an estimate is trusted only if this many plain runs would show it.
+_PLAIN_HITS = 4
+#: The single steps to look at, for each particle of a tile.
+_STEPS = 512
+
+
+def heavy_tails(curve: Curve, num_plain_runs: int) -> Doubt:
+    """The doubt that heavy tails cast on a curve, beyond the reach of so many plain runs."""
+    trusted = _PLAIN_HITS / num_plain_runs
+    beyond = curve.thresholds[curve.probabilities < trusted]
+    return Doubt("heavy_tailed", min(beyond, default=np.inf), trusted)
+
+
+def has_heavy_steps(job: Job, key: jax.Array) -> bool:
+    """Whether the length of a step has a tail that is clearly heavier than exponential.
+
+    This sees noise wherever it is made, and does not see what the method clips.
+    """
+    swarm = Swarm(job._replace(on_progress=lambda _: None), key, job.group)
+    swarm.advance(min(job.num_steps - 1, 16))
+    return _scale_grows(np.concatenate([swarm.trial_step(n) for n in range(_STEPS)]))
 
 
 def is_heavy_tailed(driver: Driver, key: jax.Array) -> bool:

@@ -32,6 +32,13 @@ class Ending(str):
         return self == "ok"
 
 
+def error_at(curve: Curve, probability: float) -> float | None:
+    """The error that is exceeded with this probability, unless the curve ends well before it."""
+    if probability < curve.probabilities[-1] / 1.5:
+        return None
+    return float(np.interp(-np.log(probability), -np.log(curve.probabilities), curve.thresholds))
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class RareEvent:
     """An estimate of `P(error >= threshold)`, and of the whole tail that leads up to it.
@@ -41,12 +48,13 @@ class RareEvent:
             it is `"stalled"`, unless the search had no threshold to reach.
         interval: A 95% confidence interval. It allows for the status, whatever that is.
         threshold: The threshold asked for, or else the error at which the search ended.
-        status: `"ok"`, `"tied"`, `"too_rare"`, `"stalled"`, `"diverged"` or `"heavy_tailed"`.
-            Its `message` says in a sentence what happened and what to do.
+        status: `"ok"`, `"tied"`, `"too_rare"`, `"stalled"`, `"diverged"`, `"second_cause"` or
+            `"heavy_tailed"`. Its `message` says in a sentence what happened and what to do.
         curve: The arrays `thresholds` (increasing), `probabilities`, `low` and `high`: the
             tail and its pointwise 95% band, as far as the search went.
         num_steps: The horizon.
         num_runs: How many runs were simulated.
+        estimator: `"weighted_ensemble"` or `"subset_simulation"`.
     """
 
     probability: float
@@ -58,13 +66,15 @@ class RareEvent:
     num_runs: int
     #: `probability -> error`, the method's tail bound, if it has such a function.
     _tail_bound: Callable[[float], float] | None
+    estimator: str = "subset_simulation"  # The only one that a result without this field had.
 
     def __repr__(self) -> str:
         estimate = "is unknown" if np.isnan(self.probability) else f"= {self.probability:.3g}"
         low, high = self.interval
         return (
             f"P(error >= {self.threshold:.4g}) {estimate} after {self.num_steps:,} steps\n"
-            f"{CONFIDENCE:.0%} interval: {low:.3g} to {high:.3g}, from {self.num_runs:,} runs\n"
+            f"{CONFIDENCE:.0%} interval: {low:.3g} to {high:.3g}, from {self.num_runs:,} runs "
+            f"({self.estimator.replace('_', ' ')})\n"
             + textwrap.fill(f"{self.status}: {self.status.message}", 88)
         )
 

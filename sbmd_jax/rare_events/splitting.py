@@ -1,4 +1,4 @@
-"""Multilevel splitting (subset simulation), in NumPy, for any function of a row of seeds.
+"""Subset simulation (Au and Beck, 2001), in NumPy, for any function of a row of seeds.
 
 A particle is a row of seeds, and so a run. At each level the half of the particles with the
 smaller errors is replaced by copies of the others. The copies then move: some of their seeds are

@@ -1,4 +1,6 @@
 import pickle
+import signal
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from scipy import stats
 
 import sbmd_jax as sbmd
 from sbmd_jax._base.pytree import Struct
-from sbmd_jax.engine import seeds
+from sbmd_jax.rare_events import choice, swarm, weighted
 from sbmd_jax.rare_events.noise import _scale_grows
 
 KEY = jax.random.key(0)
@@ -31,6 +33,7 @@ class Walk(Struct):
     cap: float = np.inf
     cliff: float = np.inf
     heavy: bool = False
+    scale: float = 0.25
 
     def init(self, key, num_steps, x0=0.0):
         return jnp.asarray(x0, float)
@@ -40,7 +43,7 @@ class Walk(Struct):
         return jnp.where(self.heavy, jnp.sinh(z), z)
 
     def step(self, state, key, batch):
-        return state + batch / 4
+        return state + self.scale * batch
 
     def output(self, state):
         return jnp.where(state >= self.cliff, jnp.nan, state)
@@ -54,20 +57,9 @@ class Walk(Struct):
         return x0 + np.sqrt(-2 * np.log(probability))
 
 
-def walk(threshold, method=None, **options):
-    options = {"num_particles": 1024, "progress": False} | options
-    return sbmd.rare_event(method or Walk(), KEY, 16, threshold, **options)
-
-
-def test_one_in_a_billion_on_a_quadratic():
-    # The mean of 100 iterates is a weighted sum of the noise, so the error is a chi-squared.
-    scale = (((1 - 0.9 ** np.arange(100)) / 100) ** 2).sum() / 2
-    method = sbmd.nonsmooth(quadratic(1), stepsize=0.1)
-    tail = sbmd.rare_event(method, KEY, 100, threshold=scale * stats.chi2.isf(1e-9, 1))
-    assert tail.status == "ok" and tail.status.ok
-    assert 0.5e-9 < tail.interval[0] < tail.probability < tail.interval[1] < 2e-9
-    exact = stats.chi2.sf(tail.curve.thresholds / scale, 1)
-    np.testing.assert_allclose(tail.curve.probabilities, exact, rtol=0.35)
+def walk(threshold, method=None, num_steps=16, **options):
+    options = {"num_particles": 512, "progress": False} | options
+    return sbmd.rare_event(method or Walk(), KEY, num_steps, threshold, **options)
 
 
 def test_several_blocks_agree_with_plain_monte_carlo():
@@ -80,7 +72,7 @@ def test_several_blocks_agree_with_plain_monte_carlo():
     threshold = np.quantile(((total / steps) ** 2).sum(axis=0) / 2, 1 - 1e-4)
 
     method = sbmd.nonsmooth(quadratic(3), stepsize=0.25)
-    tail = sbmd.rare_event(method, KEY, steps, threshold, x0=jnp.ones((3, 1)))
+    tail = sbmd.rare_event(method, KEY, steps, threshold, x0=jnp.ones((3, 1)), num_particles=1024)
     assert tail.status == "ok"
     # A hundred hits are good to 10%, and the splitting to 7%: this is three standard errors.
     assert tail.probability == pytest.approx(1e-4, rel=0.37)
@@ -89,17 +81,17 @@ def test_several_blocks_agree_with_plain_monte_carlo():
 def test_the_result_depends_on_the_key_and_not_on_the_cores(monkeypatch):
     curves = []
     for cores in (1, 3):
-        monkeypatch.setattr(seeds, "num_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(swarm, "num_cores", lambda cores=cores: cores)
         curves.append(walk(2.5).curve)
     np.testing.assert_array_equal(*curves)
-    other = sbmd.rare_event(Walk(), 1, 16, 2.5, num_particles=1024)
+    other = sbmd.rare_event(Walk(), 1, 16, 2.5, num_particles=512)
     assert other.probability != curves[0].probabilities[-1]
 
 
 def test_a_threshold_below_every_error_is_certain():
     tail = walk(-10.0)
-    assert (tail.status, tail.probability, tail.num_runs) == ("ok", 1, 1024)
-    assert tail.interval == pytest.approx((0.025 ** (1 / 1024), 1))
+    assert (tail.status, tail.probability, tail.num_runs) == ("ok", 1, 2048 + 4096)
+    assert tail.interval == pytest.approx((0.025 ** (1 / 4096), 1))
 
 
 def test_a_threshold_at_the_largest_error_has_its_mass():
@@ -110,7 +102,7 @@ def test_a_threshold_at_the_largest_error_has_its_mass():
 def test_an_impossible_threshold_says_so(cap):
     tail = walk(3.0, Walk(cap=cap))
     assert (tail.status, tail.status.ok, tail.probability) == ("tied", False, 0)
-    assert tail.interval == pytest.approx((0, 1 - 0.025 ** (1 / 1024)))
+    assert tail.interval == pytest.approx((0, 1 - 0.025 ** (1 / 2048)))
     assert f"has the error {cap:g}," in tail.status.message
 
 
@@ -129,17 +121,69 @@ def test_failed_runs_count_as_exceeding_every_threshold():
 
 
 def test_a_stalled_search_gives_no_number():
-    tail = walk(100.0, Walk(heavy=True))
-    assert tail.status == "stalled" and np.isnan(tail.probability)
-    assert tail.interval[0] == 0 and 0 < tail.interval[1] < 0.01
-    assert "unknown" in repr(tail) and "samples are heavy-tailed" in tail.status.message
+    tail = walk(6.5, num_steps=1001, method=Walk(scale=1001**-0.5), num_particles=256)
+    assert tail.status == "stalled" and np.isnan(tail.probability) and "unknown" in repr(tail)
+    assert tail.interval[0] == 0 and stats.norm.sf(6.5) < tail.interval[1] < 0.01
+    assert tail.plot(Figure().subplots()).lines[0].get_label() == "splitting (stalled)"
 
 
-def test_heavy_tails_are_flagged_where_plain_runs_cannot_vouch_for_them():
-    assert walk(3.0, Walk(heavy=True)).status == "ok"
-    tail = walk(None, Walk(heavy=True), min_probability=2e-3)
-    assert tail.status == "heavy_tailed"
-    assert tail.interval[1] > 4 / 1024
+def test_few_particles_are_gathered_nearer_to_a_moderate_threshold():
+    tail = walk(4.6, num_particles=256)
+    assert (tail.status, tail.estimator, tail.num_runs) == ("ok", "weighted_ensemble", 3 * 2048)
+    assert 0.5 < tail.probability / stats.norm.sf(4.6) < 2
+
+
+@pytest.fixture
+def stalling(monkeypatch):
+    monkeypatch.setattr(weighted, "_LEAST_HITS", 10**6)
+
+
+def test_a_short_run_that_stalls_gets_a_second_attempt(stalling):
+    tail = walk(3.0)
+    assert (tail.status, tail.estimator) == ("ok", "subset_simulation")
+    assert 0.5 < tail.probability / stats.norm.sf(3) < 2
+    assert "ensemble stalled" in tail.status.message and "(subset simulation)" in repr(tail)
+
+
+def test_a_second_attempt_that_denies_what_the_first_saw_is_dropped(stalling, monkeypatch):
+    def blinkered(job, request, honest=choice.subset_simulation):
+        found = honest(job, request)
+        return found._replace(curve=found.curve._replace(high=found.curve.high / 1000))
+
+    monkeypatch.setattr(choice, "subset_simulation", blinkered)
+    tail = walk(3.0)
+    assert (tail.status, tail.estimator) == ("stalled", "weighted_ensemble")
+
+
+def test_states_that_do_not_fit_leave_a_short_run_to_subset_simulation(monkeypatch):
+    monkeypatch.setattr(choice, "_ensemble_bytes", lambda job, key: 10**15)
+    tail = walk(3.0)
+    assert (tail.status, tail.estimator) == ("ok", "subset_simulation")
+    assert tail.probability == pytest.approx(stats.norm.sf(3), rel=0.5)
+    assert "do not fit" in tail.status.message
+
+    heavy = walk(None, Walk(heavy=True), min_probability=2e-3, num_particles=1024)
+    assert heavy.status == "heavy_tailed" and heavy.interval[1] > 4 / 1024
+    with pytest.raises(MemoryError, match=r"4,096 states of 4 bytes, and need about 1e\+06 GB"):
+        walk(3.0, num_steps=10_000)
+
+
+def test_ctrl_c_stops_a_long_search_within_a_call(monkeypatch):
+    calls = []
+
+    def interrupt(runs):
+        calls.append(runs)
+        if len(calls) == 3000:  # By now a stretch between checkpoints is hundreds of calls.
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    make_job, before = choice.make_job, set(threading.enumerate())
+    monkeypatch.setattr(choice, "make_job", lambda request, _: make_job(request, interrupt))
+    with pytest.raises(KeyboardInterrupt):
+        walk(3.0, num_steps=10**6, num_particles=256)
+    for thread in set(threading.enumerate()) - before:
+        if not thread.daemon:
+            thread.join()
+    assert len(calls) < 3100
 
 
 @pytest.mark.parametrize(
@@ -171,13 +215,13 @@ def test_the_plot_shows_the_curve_and_the_bound_from_the_same_start():
 @pytest.mark.parametrize(
     ("method", "labels"),
     [
-        (Walk(heavy=True), ["splitting (stalled)"]),
+        (Walk(heavy=True), ["splitting"]),
         (Walk(cap=-10.0), ["splitting (tied)", "tail bound"]),
         (Walk(cliff=-10.0), ["splitting (diverged)", "tail bound"]),
     ],
 )
 def test_the_plot_names_a_bad_status(method, labels):
-    ax = walk(None, method).plot(Figure().subplots())
+    ax = walk(None, method, min_probability=1e-3).plot(Figure().subplots())
     assert ax.get_legend_handles_labels()[1] == labels
 
 
@@ -185,6 +229,7 @@ def test_the_report_and_the_progress_bar(capsys):
     tail = walk(1.0, progress=True)
     assert "run/s" in capsys.readouterr().err
     assert repr(tail).startswith(f"P(error >= 1) = {tail.probability:.3g} after 16 steps\n95% ")
+    assert tail.estimator == "weighted_ensemble" and "(weighted ensemble)" in repr(tail)
     assert pickle.loads(pickle.dumps(tail.status)).message == tail.status.message
 
 
@@ -200,7 +245,8 @@ def test_the_report_and_the_progress_bar(capsys):
         ({"num_particles": 100}, ValueError, "num_particles must be at least 256"),
         ({"num_steps": 0}, ValueError, "num_steps must be at least 1"),
         ({"num_steps": [10, 20]}, TypeError, "num_steps must be a whole number"),
-        ({"num_steps": 10**9}, MemoryError, r"4,096 particles .* need about 8.19e\+04 GB"),
+        ({"num_particles": 10**12}, MemoryError, r"4 bytes, and need about .* GB"),
+        ({"devices": []}, ValueError, "devices must be a list of JAX devices"),
         ({"method": quadratic(1)}, TypeError, "method must be a method"),
     ],
 )

@@ -1,0 +1,96 @@
+"""Whole searches against exact tails and plain runs. experiments/accuracy.py has the long ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sbmd_jax as sbmd
+from experiments.exact_cases import CASES
+
+KEY = jax.random.key(0)
+
+
+def search(method, num_steps, threshold, num_particles=1024, **options):
+    options |= {"num_particles": num_particles, "progress": False}
+    tail = sbmd.rare_event(method, KEY, num_steps, threshold, **options)
+    assert tail.estimator == "weighted_ensemble"
+    return tail
+
+
+def bowl(sample, noise):
+    problem = sbmd.Problem(
+        sbmd.Blocks(sbmd.geometry.Euclidean(), num_blocks=1, block_size=1),
+        block_grad=lambda x, i, batch: x[i] + noise(batch),
+        sample=sample,
+        objective=lambda x: (x**2).sum() / 2,
+        optimum=0.0,
+    )
+    return sbmd.nonsmooth(problem, stepsize=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "num_steps", "probability", "options"),
+    [
+        ("student5", 30, 1e-12, {"num_particles": 2048}),
+        ("momentum", 40, 1e-9, {"vectorize": True}),
+        ("stop", 30, 1e-6, {}),
+    ],
+)
+def test_the_whole_curve_is_within_a_factor_of_two(name, num_steps, probability, options):
+    case = CASES[name](num_steps)
+    tail = search(case.method, num_steps, None, min_probability=probability, **options)
+    assert tail.status == "ok" and tail.probability == pytest.approx(probability, rel=0.1)
+    thresholds, probabilities = (column[:15:-6] for column in tail.curve[:2])
+    ratios = probabilities / [case.tail(threshold) for threshold in thresholds]
+    assert 0.5 < ratios.min() <= ratios.max() < 2
+
+
+def test_the_likelier_of_two_causes_is_found():
+    case = CASES["wells"](100)
+    tail = search(case.method, 100, 0.22, 2048)
+    assert case.tail(0.22) > 10_000 * CASES["gauss"](100).tail(0.22)
+    assert tail.status == "ok" and 0.5 < tail.probability / case.tail(0.22) < 2
+
+
+def test_a_cause_that_acts_between_checkpoints_is_reported():
+    case, threshold = CASES["dead"](1200), CASES["gauss"](1200).threshold(1e-12)
+    tail = search(case.method, 1200, threshold)
+    assert not tail.status.ok and "A short excursion" in tail.status.message
+    assert 1e-9 < case.tail(threshold) < tail.interval[1]
+
+
+def test_noise_that_float32_truncates_is_reported():
+    case = CASES["hidden5"](30)
+    tail = search(case.method, 30, case.threshold(1e-6))
+    assert not tail.status.ok and "jax_enable_x64" in tail.status.message
+    assert tail.interval[1] > 1e-6
+
+
+def test_heavy_noise_that_the_oracle_draws_is_reported():
+    method = bowl(lambda key: key, lambda key: jnp.sinh(jax.random.normal(key)))
+    tail = search(method, 30, None, min_probability=1e-3)
+    assert not tail.status.ok and "samples are heavy-tailed" in tail.status.message
+    assert "No draw was widened" in tail.status.message
+
+
+class Shrinking(sbmd.Rule):
+    def schedule(self, shared, k):
+        return sbmd.Step(stepsize=1 / (k + 1), weight=1.0 * k), shared
+
+
+METHODS = {
+    "from_rule": lambda problem: sbmd.from_rule(Shrinking(), problem, batch_size=2),
+    "clipped": lambda problem: sbmd.clipped(problem, limit=1.0, stepsize=0.2),
+    "accelerated": sbmd.accelerated,
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_other_methods_agree_with_their_plain_runs(name):
+    problem = sbmd.models.synthetic("composite", num_blocks=3, block_size=2)
+    method = METHODS[name](problem)
+    errors = sbmd.study(method, jax.random.key(1), 20_000, 20, progress=False).errors
+    tail = search(method, 20, float(np.quantile(errors, 0.995)), 256)
+    # A hundred hits are good to 10%, and the search to about as much.
+    assert tail.status == "ok" and tail.probability == pytest.approx(0.005, rel=0.4)
