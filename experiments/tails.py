@@ -1,115 +1,135 @@
-"""The tail of the error under light and heavy noise, beside the bounds."""
+"""The far tail on two hard instances: light noise against heavy, with and without clipping."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import sbmd_jax as sbmd
 from experiments.report import Report, Row, panels
+from sbmd_jax.rare_events.result import error_at
 from sbmd_jax.reports import style
 
 NUM_BLOCKS = 4
-#: The variants that the tail theorems cover, and the titles of their panels.
-VARIANTS = {"nonsmooth": "Cor 2.2a steps", "strongly_convex": "Cor 2.5 steps"}
-#: A quantile of plain runs is reported only if this many of them lie beyond it.
-_LEAST_HITS = 10
-_LIGHT, _HEAVY = style.COLORS[:2]
+#: Gradients are clipped at this many standard deviations of the noise.
+LIMIT = 3.0
+_PLAIN_CHANCE = 0.01
 
 
-def _method(variant: str, noise: str) -> sbmd.Method:
-    problem = sbmd.models.synthetic(variant, num_blocks=NUM_BLOCKS, block_size=1, noise=noise)
-    return getattr(sbmd, variant)(problem)
+class Setting(NamedTuple):
+    instance: str
+    noise: str
+    clipped: bool
 
 
-def _largest_error(problem: sbmd.Problem) -> float:
-    """The objective is a sum of like convex terms, so it peaks where all entries are -1 or 1."""
-    return max(float(problem.error(np.full((NUM_BLOCKS, 1), corner))) for corner in (-1.0, 1.0))
+class Size(NamedTuple):
+    num_steps: int
+    num_particles: int
+    num_seeds: int
+    chances: tuple[float, ...]
 
 
-def _plain(study: sbmd.Study, chance: float) -> float | None:
-    """The error that plain runs exceed with this chance, if there are enough of them to tell."""
-    enough = chance * study.num_seeds >= _LEAST_HITS
-    return float(study.quantile(1 - chance).value[0]) if enough else None
+class Outcome(NamedTuple):
+    """A search, and the error that plain runs exceed with the chance `_PLAIN_CHANCE`."""
+
+    setting: Setting
+    tail: sbmd.RareEvent
+    plain: float
 
 
-def _split(tail: sbmd.RareEvent, chance: float) -> float | None:
-    """The same from the splitting curve, if it got that far."""
-    curve = tail.curve
-    if not tail.status.ok and chance < curve.probabilities[-1]:
-        return None
-    return float(np.interp(-np.log(chance), -np.log(curve.probabilities), curve.thresholds))
+SETTINGS = [
+    Setting(instance, noise, clipped)
+    for instance in ("ramp", "bowl")
+    for noise in ("gaussian", "heavy")
+    for clipped in (False, True)
+]
+FULL = Size(10_000, 2048, 2000, (_PLAIN_CHANCE, 1e-6, 1e-9, 1e-12))
 
 
-def _draw_plain(ax: Any, study: sbmd.Study, band: bool, **line: Any) -> None:
-    chances = np.geomspace(0.5, _LEAST_HITS / study.num_seeds, 60 if band else 8)
-    value, low, high = (column[:, 0] for column in study.quantile(1 - chances))
-    ax.plot(value, chances, **line)
-    if band:
-        ax.fill_betweenx(chances, low, high, color=line["color"], **style.BAND)
+def method_of(setting: Setting, num_steps: int) -> sbmd.Method:
+    """On each instance, all settings take the same steps and average in the same way."""
+    if setting.instance == "ramp":
+        stepsize = (NUM_BLOCKS / num_steps) ** 0.5
+        problem = sbmd.models.ramp(num_blocks=NUM_BLOCKS, slope=3.5 * stepsize, noise=setting.noise)
+        if setting.clipped:
+            return sbmd.clipped(problem, limit=LIMIT, stepsize=stepsize)
+        return sbmd.nonsmooth(problem, stepsize=stepsize)
+    problem = sbmd.models.bowl(num_blocks=NUM_BLOCKS, noise=setting.noise)
+    if setting.clipped:
+        limit = LIMIT * float(np.max(problem.constants.sigma))
+        return sbmd.clipped(problem, limit=limit, stepsize=_falling, averaging="linear")
+    return sbmd.strongly_convex(problem)
 
 
-def _panel(
-    ax: Any, variant: str, num_steps: int, num_seeds: int, chances: list[float], particles: int
-) -> list[Row]:
-    light, heavy, key = _method(variant, "gaussian"), _method(variant, "heavy"), jax.random.key(0)
-    plain_light, plain_heavy = (sbmd.study(m, key, num_seeds, num_steps) for m in (light, heavy))
-    tail = sbmd.rare_event(
-        light, key, num_steps, min_probability=chances[-1], num_particles=particles
-    )
+def _falling(count: jax.Array) -> jax.Array:
+    """The steps of Cor 2.5."""
+    return 2 * NUM_BLOCKS / (count + 2)
 
-    tail.plot(ax, label="light noise, splitting", bound=False, color=_LIGHT)
-    dots = {"marker": "o", "linestyle": "none", "markerfacecolor": "none", "markersize": 5}
-    _draw_plain(ax, plain_light, False, color=_LIGHT, label="light noise, plain runs", **dots)
-    _draw_plain(ax, plain_heavy, True, color=_HEAVY, label="heavy noise, plain runs")
-    grid = np.geomspace(0.5, chances[-1], 40)
-    for method, theorem, color, label in (
-        (light, None, _LIGHT, "light noise, tail bound"),
-        (heavy, "markov", _HEAVY, "heavy noise, Markov's bound"),
-    ):
-        bounds = [method.tail_bound(num_steps, p, theorem=theorem) for p in grid]
-        ax.plot(bounds, grid, label=label, **style.BOUND | {"color": color})
-    largest = _largest_error(light.problem)
-    ax.axvline(largest, color="0.4", linestyle=":", linewidth=1.1, label="largest possible error")
-    ax.set_xlim(
-        plain_light.quantile(0.6).value[0] / 2, 3 * light.tail_bound(num_steps, chances[-1])
-    )
-    ax.set(ylim=(chances[-1] / 3, 1), title=f"{variant} ({VARIANTS[variant]})")
-    ax.get_legend().remove()
 
-    rows = []
-    for chance in chances:
-        error, bound = _split(tail, chance), light.tail_bound(num_steps, chance)
-        far = _plain(plain_heavy, chance)
-        rows.append(
-            {
-                "Variant": f"`{variant}`" + ("" if tail.status.ok else f" ({tail.status})"),
-                "Probability": f"$10^{{{np.log10(chance):.0f}}}$",
-                "Light, splitting": error,
-                "Light, plain": _plain(plain_light, chance),
-                "Tail bound / light": error and bound / error,
-                "Heavy, plain": far,
-                "Markov / heavy": far
-                and heavy.tail_bound(num_steps, chance, theorem="markov") / far,
-            }
+def measure(setting: Setting, size: Size) -> Outcome:
+    # In float32 the heavy noise would end at 260 standard deviations.
+    with jax.enable_x64(setting.noise == "heavy"):
+        method, key = method_of(setting, size.num_steps), jax.random.key(0)
+        tail = sbmd.rare_event(
+            method,
+            key,
+            size.num_steps,
+            min_probability=size.chances[-1],
+            num_particles=size.num_particles,
         )
-    return rows
+        study = sbmd.study(method, key, size.num_seeds, size.num_steps)
+    return Outcome(setting, tail, float(study.quantile(1 - _PLAIN_CHANCE).value[0]))
+
+
+def _draw(ax: Any, outcome: Outcome, size: Size) -> Row:
+    setting, tail = outcome.setting, outcome.tail
+    noise = "light" if setting.noise == "gaussian" else "heavy"
+    color = style.COLORS[(noise == "heavy") + 2 * setting.clipped]
+    line = {"color": color, "linestyle": ":" if setting.clipped else "-"}
+    tail.plot(ax, label=noise + ", clipped" * setting.clipped, bound=False, **line)
+    ax.plot(outcome.plain, _PLAIN_CHANCE, "o", color=color, markerfacecolor="none", markersize=6)
+
+    row: Row = {
+        "Instance": setting.instance,
+        "Noise": noise + ", clipped" * setting.clipped,
+        "Status": f"`{tail.status}`",
+        "Plain runs, $10^{-2}$": outcome.plain,
+    }
+    for chance in size.chances:
+        row[f"$10^{{{np.log10(chance):.0f}}}$"] = error_at(tail.curve, chance)
+    row["Bound / error"] = None
+    if noise == "light" and not setting.clipped:
+        method, chances = (
+            method_of(setting, size.num_steps),
+            np.geomspace(0.5, size.chances[-1], 30),
+        )
+        bounds = [method.tail_bound(size.num_steps, chance) for chance in chances]
+        ax.plot(bounds, chances, label="tail bound, light", **style.BOUND)
+        rarest = error_at(tail.curve, size.chances[-1])
+        row["Bound / error"] = rarest and bounds[-1] / rarest
+    ax.set(ylim=(size.chances[-1] / 3, 1.3), title=setting.instance)
+    return row
+
+
+def summary(outcomes: list[Outcome], size: Size) -> Report:
+    figure, (left, right) = panels(2, height=3.6)
+    rows = [_draw(left if o.setting.instance == "ramp" else right, o, size) for o in outcomes]
+    for ax in (left, right):
+        if ax.lines:
+            ax.legend(loc="lower left")
+    caption = (
+        f"The error that is exceeded with each probability, after {size.num_steps:,} steps on "
+        f"{NUM_BLOCKS} blocks, from one search of {size.num_particles:,} particles. Rings are from "
+        f"{size.num_seeds:,} plain runs, and bands are 95% intervals. The bound is compared at the "
+        "last probability."
+    )
+    return Report(figure, caption, rows)
 
 
 def report(quick: bool) -> Report:
-    num_steps, num_seeds, particles = (32, 10_000, 512) if quick else (100, 200_000, 4096)
-    chances = [1e-1, 1e-2, 1e-4] if quick else [1e-1, 1e-2, 1e-4, 1e-6, 1e-9]
-    variants = list(VARIANTS)[-1 if quick else 0 :]
-    figure, axes = panels(2, height=3.6)
-    rows = [
-        row
-        for ax, variant in zip(axes, variants, strict=False)
-        for row in _panel(ax, variant, num_steps, num_seeds, chances, particles)
-    ]
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    caption = (
-        f"The error that is exceeded with each probability, after {num_steps:,} steps on "
-        f"{NUM_BLOCKS} blocks of one entry. Splitting has {particles:,} particles, and the plain "
-        f"studies have {num_seeds:,} seeds. Bands are 95% intervals."
-    )
-    return Report(figure, caption, rows)
+    if quick:
+        size = Size(50, 512, 10_000, (_PLAIN_CHANCE, 1e-3))
+        settings = [Setting("bowl", "gaussian", False)]
+    else:
+        size, settings = FULL, SETTINGS
+    return summary([measure(setting, size) for setting in settings], size)

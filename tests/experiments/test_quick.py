@@ -50,13 +50,15 @@ def test_an_exponent_s_interval_covers_the_truth():
     assert 0.93 < np.mean([fit.low <= -0.5 <= fit.high for fit in fits]) < 0.97
 
 
-def test_tails_agree_with_plain_runs_and_lie_below_the_bounds(rows_of):
-    *common, rare = rows_of("tails")
-    for row in common:
-        assert row["Light, splitting"] == pytest.approx(row["Light, plain"], rel=0.15)
-        assert min(row["Tail bound / light"], row["Markov / heavy"]) > 1
-    assert rare["Light, plain"] is None
-    assert rare["Light, splitting"] > common[-1]["Light, splitting"]
+def test_tails_agree_with_plain_runs_and_lie_below_the_bound(rows_of):
+    (row,) = rows_of("tails")
+    assert row["$10^{-2}$"] == pytest.approx(row["Plain runs, $10^{-2}$"], rel=0.15)
+    assert row["$10^{-3}$"] > row["$10^{-2}$"] and row["Bound / error"] > 1
+
+
+def test_the_accuracy_table_counts_the_intervals_that_hold(rows_of):
+    (row,) = rows_of("accuracy")
+    assert row["Held"] in ("5 of 6", "6 of 6")
 
 
 @pytest.mark.parametrize("name", ["probabilities", "entropy", "smoothness"])
