@@ -89,7 +89,7 @@ def test_the_samplers_runs_are_the_librarys(variant, make, walk):
 
 
 @pytest.mark.parametrize(
-    ("num_blocks", "num_steps", "probability"), [(1, 500, 1e-4), (10, 1000, 1e-2)]
+    ("num_blocks", "num_steps", "probability"), [(1, 500, 1e-4), (10, 1500, 1e-2)]
 )
 def test_the_bounds_lie_above_the_truth_and_near_it(num_blocks, num_steps, probability):
     for case in sharpness.cases(num_blocks, num_steps, 300):
@@ -109,3 +109,14 @@ def test_other_weights_and_a_warm_up_stay_above_the_runs(name):
     study = sbmd.study(method, 0, 1000, [1000], progress=False)
     assert 1 < study.bound / study.mean < 10
     assert 1 < study.tail_bound[0.01] / study.quantile(0.99).value < 10
+
+
+def test_the_experiment_reports_each_case():
+    rows = sharpness.report(quick=True).rows
+    assert [row["Instance"] for row in rows] == [
+        *2 * ["bowl"],
+        *2 * ["ramp"],
+        *2 * ["valley"],
+        "wait",
+    ]
+    assert all(1 < float(row["`tail_bound`"]) < row["Earlier, rarest"] for row in rows)
