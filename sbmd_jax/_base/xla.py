@@ -106,6 +106,14 @@ def _needs_library(equation: Any) -> bool:
     return matrices and _size(equation) > _LARGEST_MATRIX
 
 
+def row_major(array: jax.Array) -> jax.Array:
+    """`array`, computed in the order of its axes.
+
+    For the input of a loop XLA may pick another order, which can vectorise far worse.
+    """
+    return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+
 def over_lanes(function: Callable[[Any], Any], stacked: Any) -> Any:
     """`vmap(function)(stacked)`, or a loop over the lanes where `vmap` would be far slower.
 

@@ -5,7 +5,6 @@ A run's key is split in three: for `init`, for the steps and for the samples. St
 not depend on how it is cut into chunks.
 """
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, num_bytes, put, take
 from sbmd_jax._base.threefry import NARROW, with_pure_draws, with_unrolled_keys
-from sbmd_jax._base.xla import UnfusableError, as_one_kernel
+from sbmd_jax._base.xla import as_one_kernel, row_major
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.kernel.status import DIVERGED, OK
 from sbmd_jax.problem.oracles import as_scalar
@@ -149,6 +148,8 @@ def advance_recording(
         sampled = None
         if batch is not None:
             sampled = each_step(lambda key, _: driver.sample(key), stream=2, axes=axes)
+        if in_legs and fuse:
+            sampled = jax.tree.map(row_major, sampled)
         draws = _Draws(drawn, sampled, span.batches, begin - span.offset)
         if not in_legs:
             return _Carry(driver.between_chunks(take_steps(carry.state, draws, 0, length), length))
@@ -159,12 +160,11 @@ def advance_recording(
             if stops is not None:
                 ahead.append(_next_stop(stops, carry) - (begin + lower))
             upper = lower + jnp.clip(jnp.stack(ahead).min(), 1, length - lower)
-            carry = carry._replace(
-                state=take_steps(driver.start_leg(carry.state), draws, lower, upper)
-            )
-            return carry if stops is None else _recorded(
-                driver, stops, carry, begin + upper, fuse
-            ), upper
+            state = take_steps(driver.start_leg(carry.state), draws, lower, upper)
+            carry = carry._replace(state=state)
+            if stops is not None:
+                carry = _recorded(driver, stops, carry, begin + upper)
+            return carry, upper
 
         return lax.while_loop(lambda pair: pair[1] < length, leg, (carry, jnp.zeros((), int)))[0]
 
@@ -193,18 +193,12 @@ def _next_stop(stops: Stops, carry: _Carry) -> jax.Array:
     return jnp.where(carry.row < len(steps), take(steps, carry.row), jnp.iinfo(steps.dtype).max)
 
 
-def _recorded(driver: Driver, stops: Stops, carry: _Carry, done: jax.Array, fuse: bool) -> _Carry:
+def _recorded(driver: Driver, stops: Stops, carry: _Carry, done: jax.Array) -> _Carry:
     """The carry with one more record, if the next stop is after `done` steps."""
     state, due = driver.settle(carry.state), _next_stop(stops, carry) == done
 
-    def write(records: PyTree, row: jax.Array, state: PyTree) -> PyTree:
-        return jax.tree.map(lambda rows, x: put(rows, row, x), records, stops.record(state))
-
     def record(records: PyTree) -> PyTree:
-        if fuse:
-            with contextlib.suppress(UnfusableError):  # The steps may stay one kernel even so.
-                return as_one_kernel(write, records, carry.row, state)
-        return write(records, carry.row, state)
+        return jax.tree.map(lambda rows, x: put(rows, carry.row, x), records, stops.record(state))
 
     return _Carry(state, lax.cond(due, record, lambda same: same, carry.records), carry.row + due)
 
