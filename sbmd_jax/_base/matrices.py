@@ -205,7 +205,8 @@ def _is_sound(X: Any, layout: str) -> bool:
     """Whether `X` is finite and sorted in this layout. Copying and sorting it can outlast a fit."""
     if not (sparse.issparse(X) and X.format == layout and X.ndim == 2 and X.dtype == float):
         return False
-    places, starts = X.indices, X.indptr
+    places = X.indices
+    starts = X.indptr
     runs, length = X.shape if layout == "csr" else X.shape[::-1]
     if places.dtype != np.int32 or not 0 < len(places) == len(X.data) == starts[-1] or starts[0]:
         return False

@@ -84,7 +84,8 @@ def _unpack(content: bytes, options: Options) -> tuple[Matrix, Matrix, Name | No
         fitting = (named or vectors) if options.target is None else [str(options.target)]
         if len(fitting) != 1 or fitting[0] not in arrays:
             raise ValueError(f"its arrays are {known}. Name the target among them with --target.")
-        target, y = fitting[0], arrays.pop(fitting[0])
+        target = fitting[0]
+        y = arrays.pop(target)
     matrices = [name for name in arrays if name.lower() == "x"]
     matrices = matrices or [name for name in arrays if arrays[name].ndim == 2]
     if len(matrices) != 1:

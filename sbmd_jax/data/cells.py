@@ -52,7 +52,8 @@ def unit_of(cell: str) -> str:
 def _without_unit(cell: str) -> str:
     found = _UNIT.search(cell)
     if found:
-        before, after = cell[: found.start()].strip(), cell[found.end() :].strip()
+        before = cell[: found.start()].strip()
+        after = cell[found.end() :].strip()
         if re.search(r"\d", before) and re.search(r"\d", after):
             return cell
         cell = before + after

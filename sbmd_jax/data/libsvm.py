@@ -140,7 +140,8 @@ def _pairs(line: int, row: str) -> dict[int, float]:
         if left == "qid":
             continue
         try:
-            index, value = int(left), float(right)
+            index = int(left)
+            value = float(right)
         except ValueError:
             raise ValueError(
                 f"line {line}: {listing([pair])} is not a pair such as 3:0.5. Mend it."

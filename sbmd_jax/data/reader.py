@@ -172,7 +172,7 @@ def _read(path: Path, options: Options, like: Schema | None) -> Dataset:
         parsed = parsed._replace(y=None)
         if like.target is not None and options.labelled:
             notes.append(f"It has no values of the target {like.target!r}, so it is not scored.")
-    parsed = _complete_rows(parsed, options.drop_missing, notes)
+    parsed = _complete_rows(parsed, options.drop_missing, notes, is_training=like is None)
     schema = like or parsed.schema
     y = parsed.y
     if options.task == "classification" and y is not None:
@@ -227,7 +227,7 @@ def _parse(path: Path, options: Options, like: Schema | None, notes: list[str]) 
     return parse_text(source, options, like, notes)
 
 
-def _complete_rows(parsed: Parsed, drop: bool, notes: list[str]) -> Parsed:
+def _complete_rows(parsed: Parsed, drop: bool, notes: list[str], *, is_training: bool) -> Parsed:
     """Refuse infinite values, and missing ones unless their rows may be dropped."""
     X = parsed.X
     y = parsed.y
@@ -262,14 +262,16 @@ def _complete_rows(parsed: Parsed, drop: bool, notes: list[str]) -> Parsed:
     if len(gaps) == X.shape[0]:
         worst = int(np.bincount(columns + 1).argmax()) - 1
         remedy = "Leave that column out with --ignore" if worst >= 0 else "Name another --target"
+        remedy = remedy if is_training else "Fill it in"
         raise ValueError(
             f"every row lacks a value, most often in column {name(worst)!r}. {remedy}."
         )
     share = f"{len(gaps):,} of {counted(X.shape[0], 'row')}"
     if not drop:
+        otherwise = "leave out the column with --ignore" if is_training else "fill them in"
         raise ValueError(
             f"{cell(rows.argmin())} has no value. Pass --drop-missing to leave out the {share} "
-            "with missing values, or leave out the column with --ignore."
+            f"with missing values, or {otherwise}."
         )
     places = listing(parsed.lines[gaps], 12)
     notes.append(f"Left out {share} for missing values ({parsed.unit} {places}).")

@@ -61,12 +61,13 @@ def named_target(columns: Columns, free: list[int], notes: list[str]) -> int | N
     """A column that its name makes the target in place of the last free one."""
     names = {j: fold(str(columns.names[j])) for j in free}
     likely = [j for j in free if _LIKELY_TARGET_NAME.fullmatch(names[j])]
-    if not likely or (likely[-1] == free[-1] and not _TARGET_NAME.fullmatch(names[likely[0]])):
+    if not likely or likely[0] == free[-1]:
+        return None
+    is_plain = bool(_TARGET_NAME.fullmatch(names[likely[0]]))
+    if free[-1] in likely and not is_plain:
         return None
     name = columns.names[likely[0]]
-    if likely[0] == free[-1]:
-        return None
-    if len(likely) == 1 and _TARGET_NAME.fullmatch(names[likely[0]]):
+    if len(likely) == 1 and is_plain:
         notes.append(
             f"Column {name!r} is taken as the target, for its name. --target picks another."
         )

@@ -146,7 +146,8 @@ def _marked_encoding(content: bytes) -> str | None:
     if content.startswith(codecs.BOM_UTF8):
         return "utf-8"
     head = content[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:  # unmarked UTF-16: every other byte of a digit is zero
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
