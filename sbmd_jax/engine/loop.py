@@ -25,6 +25,8 @@ from sbmd_jax.problem.oracles import as_scalar
 
 #: Not a power of two, whose strides would collide in the CPU's cache.
 CHUNK = 1040
+#: For runs of less than two chunks, which would waste much of what they draw.
+SHORT_CHUNK = 104
 #: The steps drawn at once under vmap, where the seeds already fill the vector lanes.
 VECTOR_CHUNK = 32
 _CHUNK_BYTES = 2**19

@@ -30,6 +30,7 @@ class SeedRunner:
     Args:
         lanes: The jobs.
         key: The study's key.
+        most_steps: The longest horizon. It picks the size of a chunk, and changes no result.
         trace_steps: The steps to record after, in the runs that are traced.
         vectorize: Whether seeds run side by side under `vmap`, as suits an accelerator, or one
             after another in a fused loop, as suits a CPU. By default the devices decide.
@@ -43,6 +44,7 @@ class SeedRunner:
         self,
         lanes: Lanes,
         key: jax.Array,
+        most_steps: int,
         trace_steps: np.ndarray | None = None,
         vectorize: bool | None = None,
         devices: Sequence[jax.Device] | None = None,
@@ -51,6 +53,7 @@ class SeedRunner:
         self._on_cpu = all(device.platform == "cpu" for device in self._devices)
         self.vectorize = not self._on_cpu if vectorize is None else vectorize
         self._lanes, self._key, self._trace_steps = lanes, key, trace_steps
+        self._chunk = loop.SHORT_CHUNK if most_steps < 2 * loop.CHUNK else loop.CHUNK
         self._abreast = 1  # the seeds under vmap
 
         footprint, record = _shapes.eval_shape(lanes, key, traced=trace_steps is not None)
@@ -150,7 +153,7 @@ class SeedRunner:
             outcome = side_by_side(*inputs, slots, num_steps, stops)
         else:
             program = _in_turn if self._on_cpu else _in_turn.plain
-            outcome = program(*inputs, slots, len(seeds), num_steps, stops)
+            outcome = program(*inputs, slots, len(seeds), num_steps, stops, longest=self._chunk)
         outcome = outcome if traced else outcome._replace(traces={})
         return jax.tree.map(lambda rows: np.asarray(rows)[: len(seeds)], outcome)
 
@@ -165,15 +168,19 @@ class HostedRunner:
         self,
         job: Job,
         key: jax.Array,
+        most_steps: int,
         trace_steps: np.ndarray | None,
         devices: Sequence[jax.Device] | None,
     ) -> None:
-        self._job, self._key, self._trace_steps, self._devices = job, key, trace_steps, devices
+        self._job, self._key, self._devices = job, key, devices
+        self._most_steps, self._trace_steps = most_steps, trace_steps
         self._first = self._runner(0)
 
     def _runner(self, seed: int) -> SeedRunner:
         job = self._job.fixed(jax.random.fold_in(self._key, seed))
-        return SeedRunner(Lanes.of([job]), self._key, self._trace_steps, False, self._devices)
+        return SeedRunner(
+            Lanes.of([job]), self._key, self._most_steps, self._trace_steps, False, self._devices
+        )
 
     def run(
         self,
@@ -242,7 +249,7 @@ def side_by_side(
     return jax.vmap(one)(jax.vmap(derive)(seeds) if pure else lax.map(derive, seeds))
 
 
-@Hinted
+@functools.partial(Hinted, static_argnames="longest")
 def _in_turn(
     lanes: Lanes,
     key: jax.Array,
@@ -250,6 +257,7 @@ def _in_turn(
     count: chex.Numeric,
     num_steps: chex.Numeric,
     stops: jax.Array | None,
+    longest: int,
     fuse: bool,
 ) -> Outcome:
     """The outcomes of the first `count` of `seeds`, one after another."""
@@ -257,7 +265,9 @@ def _in_turn(
     @jax.jit(inline=True)  # so that it is traced only once
     def outcome(seed: jax.Array) -> Outcome:
         run_key = _seed_key(key, seed)
-        return lanes.map(lambda job: job.outcome(run_key, num_steps, stops, fuse=fuse))
+        return lanes.map(
+            lambda job: job.outcome(run_key, num_steps, stops, longest=longest, fuse=fuse)
+        )
 
     def one(slot: jax.Array, results: Outcome) -> Outcome:
         return jax.tree.map(lambda rows, x: put(rows, slot, x), results, outcome(take(seeds, slot)))

@@ -8,9 +8,6 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from sbmd_jax.engine.job import Outcome
-from sbmd_jax.engine.lanes import Lanes
-from sbmd_jax.engine.seeds import HostedRunner, SeedRunner
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.studies.fingerprint import difference
 from sbmd_jax.studies.record import Curves, Record
@@ -56,7 +53,7 @@ def mismatch(record: Record, saved: Record, subject: Subject, key: jax.Array) ->
 def _same_errors(saved: Record, subject: Subject, key: jax.Array) -> bool:
     for num_steps, (errors, _) in saved.runs.items():
         seeds = np.argsort(np.isinf(errors), kind="stable")[:_SEEDS]  # Failed runs say little.
-        again = _run(subject, key, seeds, num_steps, traced=False)
+        again = subject.runner(key).run(seeds, num_steps)
         if not _close(
             np.where(again.code == OK, again.error, np.inf)[:, 0], errors[seeds], subject
         ):
@@ -66,7 +63,7 @@ def _same_errors(saved: Record, subject: Subject, key: jax.Array) -> bool:
 
 def _same_traces(curves: Curves, subject: Subject, key: jax.Array) -> bool:
     seeds = np.arange(min(curves.num_seeds, _SEEDS))
-    again = _run(subject, key, seeds, curves.num_steps, traced=True).traces
+    again = subject.runner(key).run(seeds, curves.num_steps, traced=True).traces
     return all(
         _close(again[name][:, 0], rows[seeds], subject) for name, rows in curves.values.items()
     )
@@ -77,14 +74,3 @@ def _close(again: np.ndarray, saved: np.ndarray, subject: Subject) -> bool:
     optimum = getattr(getattr(subject.driver.method, "problem", None), "optimum", None) or 0
     rounding = 8 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * abs(optimum)
     return bool(np.allclose(again, saved, _TOLERANCE, rounding, equal_nan=True))
-
-
-def _run(
-    subject: Subject, key: jax.Array, seeds: np.ndarray, num_steps: int, traced: bool
-) -> Outcome:
-    runner: SeedRunner | HostedRunner
-    if subject.hosted:
-        runner = HostedRunner(subject.job, key, subject.trace_steps, None)
-    else:
-        runner = SeedRunner(Lanes.of([subject.job]), key, subject.trace_steps)
-    return runner.run(seeds, num_steps, traced)

@@ -155,14 +155,7 @@ def complete(
         lanes: For a sweep, its jobs side by side. Any lanes beyond the subjects are ignored.
     """
     first, compared = subjects[0], folders is not None or hosts.count > 1
-    runner: SeedRunner | HostedRunner
-    if first.hosted:
-        runner = HostedRunner(first.job, request.key, first.trace_steps, request.devices)
-    else:
-        jobs = lanes or Lanes.of([first.job])
-        runner = SeedRunner(
-            jobs, request.key, first.trace_steps, request.vectorize, request.devices
-        )
+    runner = first.runner(request.key, request.vectorize, request.devices, lanes)
     records = [Record.empty(s, request, compared=compared, bounds=lanes is None) for s in subjects]
     _require_agreement(hosts, records)
     saver = Saver(records, folders if hosts.index == 0 else None)

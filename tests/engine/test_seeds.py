@@ -1,7 +1,6 @@
 """Many seeds: every form of the loop gives each seed the result of its own run."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,18 +10,17 @@ from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.lanes import Lanes
-from sbmd_jax.engine.seeds import SeedRunner, side_by_side
-from sbmd_jax.geometry import Entropy, Simplex
-from tests.problems import VARIANTS, bowl
+from sbmd_jax.engine.seeds import SeedRunner
+from tests.problems import bowl
 
 KEY = jax.random.key(5)
 
 
-@pytest.mark.parametrize("vectorize", [False, True])
-def test_a_seed_is_a_run_with_the_key_folded_in(x64, vectorize):
+@pytest.mark.parametrize(("vectorize", "most_steps"), [(False, 1100), (False, 10**6), (True, 1100)])
+def test_a_seed_is_a_run_with_the_key_folded_in(x64, vectorize, most_steps):
     method, seeds = sbmd.nonconvex(bowl()), np.array([0, 1, 7, 2**31 + 5, 3])
     lanes = Lanes.of([Job(driver_of(method))])
-    errors, codes, *_ = SeedRunner(lanes, KEY, vectorize=vectorize).run(seeds, 1100)
+    errors, codes, *_ = SeedRunner(lanes, KEY, most_steps, vectorize=vectorize).run(seeds, 1100)
     runs = [sbmd.run(method, jax.random.fold_in(KEY, np.uint32(seed)), 1100) for seed in seeds]
     assert_allclose(errors[:, 0], [method.error(run.state) for run in runs], rtol=1e-10)
     assert not codes.any()
@@ -37,13 +35,3 @@ def test_unrolled_keys_give_the_bits_of_the_built_in_ones(x64):
     *fast, unrolled = jax.jit(lambda key: with_unrolled_keys(draws, key))(KEY)
     assert unrolled
     jax.tree.map(assert_array_equal, tuple(fast), jax.jit(draws)(KEY)[:2])
-
-
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_the_kernel_lowers_for_accelerators(variant):
-    geometry = Simplex() if "strongly" in variant.__name__ else Entropy()
-    driver = driver_of(variant(bowl(geometry=geometry)))
-    program = jax.jit(lambda key, seeds: side_by_side(Lanes.of([Job(driver)]), key, seeds, 1000))
-    exported = jax.export.export(program, platforms=("cuda", "tpu"))(KEY, jnp.arange(8))
-    assert exported.out_avals[0].shape == (8, 1)
-    assert "xla_cpu" not in exported.mlir_module()

@@ -1,0 +1,78 @@
+"""What a CPU can show of the programs that a GPU or a TPU would run."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import sbmd_jax as sbmd
+from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.job import Job
+from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.seeds import side_by_side
+from sbmd_jax.geometry import Entropy, Simplex
+from tests.engine.hlo import whole_vector_work
+from tests.problems import VARIANTS, bowl
+
+KEY = jax.random.key(5)
+#: A number of seeds that is the size of nothing else.
+SEEDS = jnp.arange(37)
+
+
+def lowered(function, *arguments):
+    program = jax.jit(function)
+    return jax.export.export(program, platforms=("cuda", "tpu"))(*arguments).mlir_module()
+
+
+def faults(module):
+    """What would send an accelerator back to its host, or has no place on one."""
+    return set(re.findall(r"xla_cpu|callback|f64(?=>)|stablehlo\.(?:send|recv|outfeed)", module))
+
+
+def lanes_of(*methods):
+    return Lanes.of([Job(driver_of(method)) for method in methods])
+
+
+def test_the_check_catches_float64(x64):
+    assert faults(lowered(jnp.sin, 1.0)) == {"f64"}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_study_lowers_with_its_seeds_side_by_side(variant):
+    geometry = Simplex() if "strongly" in variant.__name__ else Entropy()
+    lanes = lanes_of(variant(bowl(geometry=geometry)))
+    module = lowered(lambda key, seeds: side_by_side(lanes, key, seeds, 1000), KEY, SEEDS)
+    assert not faults(module)
+    assert re.search(r"stablehlo\.scatter", module) and "tensor<37x3x2xf32>" in module
+
+
+def test_a_sweep_lowers_with_its_traces():
+    lanes = lanes_of(*(sbmd.composite(bowl(), stepsize=size) for size in (0.1, 0.2)))
+    stops = jnp.array([10, 1000])
+    module = lowered(lambda key, seeds: side_by_side(lanes, key, seeds, 1000, stops), KEY, SEEDS)
+    assert not faults(module)
+    assert "tensor<37x2x3x2xf32>" in module
+
+
+def test_a_run_lowers():
+    method = sbmd.variance_reduced(bowl(), stepsize=0.1, period=10)
+    assert not faults(lowered(lambda key: sbmd.run(method, key, 1000).x, KEY))
+
+
+@pytest.mark.parametrize("make", [sbmd.block_mirror_descent, sbmd.block_adam])
+def test_an_optimizer_lowers(make):
+    optimizer = make(0.1, Entropy(), blocks=sbmd.Slices(Entropy()), key=KEY)
+
+    def step(x):
+        updates, state = optimizer.update(x, optimizer.init(x), x)
+        return optax.apply_updates(x, updates), state
+
+    assert not faults(lowered(lambda x: step(x)[0], jnp.full((3, 2), 0.5)))
+
+
+def test_a_step_of_all_seeds_touches_one_block_of_each():
+    blocks = 20_011
+    program = side_by_side.lower(lanes_of(sbmd.nonsmooth(bowl(blocks))), KEY, SEEDS, 1000)
+    assert not whole_vector_work(program, blocks)
