@@ -27,7 +27,9 @@ SMOOTH: dict[str, Contestant] = {
 
 
 def multiples_of_1_over_l(problem: sbmd.Problem) -> np.ndarray:
-    return np.array([0.35, 0.5, 0.7, 1, 1.2, 1.4, 1.7, 2, 2.8]) / np.max(problem.constants.L)
+    """They reach far beyond 2, since the largest block's L can be several times a typical one."""
+    multiples = np.array([0.35, 0.5, 0.7, 1, 1.2, 1.4, 1.7, 2, 2.8, 4, 5.6, 8])
+    return multiples / np.max(problem.constants.L)
 
 
 class Case(NamedTuple):

@@ -97,7 +97,7 @@ def legend_above(ax: Any) -> None:
     """Move the legend above the axes, where it cannot hide a curve, and make room for it."""
     title, labels = ax.get_legend().get_title().get_text(), ax.get_legend_handles_labels()[1]
     longest = max(map(len, labels))
-    columns = 3 if longest <= 14 and len(labels) > 4 else 2 if longest <= 30 else 1
+    columns = 3 if longest <= 14 and len(labels) > 4 else 2 if longest <= 36 else 1
     rows = -(-len(labels) // columns) + title.count("\n")
     figure = ax.get_figure(root=True)
     figure.set_figheight(max(figure.get_figheight(), PANEL[1] + 0.15 * (rows - 2)))
