@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from sbmd_jax.cli import solve, study
+from sbmd_jax.cli import solve, study, tail
 from sbmd_jax.studies.versions import version_of
 
 #: What the library raises for a request that it refuses. Anything else is a bug, and is shown so.
@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sbmd {version_of('sbmd-jax')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", prog="sbmd")
-    for command in (study, solve):
+    for command in (study, tail, solve):
         command.add_parser(subparsers)
     return parser
 

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbmd_jax.cli import arguments
 from sbmd_jax.cli.solve.report import show
 from sbmd_jax.cli.study import output
 from sbmd_jax.cli.study.problem import Subject, examples, load
@@ -47,7 +48,13 @@ def add_parser(subparsers: Any) -> None:
     )
     add = parser.add_argument
     add("--list", action="store_true", help="list the examples")
-    add("--seeds", metavar="N", type=_count, default=1024, help="runs a horizon (default: 1024)")
+    add(
+        "--seeds",
+        metavar="N",
+        type=arguments.count,
+        default=1024,
+        help="runs a horizon (default: 1024)",
+    )
     add = parser.add_mutually_exclusive_group().add_argument
     add(
         "--steps",
@@ -82,7 +89,13 @@ def add_parser(subparsers: Any) -> None:
         help="values to sweep for the function in FILE.py, such as stepsize=0.01,0.1,1",
     )
     add("--paper", action="store_true", help="also save the pictures as PDF and the table as LaTeX")
-    add("--seed", metavar="N", type=_seed, default=0, help="seed of the study's key (default: 0)")
+    add(
+        "--seed",
+        metavar="N",
+        type=arguments.seed,
+        default=0,
+        help="seed of the study's key (default: 0)",
+    )
     add("--x64", action="store_true", help="compute in float64")
     add("--vectorize", action=argparse.BooleanOptionalAction, help="whether to vmap the seeds")
     add("--out", metavar="DIR", type=Path, help="the output folder (default: sbmd-study)")
@@ -90,7 +103,7 @@ def add_parser(subparsers: Any) -> None:
 
     add = parser.add_argument_group("several hosts (give all three on each)").add_argument
     add("--coordinator", metavar="HOST:PORT", help="the address of host 0, and a free port on it")
-    add("--num-hosts", metavar="N", type=_count, help="the number of processes")
+    add("--num-hosts", metavar="N", type=arguments.count, help="the number of processes")
     add("--host-id", metavar="I", type=int, help="this process's number, from 0")
     parser.set_defaults(handler=_run)
 
@@ -195,19 +208,12 @@ def _join(args: argparse.Namespace) -> None:
     connect(*flags)
 
 
-def _count(text: str) -> int:
-    with contextlib.suppress(ValueError):
-        if (number := float(text)).is_integer() and number >= 1:
-            return int(number)
-    raise argparse.ArgumentTypeError(f"expected a whole number from 1, such as 1e4, got {text!r}")
-
-
 def _counts(text: str) -> list[int]:
     if re.search(r",0[0-9]", text):
         raise argparse.ArgumentTypeError(f"a comma separates horizons: write {text!r} without any")
     if text[:1].isalpha() or text.count(":"):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number; PROBLEM goes before --steps")
-    return [_count(part) for part in text.strip(",").split(",")]
+    return [arguments.count(part) for part in text.strip(",").split(",")]
 
 
 def _passes(text: str) -> list[float]:
@@ -219,7 +225,7 @@ def _passes(text: str) -> list[float]:
 
 
 def _trace_at(text: str) -> int | list[int]:
-    return _counts(text) if "," in text else 0 if text == "0" else _count(text)
+    return _counts(text) if "," in text else 0 if text == "0" else arguments.count(text)
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:
@@ -234,10 +240,3 @@ def _axis(text: str) -> tuple[str, list[Any]]:
         return word
 
     return name, [literal(word) for word in values.strip(",").split(",")]
-
-
-def _seed(text: str) -> int:
-    # Without float64 JAX keeps only 32 bits of a seed, so that larger ones would coincide.
-    if not text.isdecimal() or int(text) >= 2**32:
-        raise argparse.ArgumentTypeError(f"expected a whole number below 2**32, got {text!r}")
-    return int(text)
