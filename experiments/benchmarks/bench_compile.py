@@ -1,4 +1,7 @@
-"""First calls on trees of many leaves, which are nearly all compilation, against `optax.adam`."""
+"""First calls on trees of many leaves, which are nearly all compilation, against `optax.adam`.
+
+The times are CPU seconds, summed over the cores that XLA compiles on.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -26,9 +29,9 @@ def rows(quick: bool) -> Iterator[Row]:
 
 def first_call(function: Callable[[], Any]) -> Timing:
     jax.clear_caches()
-    began = time.perf_counter()
+    began = time.process_time()
     jax.block_until_ready(function())
-    return Timing(time.perf_counter() - began, 0.0)
+    return Timing(time.process_time() - began, 0.0)
 
 
 def first_runs(name: str, params: Any, loss: Callable[[Any], jax.Array]) -> Iterator[Row]:

@@ -27,9 +27,10 @@ def rows(quick: bool) -> Iterator[Row | str]:
         yield from simplices(count, size, num_steps, compiled)
     for width, depth, num_steps in [(8, 2, 2)] if quick else [(512, 4, 16)]:
         yield mlp(width, depth, num_steps)
-    small, large = transformer.Sizes(4, 256, 4, 32), transformer.Sizes(4, 256, 8, 64)
-    for sizes in [transformer.Sizes(1, 8, 1, 4)] if quick else [small, large]:
-        yield from held_layers(sizes)
+    small = transformer.Sizes(layers=1, width=8, batch=1, length=4)
+    yield from held_layers(
+        small if quick else small._replace(layers=4, width=256, batch=4, length=32)
+    )
 
 
 def loop(
