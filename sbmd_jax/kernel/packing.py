@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sbmd_jax._base import branches
 from sbmd_jax._base.arrays import PyTree, take
 from sbmd_jax._base.pytree import static
 from sbmd_jax._base.stamps import holds_foreign_code
@@ -25,8 +26,9 @@ from sbmd_jax.kernel.averaging import Share, Sum
 from sbmd_jax.kernel.core import Core
 from sbmd_jax.kernel.state import Move, Record, State
 from sbmd_jax.problem.families import Family, Joined, Sliced
+from sbmd_jax.problem.gradients import block_gradient
 from sbmd_jax.problem.layout import select
-from sbmd_jax.problem.oracles import BlockGradients, OverBatch, PreparedOracle, WholeFunction
+from sbmd_jax.problem.oracles import BlockGradients, Oracle, OverBatch, PreparedOracle, describe
 from sbmd_jax.problem.partition import Partition
 
 #: The widths of the rows. A larger leaf keeps its own code, since padding it would slow its steps.
@@ -45,14 +47,15 @@ class Rows(NamedTuple):
 class Unpacked(PreparedOracle):
     """An oracle on the packed leaves: the arrays of rows, and then the leaves that were kept."""
 
-    oracle: WholeFunction
+    oracle: Oracle
+    blocks: Partition
     groups: tuple[Rows, ...] = static()
     kept_families: tuple[int, ...] = static()
     kept_leaves: tuple[int, ...] = static()
 
     def unpack(self, packed: list) -> PyTree:
         """The parameters, from NumPy or JAX arrays."""
-        blocks = self.oracle.blocks
+        blocks = self.blocks
         leaves = dict(zip(self.kept_leaves, packed[len(self.groups) :], strict=True))
         for group, rows in zip(self.groups, packed, strict=False):
             for j, number in enumerate(group.members):
@@ -63,8 +66,7 @@ class Unpacked(PreparedOracle):
     def prepare(
         self, point: Callable[[], PyTree], i: jax.Array, over_batch: OverBatch
     ) -> BlockGradients:
-        gradient = self.oracle.prepare(lambda: self.unpack(point()), i, over_batch)
-        assert gradient is not None
+        gradient = self._unpacked_gradients(lambda: self.unpack(point()), i, over_batch)
 
         def row(number: int, width: int) -> jax.Array:
             grad = gradient(number, jnp.int32(0)).ravel()
@@ -77,6 +79,27 @@ class Unpacked(PreparedOracle):
             return lax.switch(j, [functools.partial(row, member, width) for member in members])
 
         return packed_gradient
+
+    def _unpacked_gradients(
+        self, point: Callable[[], PyTree], i: jax.Array, over_batch: OverBatch
+    ) -> BlockGradients:
+        oracle, blocks = self.oracle, self.blocks
+        if isinstance(oracle, PreparedOracle) and (ready := oracle.prepare(point, i, over_batch)):
+            return ready
+
+        def of_family(x: PyTree, number: int, j: jax.Array) -> jax.Array:
+            family = blocks.families[number]
+            block = describe(blocks, number, i, family.read(family.own(jax.tree.leaves(x)), j))
+            return over_batch(
+                lambda sample: block_gradient(oracle, blocks, number, x, block, sample, None)
+            )
+
+        def gradients() -> list[jax.Array]:
+            x = point()
+            return [of_family(x, number, j) for number, (_, j) in enumerate(blocks.locate(i))]
+
+        finish = branches.prepare(gradients, blocks.family_of(i))
+        return lambda number, _: finish(number)
 
 
 def _unpadded(rows: jax.Array, j: int, family: Family) -> jax.Array:
@@ -97,19 +120,18 @@ class Packing(NamedTuple):
         problem, rule = method.problem, method.rule
         # Another rule might look at a block's shape, or at its padding.
         plain = not holds_foreign_code(rule) and method.needs.sequences is None
-        if not plain or not isinstance(problem.oracle, WholeFunction):
-            return None
         blocks = problem.blocks
-        if len(blocks.families) < _FEWEST or blocks.num_blocks >= 2**20:
+        if not plain or len(blocks.families) < _FEWEST or blocks.num_blocks >= 2**20:
             return None
         x = jax.eval_shape(blocks.zeros) if x0 is None else x0
         groups = _groups(blocks, jax.tree.leaves(x))
         packed = {number for group in groups for number in group.members}
-        if len(packed) < _FEWEST:
+        if len(packed) < _FEWEST or jax.eval_shape(problem.oracle.refresh, x) is not None:
             return None
         gone = {blocks.families[number].leaves[0] for number in packed}
         oracle = Unpacked(
             problem.oracle,
+            blocks,
             groups,
             kept_families=tuple(n for n in range(len(blocks.families)) if n not in packed),
             kept_leaves=tuple(n for n in range(len(blocks.leaves)) if n not in gone),
@@ -121,7 +143,7 @@ class Packing(NamedTuple):
         """A start as packed leaves. Padding repeats an entry, and so is feasible."""
         if x is None:
             return None
-        leaves, families = jax.tree.leaves(x), self.oracle.oracle.blocks.families
+        leaves, families = jax.tree.leaves(x), self.oracle.blocks.families
 
         def row(number: int, width: int) -> np.ndarray:
             return np.resize(np.asarray(leaves[families[number].leaves[0]]), width)
@@ -137,7 +159,7 @@ class Packing(NamedTuple):
 
     def unpack_state(self, state: State) -> State:
         """The state that the original method would be in, from a committed one."""
-        families, count = self.oracle.oracle.blocks.families, len(self.oracle.groups)
+        families, count = self.oracle.blocks.families, len(self.oracle.groups)
         records = dict(zip(self.oracle.kept_families, state.records[count:], strict=True))
         moves = dict(zip(self.oracle.kept_families, state.moves[count:], strict=True))
         values, stacked = jax.device_get((state.stale[:count], state.records[:count]))

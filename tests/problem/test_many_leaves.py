@@ -79,3 +79,19 @@ def test_a_packed_run_ends_in_the_state_of_single_steps():
         np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
     jax.tree.map(same, (packed.x, packed.state), (plain.x, plain.state))
+
+
+def test_an_oracle_of_ones_own_sees_its_blocks_unpacked():
+    class Pull(sbmd.Oracle):
+        def block_grad(self, x, block, batch, cache):
+            return block.value - block.index - x[0].sum() - block.value.size
+
+    x0 = [np.zeros(n + 1, np.float32) for n in range(16)] + [np.zeros((2, 3), np.float32)]
+    blocks = sbmd.Blocks.from_tree(x0, [Euclidean()] * 16 + [sbmd.Slices(Euclidean())])
+    method = sbmd.nonsmooth(sbmd.Problem(blocks, oracle=Pull()), stepsize=1.0, order="cyclic")
+    assert Packing.of(method, None) is not None
+    found = sbmd.run(method, jax.random.key(0), 18).state.stale
+    assert [leaf.tolist() for leaf in found[:16]] == [
+        [2 * n + 1 + (n > 0)] * (n + 1) for n in range(16)
+    ]
+    assert found[16].tolist() == [[20] * 3, [21] * 3]
