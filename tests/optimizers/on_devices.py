@@ -1,6 +1,7 @@
 """The checks of test_sharding.py, which need a process with four devices."""
 
 import contextlib
+import functools
 import re
 
 import jax
@@ -27,6 +28,7 @@ def types(tree):
     return jax.tree.map(lambda leaf: str(jax.typeof(leaf)), tree)
 
 
+@functools.cache  # The steps on one device compile once for both meshes.
 def stepper(optimizer):
     def step(params, state, grads):
         updates, state = optimizer.update(grads, state, params)
