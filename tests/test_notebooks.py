@@ -15,6 +15,7 @@ NAMES = [
     "05_real_data",
     "06_your_own",
     "07_your_own_method",
+    "08_transformer",
 ]
 ABSOLUTE_PATH = re.compile(r"""(?:^|[\s"'`(=:]|file://)(?:~?/[\w.-]+/|[A-Z]:\\\w)""")
 
