@@ -168,7 +168,9 @@ def test_states_that_do_not_fit_leave_a_short_run_to_subset_simulation(monkeypat
         walk(3.0, num_steps=10_000)
 
 
-def test_ctrl_c_stops_a_long_search_within_a_call(monkeypatch):
+def test_ctrl_c_stops_a_long_search_within_a_call(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     calls = []
 
     def interrupt(runs):
