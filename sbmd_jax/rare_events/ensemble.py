@@ -15,7 +15,7 @@ from sbmd_jax.rare_events import noise
 from sbmd_jax.rare_events.findings import Doubt, Findings
 from sbmd_jax.rare_events.forecast import Fit, Forecast
 from sbmd_jax.rare_events.resampling import resample
-from sbmd_jax.rare_events.splitting import REPLICATES
+from sbmd_jax.rare_events.splitting import REPLICATES, Curve
 from sbmd_jax.rare_events.swarm import Job, Swarm
 from sbmd_jax.rare_events.weighted import WeightedRuns
 
@@ -27,7 +27,9 @@ _SCOUTS = 0.2
 #: The share of particles with a wide step in a stretch. A last iterate hangs on the last steps.
 _WIDE, _WIDE_AT_END, _END = 0.25, 0.5, 16
 #: The probe's replicates, the steps at which it is resampled, and its share of scouts.
-_PROBES, _WINDOW, _PROBE_SCOUTS = 4, 48, 0.8
+_PROBES = 4
+_WINDOW = 48
+_PROBE_SCOUTS = 0.8
 #: How far above the main pass's band the probe must come to contradict it.
 _MARGIN = 3.0
 #: Splitting goes on to this share of a rough estimate of the threshold's probability.
@@ -123,11 +125,12 @@ def search(job: Job, key: jax.Array, threshold: float | None, min_probability: f
             runs, failure, doubts = _main_pass(job, second_key, pilot, floor)
             num_runs += REPLICATES * job.size
 
+    band = runs.band(runs.levels(floor))
     if window(job.num_steps):
-        doubts += _probe(job, probe_key, pilot, floor, runs)
+        doubts += _probe(job, probe_key, pilot, min_probability / 10, band)
     if not job.all_widened and noise.has_heavy_steps(job, noise_key):
         # About an eighth of the particles are ordinary runs at any time.
-        doubts.append(noise.heavy_tails(runs.band(runs.levels(floor)), REPLICATES * job.size // 8))
+        doubts.append(noise.heavy_tails(band, REPLICATES * job.size // 8))
     widened = job.all_widened or job.widener.num_variates > 0
     return Search(runs, failure, doubts, pilot.errors, num_runs, widened)
 
@@ -208,12 +211,13 @@ def _main_pass(
     return runs, int(failed_weights.argmax()), doubts
 
 
-def _probe(job: Job, key: jax.Array, pilot: Pilot, floor: float, runs: WeightedRuns) -> list[Doubt]:
+def _probe(job: Job, key: jax.Array, pilot: Pilot, floor: float, band: Curve) -> list[Doubt]:
     """Look for short excursions that a run does not recover from, such as over a ridge.
 
     From a typical state, scouts are resampled at every step of a short window, and then left to
     finish. What they add to the tail, times the number of such windows in a run, is a rough
-    estimate of a cause that the main pass has too few checkpoints to follow.
+    estimate of a cause that the main pass has too few checkpoints to follow. It is held against
+    `band`, the main pass's curve.
     """
     steps = window(job.num_steps)
     ensemble = _Ensemble(job, key, _PROBES, pilot, floor)
@@ -229,7 +233,6 @@ def _probe(job: Job, key: jax.Array, pilot: Pilot, floor: float, runs: WeightedR
     windows = job.num_steps / _WINDOW
     is_rare = ensemble.weights * job.size * windows < 0.1
     scouts = WeightedRuns(ensemble.swarm.outcomes()[0], ensemble.weights * is_rare * windows)
-    band = runs.band(runs.levels(floor))
     found = np.sort(scouts.sums(band.thresholds), axis=1)
     # All replicates but one must say so.
     if not (found[:, 1] > _MARGIN * band.high).any():
