@@ -39,12 +39,13 @@ class Reading(NamedTuple):
 
 
 _LONG = ("gauss", "blocks", "rows", "last", "student5")
-_SHORT = [name for name in CASES if name not in ("many", "dead")]
+_SHORT = [name for name in CASES if name not in (*_LONG, "many", "dead")]
 BATCHES = [
     *(Batch(name, 10_000, 1) for name in _LONG),
     *(Batch(name, 10_000, 1, 2048) for name in ("many", "dead")),
     *(Batch(name, 1000, 1, 2048) for name in ("momentum", "kink", "stop")),
-    *(Batch(name, 100, 15, 2048) for name in _SHORT),
+    *(Batch(name, 100, 15, 2048) for name in _LONG),
+    *(Batch(name, 50, 14, 2048) for name in _SHORT),
 ]
 
 
@@ -127,8 +128,8 @@ def summary(found: list[Reading]) -> Report:
         "The estimate over the truth, where the status is `ok`; in brackets, how many searches "
         f"were flagged. Of {len(found)} readings from {len(found) // len(LEVELS)} searches, "
         f"{len(trusted)} are `ok`. Their intervals hold the truth {held} times "
-        f"({held / len(trusted):.1%}), {sum(factor > 2 for factor in factors)} are off by more "
-        f"than 2, and the worst is off by {max(factors):.1f}. The upper limits of the "
+        f"({held / len(trusted):.1%}), all but {sum(f > 2 for f in factors)} are within a factor "
+        f"of 2, and the worst is off by {max(factors):.1f}. The upper limits of the "
         f"{len(flagged)} others hold {sum(reading.high >= 1 for reading in flagged)} times."
     )
     rows = [_row(batch, [r for r in found if r.batch == batch]) for batch in batches]
