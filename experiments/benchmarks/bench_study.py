@@ -24,7 +24,7 @@ def rows(quick: bool) -> Iterator[Row | str]:
     seeds, steps = (64, 256) if quick else (512, 16_384)
     total, keys = seeds * steps, jax.random.split(KEY, seeds)
 
-    def study(method: sbmd.Method) -> Callable[[], Any]:
+    def study(method: sbmd.Method, seeds: int = seeds, steps: int = steps) -> Callable[[], Any]:
         return lambda: sbmd.study(method, KEY, seeds, steps, progress=False).errors
 
     def vmapped(error: Callable[[jax.Array], jax.Array]) -> Callable[[], Any]:
@@ -34,8 +34,11 @@ def rows(quick: bool) -> Iterator[Row | str]:
     rivals = {"plain JAX with `vmap`": (vmapped(plain_jax(100, steps)), 5)}
     if importlib.util.find_spec("numba"):
         loop = numba_loop()
-        rivals["Numba, one thread"] = (threaded(loop, 1, seeds, steps), 1)
-        rivals["Numba, two threads"] = (threaded(loop, 2, seeds, steps), None)
+        rivals["Numba, one thread"] = (threaded(loop, 1, 100, seeds, steps), None)
+        rivals["Numba, two threads"] = (threaded(loop, 2, 100, seeds, steps), 1)
+        many = 100 * seeds
+        short = {"Numba, two threads": (threaded(loop, 2, 10, many, 100), 1)}
+        yield from compared("100 steps, b = 10", study(noisy_l1(10), many, 100), short, many * 100)
     else:
         yield "Numba is not installed, so its rows are left out."
     yield from compared("noisy l1, b = 100", study(noisy_l1(100)), rivals, total)
@@ -67,10 +70,10 @@ def compared(
         yield Row(f"`study`: {work}", name, mine.per(total), timing.per(total), target)
 
 
-def threaded(loop: Any, threads: int, seeds: int, steps: int) -> Callable[[], np.ndarray]:
+def threaded(loop: Any, threads: int, b: int, seeds: int, steps: int) -> Callable[[], np.ndarray]:
     def work(number: int) -> np.ndarray:
         generator = np.random.default_rng(number)
-        return loop(generator, seeds // threads, 100, steps, stepsize(100, steps))
+        return loop(generator, seeds // threads, b, steps, stepsize(b, steps))
 
     def errors() -> np.ndarray:
         with ThreadPoolExecutor(threads) as pool:
