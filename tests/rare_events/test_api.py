@@ -127,10 +127,17 @@ def test_a_stalled_search_gives_no_number():
     assert tail.plot(Figure().subplots()).lines[0].get_label() == "splitting (stalled)"
 
 
-def test_few_particles_are_gathered_nearer_to_a_moderate_threshold():
-    tail = walk(4.6, num_particles=256)
-    assert (tail.status, tail.estimator, tail.num_runs) == ("ok", "weighted_ensemble", 3 * 2048)
-    assert 0.5 < tail.probability / stats.norm.sf(4.6) < 2
+def test_an_untrusted_pass_is_repeated_nearer_to_a_moderate_threshold(monkeypatch):
+    trusted, passes = weighted.WeightedRuns.trusted, []
+
+    def all_but_the_first(runs, thresholds):
+        passes.append(runs)
+        return trusted(runs, thresholds) & (runs is not passes[0])
+
+    monkeypatch.setattr(weighted.WeightedRuns, "trusted", all_but_the_first)
+    tail = walk(4.0)
+    assert (tail.status, tail.estimator) == ("ok", "weighted_ensemble")
+    assert tail.num_runs == 2048 + 2 * 4096 and 0.5 < tail.probability / stats.norm.sf(4) < 2
 
 
 @pytest.fixture

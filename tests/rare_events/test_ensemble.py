@@ -32,7 +32,7 @@ def bowl(sample, noise):
 @pytest.mark.parametrize(
     ("name", "num_steps", "probability", "options"),
     [
-        ("student5", 30, 1e-12, {"num_particles": 2048}),
+        ("student5", 30, 1e-12, {"num_particles": 4096}),
         ("momentum", 40, 1e-9, {"vectorize": True}),
         ("stop", 30, 1e-6, {}),
     ],
@@ -48,7 +48,7 @@ def test_the_whole_curve_is_within_a_factor_of_two(name, num_steps, probability,
 
 def test_the_likelier_of_two_causes_is_found():
     case = CASES["wells"](100)
-    tail = search(case.method, 100, 0.22, 2048)
+    tail = search(case.method, 100, 0.22, 4096)
     assert case.tail(0.22) > 10_000 * CASES["gauss"](100).tail(0.22)
     assert tail.status == "ok" and 0.5 < tail.probability / case.tail(0.22) < 2
 
