@@ -91,6 +91,6 @@ def test_other_methods_agree_with_their_plain_runs(name):
     problem = sbmd.models.synthetic("composite", num_blocks=3, block_size=2)
     method = METHODS[name](problem)
     errors = sbmd.study(method, jax.random.key(1), 20_000, 20, progress=False).errors
-    tail = search(method, 20, float(np.quantile(errors, 0.995)), 256)
+    tail = search(method, 20, float(np.quantile(errors, 0.995)))
     # A hundred hits are good to 10%, and the search to about as much.
     assert tail.status == "ok" and tail.probability == pytest.approx(0.005, rel=0.4)
