@@ -8,7 +8,7 @@ study: $(VENV)/.core
 	$(BIN)/sbmd study
 
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 $(TESTS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,8 +1,25 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
+
+# Most of the suite's time goes to compiling programs that then run for microseconds, so by default
+# XLA hurries. The variables reach the tests' child processes too.
+_HURRY = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
+jax.config.update("jax_disable_most_optimizations", _HURRY)
+if _HURRY and jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(50_000)  # Tracing makes many objects that live long.
+
+
+@pytest.fixture
+def optimized():
+    """Optimise the machine code, for a test of long runs."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", _HURRY)
 
 
 @pytest.fixture

@@ -80,14 +80,15 @@ def test_the_check_catches_a_full_gradient():
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
-def test_every_variant_in_every_geometry(name):
+def test_each_geometry(name):
     size = (2, 2) if name in ("PSD", "Spectrahedron") else 4
     problem = bowl(B, size, GEOMETRIES[name])
     methods = [v(problem) for v in VARIANTS if name not in NO_Q or "strongly" not in v.__name__]
-    for method in methods:
+    # The variants share the kernel's step, so on all sets but the box they take turns.
+    turn = list(GEOMETRIES).index(name)
+    for method in methods if name == "Box" else [methods[(turn + 2) % len(methods)]]:
         assert in_own_scan(method) == [], method
-    # The loop of `run` wraps the same step, so the variants take turns in it.
-    assert in_run(methods[list(GEOMETRIES).index(name) % len(methods)]) == []
+    assert in_run(methods[turn % len(methods)]) == []
 
 
 OPTIONS = {

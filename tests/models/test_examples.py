@@ -26,7 +26,7 @@ RATES = {
 
 
 @pytest.mark.parametrize("name", ["svm", *RATES])
-def test_rate_and_bound(name):
+def test_rate_and_bound(name, optimized):
     example = models.EXAMPLES[name.replace("_", "-")]
     num_seeds = 4096 if name == "nonconvex" else 32  # only its few early stops count
     study = sbmd.study(example.build(), KEY, num_seeds, example.num_steps, progress=False)
