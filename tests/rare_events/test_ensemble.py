@@ -83,6 +83,7 @@ METHODS = {
     "from_rule": lambda problem: sbmd.from_rule(Shrinking(), problem, batch_size=2),
     "clipped": lambda problem: sbmd.clipped(problem, limit=1.0, stepsize=0.2),
     "accelerated": sbmd.accelerated,
+    "variance_reduced": lambda problem: sbmd.variance_reduced(problem, stepsize=0.2, period=7),
 }
 
 
@@ -91,6 +92,8 @@ def test_other_methods_agree_with_their_plain_runs(name):
     problem = sbmd.models.synthetic("composite", num_blocks=3, block_size=2)
     method = METHODS[name](problem)
     errors = sbmd.study(method, jax.random.key(1), 20_000, 20, progress=False).errors
-    tail = search(method, 20, float(np.quantile(errors, 0.995)))
+    # Variance reduction cancels this noise, so its errors tie, and the threshold must clear them.
+    threshold = 0.9999 * float(np.quantile(errors, 0.995))
+    tail, share = search(method, 20, threshold), np.mean(errors >= threshold)
     # A hundred hits are good to 10%, and the search to about as much.
-    assert tail.status == "ok" and tail.probability == pytest.approx(0.005, rel=0.4)
+    assert tail.status == "ok" and tail.probability == pytest.approx(share, rel=0.4)
