@@ -19,7 +19,7 @@ docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.docs
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 120 notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 600 notebooks/*.ipynb
 
 experiments: $(VENV)/.core
 	$(BIN)/python -m experiments
