@@ -9,9 +9,9 @@ import numpy as np
 
 from sbmd_jax._base import variates
 from sbmd_jax._base.arrays import PyTree, num_bytes
-from sbmd_jax.engine import loop
 from sbmd_jax.engine.cores import available_memory, num_cores
 from sbmd_jax.engine.interface import Driver
+from sbmd_jax.engine.seeds import run_bytes
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.rare_events import ensemble, noise, programs, splitting
 from sbmd_jax.rare_events.findings import Findings
@@ -154,9 +154,8 @@ def _device_memory(job: Job) -> int:
 
 
 def _run_bytes(job: Job, key: jax.Array) -> int:
-    """The memory of one whole run: its state, as much again to read it, and a chunk of batches."""
     state, _, batch = _shapes(job, key)
-    return 2 * num_bytes(state) + 2 * loop.VECTOR_CHUNK * (num_bytes(batch) + 16)
+    return run_bytes(state, batch)
 
 
 def _subset_bytes(job: Job, request: Request) -> int:
