@@ -9,6 +9,7 @@ import numpy as np
 
 from experiments.exact_cases import CASES, Case
 from experiments.report import Report, Row, look, panels, plain_ticks
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.rare_events import api, choice, ensemble
 from sbmd_jax.rare_events.swarm import Job
@@ -53,7 +54,7 @@ def readings(batch: Batch) -> Iterator[Reading]:
     """Each search is read at all levels, as `rare_event` reads it, but has no second attempt."""
     case = CASES[batch.name](batch.num_steps)
     thresholds = [case.threshold(level) for level in LEVELS]
-    with jax.enable_x64(case.x64):
+    with enable_x64(case.x64):
         job = _job(case, batch)
         for seed in range(batch.num_keys):
             began = time.process_time()

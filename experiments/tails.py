@@ -7,6 +7,7 @@ import numpy as np
 
 import sbmd_jax as sbmd
 from experiments.report import Report, Row, panels
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.rare_events.result import error_at
 from sbmd_jax.reports import style
 
@@ -68,7 +69,7 @@ def _falling(count: jax.Array) -> jax.Array:
 
 def measure(setting: Setting, size: Size) -> Outcome:
     # In float32 the heavy noise would end at 260 standard deviations.
-    with jax.enable_x64(setting.noise == "heavy"):
+    with enable_x64(setting.noise == "heavy"):
         method, key = method_of(setting, size.num_steps), jax.random.key(0)
         tail = sbmd.rare_event(
             method,

@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from sbmd_jax._base.jax_compat import enable_x64
+
 # Most of the suite's time goes to compiling programs that then run for microseconds, so by default
 # XLA hurries. The variables reach the tests' child processes too.
 _HURRY = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
@@ -25,7 +27,7 @@ def optimized():
 @pytest.fixture
 def x64():
     """Run the test in float64."""
-    with jax.enable_x64():
+    with enable_x64():
         yield
 
 

@@ -1,16 +1,39 @@
-"""What the package needs of JAX's unstable interfaces, under names that stay."""
+"""What the package needs of JAX's unstable interfaces, under names that stay.
+
+Every spelling that differs between the supported releases of JAX is here.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import jax
+import jax.experimental
 from jax._src import config
 from jax.extend import core
+
+
+def _moved(name: str, new_home: Any, old_home: Any) -> Any:
+    return getattr(new_home if hasattr(new_home, name) else old_home, name)
+
 
 Literal = core.Literal
 Tracer = jax.core.Tracer
 eval_context = jax.core.eval_context
+enable_x64 = _moved("enable_x64", jax, jax.experimental)
+jaxprs_in_params = _moved("jaxprs_in_params", core, jax.core)
+_trace_state = _moved("get_opaque_trace_state", core, jax.core)
+
+
+def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The outputs of one equation of a jaxpr."""
+    primitive = equation.primitive
+    functions, params = [], primitive.get_bind_params(equation.params)
+    if isinstance(params, tuple):  # Older releases pass a call's functions before its inputs.
+        functions, params = params
+    with equation.ctx.manager:
+        outputs = primitive.bind(*functions, *inputs, **params)
+    return outputs if primitive.multiple_results else [outputs]
 
 
 def current_settings() -> Callable[[], AbstractContextManager[None]]:
@@ -36,9 +59,9 @@ def current_settings() -> Callable[[], AbstractContextManager[None]]:
 
 def is_transformed() -> bool:
     """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
-    current = core.get_opaque_trace_state()
+    current = _trace_state()
     with eval_context():
-        return bool(current != core.get_opaque_trace_state())
+        return bool(current != _trace_state())
 
 
 def distributed_store() -> Any:

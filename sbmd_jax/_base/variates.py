@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+
+from sbmd_jax._base.jax_compat import Literal, apply_equation, jaxprs_in_params
 
 #: The largest variate that is mapped faithfully. Its tail, 2e-33, still fits in float32.
 LARGEST = 12.0
@@ -130,9 +131,7 @@ class _Reader:
             self.complete = False
         if any(_draws(inner) for inner in jaxprs_in_params(params)):
             self.complete = False
-        with equation.ctx.manager:
-            outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
-        return outputs if primitive.multiple_results else [outputs]
+        return apply_equation(equation, inputs)
 
     def _take(self, like: Any, spacing: float = 0.0) -> jax.Array:
         """The next variates, in the shape of `like`."""

@@ -1,5 +1,6 @@
 """The first parameters and dual points. Like families share a program, so that this is quick."""
 
+import functools
 from typing import Any
 
 import jax
@@ -28,7 +29,7 @@ def first_duals(blocks: Blocks, params: PyTree) -> PyTree:
     return blocks.treedef.unflatten(duals)
 
 
-@jax.jit(static_argnums=3)
+@functools.partial(jax.jit, static_argnums=3)
 def _encoded(family: Family, own: Leaves, duals: Leaves, stamp: Stamp | None) -> Leaves:
     def encode(family: Family, own: Leaves, duals: Leaves) -> Leaves:
         stack = family.map(lambda geometry, _, x: geometry.encode(x), family.read_all(own))
@@ -46,7 +47,7 @@ def projected(blocks: Blocks, params: PyTree) -> PyTree:
     return blocks.treedef.unflatten(leaves)
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
 def _projected(family: Family, own: Leaves, stamp: Stamp | None) -> Leaves:
     def project(family: Family, own: Leaves) -> Leaves:
         stack = family.map(lambda geometry, _, x: geometry.project(x), family.read_all(own))

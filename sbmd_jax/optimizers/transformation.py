@@ -1,6 +1,7 @@
 """Stochastic block mirror descent as an optax transformation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -213,7 +214,7 @@ def _first_state(
     )
 
 
-@jax.jit(static_argnames="weighs_result")
+@functools.partial(jax.jit, static_argnames="weighs_result")
 def _update(
     blocks: Blocks,
     order: Order | None,

@@ -1,6 +1,7 @@
 """A problem's constants, estimated by sampling its oracle at random points."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -120,7 +121,7 @@ def _positive(values: np.ndarray) -> np.ndarray | None:
     return np.maximum(values, values[values > 0].min()) if values.any() else None
 
 
-@jax.jit(static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _survey(
     problem: Problem,
     key: jax.Array,

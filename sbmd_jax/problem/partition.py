@@ -1,6 +1,7 @@
 """The families behind `Blocks`: finding a block, and working on all blocks at once."""
 
 import contextlib
+import functools
 import itertools
 import warnings
 from collections.abc import Callable
@@ -285,7 +286,7 @@ def _extremes(leaf: jax.Array) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
 def _compiled_inside(family: Family, own: Leaves, stamp: Stamp | None) -> jax.Array:
     return sharded_like(jnp.zeros(family.count), _inside, family, own)
 

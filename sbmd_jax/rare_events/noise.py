@@ -5,6 +5,8 @@ to a large error is one enormous draw, which splitting alone finds no sooner tha
 Its replicates then miss the same runs and agree on too small a number, so the noise must be asked.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +61,7 @@ def _floats(batch: object) -> list[jax.Array]:
     return [leaf for leaf in leaves if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)]
 
 
-@jax.jit(static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def _peaks(driver: Driver, key: jax.Array, rounds: int, lanes: int) -> list[jax.Array]:
     """The largest magnitude in each array of `rounds * lanes` batches."""
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_transformed
 from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax._base.matrices import (
     Matrix,
     as_matrix,
@@ -205,7 +206,7 @@ def solve(
 
 @contextmanager
 def _recording(tolerance: float, max_steps: int, progress: bool | None) -> Iterator[Rounds]:
-    with jax.enable_x64(), on_the_cpu(), progress_bar(None, " steps", progress) as bar:
+    with enable_x64(), on_the_cpu(), progress_bar(None, " steps", progress) as bar:
 
         def report(steps: int, gap: float) -> None:
             bar.set_postfix_str(f"relative gap {gap:.1e}, stops at {tolerance:.1e}", refresh=False)

@@ -1,5 +1,7 @@
 """What optax expects of an optimizer, and what its own test suites check."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import optax
 import pytest
 
 import sbmd_jax as sbmd
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.geometry import Box, Entropy, Euclidean, Simplex
 from sbmd_jax.penalties import L1
 from tests.optimizers.training import assert_close, descend, minimise, noise_like
@@ -49,7 +52,7 @@ def test_convergence(loss, first, solution, factory):
 def test_extras_are_ignored_buffers_can_be_donated_and_nothing_compiles_twice(factory):
     optimizer, traces = make(factory=factory), []
 
-    @jax.jit(donate_argnums=(0, 1))
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(params, state):
         traces.append(None)
         updates, state = optimizer.update(params, state, params, unknown=1)
@@ -91,7 +94,7 @@ def test_a_constant_schedule_and_every_kind_of_key_give_the_same_run():
     [("float16", True), ("bfloat16", False), ("float32", True), ("float64", True)],
 )
 def test_types_are_stable(dtype, wide, factory):
-    with jax.enable_x64(wide), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(wide), jax.numpy_dtype_promotion("strict"):
         dtype = jax.dtypes.canonicalize_dtype(jnp.dtype(dtype))
         params = jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, dtype), start())
         optimizer = make(optax.constant_schedule(0.1), LAYOUT, factory, penalty=L1(0.1))

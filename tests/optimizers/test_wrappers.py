@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import sbmd_jax as sbmd
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.geometry import Box, Entropy, Euclidean
 from tests.optimizers.training import assert_close, descend, noise_like
 
@@ -15,7 +16,7 @@ ROWS = sbmd.Slices(Entropy())
 
 @pytest.fixture
 def rows(request):
-    with jax.enable_x64(request.param == "float64"):
+    with enable_x64(request.param == "float64"):
         yield jnp.full((3, 4), 0.25, request.param)
 
 

@@ -1,11 +1,13 @@
 """Training loops for the tests."""
 
+import functools
+
 import jax
 import numpy as np
 import optax
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def descend(optimizer, params, grads):
     """Apply stacked gradients. Returns the last parameters and state, and all the updates."""
 
@@ -18,7 +20,7 @@ def descend(optimizer, params, grads):
     return params, state, updates
 
 
-@jax.jit(static_argnums=(0, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def minimise(optimizer, params, loss, num_steps):
     """The last parameters and state."""
 

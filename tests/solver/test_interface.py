@@ -11,6 +11,7 @@ from scipy import sparse
 from sklearn.linear_model import lasso_path
 
 import sbmd_jax as sbmd
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.solver import steps
 from tests.solver.test_models import sample
 
@@ -47,7 +48,7 @@ def test_any_index_order_and_type_acts_as_dense_and_is_left_alone(form, index, i
 @pytest.mark.parametrize("enabled", [True, False])
 @pytest.mark.parametrize("form", [np.float32, np.int8, jax.numpy.bfloat16, pd.DataFrame])
 def test_the_result_is_float64_and_the_setting_is_kept(form, enabled):
-    with jax.enable_x64(enabled):
+    with enable_x64(enabled):
         fit = sbmd.solve("lasso", form(np.eye(2)), np.float32([1, 2]), l1=0.25, intercept=False)
         assert jax.config.jax_enable_x64 == enabled
     assert fit.weights.dtype == np.float64
@@ -139,7 +140,7 @@ def test_no_step_copies_all_the_weights(form, size, monkeypatch):
     calls, advance = [], steps.advance
     monkeypatch.setattr(steps, "advance", lambda *call: calls.append(call) or advance(*call))
     sbmd.solve("group-lasso", form(X), Y, group_size=size)
-    with jax.enable_x64():
+    with enable_x64():
         text = advance.fused.lower(*calls[0]).compile().as_text()
     assert calls[0][0].shape == (256,)
     copies = [line for line in text.splitlines() if " copy(" in line and "= f64[256" in line]
