@@ -43,12 +43,12 @@ def loop(
 ) -> Callable[[], Any]:
     """A function that takes the next `num_steps` training steps, in one call if `compiled`."""
 
-    @jax.jit(donate_argnums=(0, 1))
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(params: Any, state: Any) -> Any:
         updates, state = optimizer.update(gradient(params, state), state, params)
         return project(optax.apply_updates(params, updates)), state
 
-    @jax.jit(donate_argnums=0)
+    @functools.partial(jax.jit, donate_argnums=0)
     def steps(carry: Any) -> Any:
         return jax.lax.fori_loop(0, num_steps, lambda _, carry: step(*carry), carry)
 

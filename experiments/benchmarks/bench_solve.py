@@ -25,6 +25,7 @@ from sklearn.svm import LinearSVC
 
 import sbmd_jax as sbmd
 from experiments.benchmarks.timing import Row, Timing, race
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.data import read
 
 PATIENCE = 4.0  # seconds for each of jaxopt's solvers
@@ -250,7 +251,7 @@ def installed(name: str) -> bool:
 
 def rows(quick: bool) -> Iterator[Row]:
     for case in cases(quick):
-        with jax.enable_x64(), warnings.catch_warnings():
+        with enable_x64(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt is unmaintained
             warnings.filterwarnings("ignore", "The solver 'liblinear'", FutureWarning)

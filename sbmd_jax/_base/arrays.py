@@ -16,13 +16,20 @@ PyTree = Any
 
 
 def take(array: Any, index: Any, axis: int = 0) -> jax.Array:
-    """`array[index]` along an axis, as one slice with no index normalisation."""
+    """`array[index]` along an axis, as one slice. A negative index does not count from the end."""
+    index = _unsigned(index)
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def put(array: Any, index: Any, value: Any, axis: int = 0) -> jax.Array:
     """`array.at[index].set(value)`, without the scatter that would keep a loop from fusing."""
+    index = _unsigned(index)
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def _unsigned(index: Any) -> jax.Array:
+    """XLA clamps an index wherever it is used, and an unsigned one at only one end."""
+    return lax.convert_element_type(index, f"uint{8 * jnp.result_type(index).itemsize}")
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:

@@ -6,13 +6,14 @@ compile with it is compiled again without. The results are the same either way.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+
+from sbmd_jax._base.jax_compat import jaxprs_in_params
 
 #: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
 _LARGEST_OPERATION = 8192
@@ -57,6 +58,12 @@ def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     outputs = one_kernel(*lax.optimization_barrier((closed.consts, jax.tree.leaves(arguments))))
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(outputs)[0])
+
+
+def require_small(tree: Any) -> None:
+    """Refuse a kernel that works on the whole of these arrays, without the time to trace it."""
+    if any(leaf.size >= _LIBRARY_REDUCTION for leaf in jax.tree.leaves(tree)):
+        raise UnfusableError
 
 
 def _fusable(jaxpr: Any, whole_results: list[bool]) -> list[bool]:
@@ -145,23 +152,40 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 class Hinted:
     """`jax.jit` for a function whose keyword `fuse` tells it to use `as_one_kernel`.
 
-    Call it with the function's other arguments, outside any JAX transformation.
+    Call it with the function's other arguments, outside any JAX transformation. `fuse` is the first
+    of `scopes` that compiles, or else False.
     """
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        fused, plain = (functools.partial(function, fuse=fuse) for fuse in (True, False))
-        self.fused = jax.jit(fused, **options)
-        self.plain = jax.jit(plain, **options)
+    def __init__(
+        self, function: Callable[..., Any], scopes: Sequence[Hashable] = (True,), **options: Any
+    ) -> None:
+        def jit(fuse: Hashable) -> Any:
+            return jax.jit(functools.partial(function, fuse=fuse), **options)
+
+        self._attempts = {scope: jit(scope) for scope in scopes}
+        self.fused, self.plain = self._attempts[scopes[0]], jit(False)
         self._refused: set[Hashable] = set()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, treedef = jax.tree.flatten(arguments)
-        signature = treedef, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        if jax.default_backend() == "cpu" and signature not in self._refused:
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        for scope, program in self._attempts.items() if _on_cpu(leaves) else ():
+            signature = scope, treedef, shapes, *static.values()
+            if signature in self._refused:
+                continue
             try:
-                return self.fused(*arguments, **static)
+                return program(*arguments, **static)
             except (UnfusableError, jax.errors.JaxRuntimeError):
                 if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
                     raise  # It compiled and ran, so the hint is not to blame.
                 self._refused.add(signature)
         return self.plain(*arguments, **static)
+
+
+def _on_cpu(leaves: list[Any]) -> bool:
+    """Whether a program of these arguments will run on a CPU, beside an accelerator or not."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return next(iter(leaf.devices())).platform == "cpu"
+    default = jax.default_device.value or jax.default_backend()
+    return getattr(default, "platform", default) == "cpu"

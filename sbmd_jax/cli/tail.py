@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.solve.report import plain, show
 from sbmd_jax.cli.study.problem import Subject, examples, load
@@ -69,7 +70,7 @@ def _run(args: argparse.Namespace) -> int:
         return 0
     names = ("problem", "steps", "threshold", "min_probability", "particles", "seed", "x64")
     settings = plain({name: getattr(args, name) for name in names})
-    precision = jax.enable_x64() if args.x64 else contextlib.nullcontext()
+    precision = enable_x64() if args.x64 else contextlib.nullcontext()
     # What a user's own file prints must not end up among the results.
     with precision, contextlib.redirect_stdout(sys.stderr):
         subject = load(args.problem)

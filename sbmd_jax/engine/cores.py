@@ -1,14 +1,23 @@
 """The local machine: its cores, its memory, and threads that keep the cores busy."""
 
 import contextlib
+import functools
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
+from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.jax_compat import current_settings
+
+#: How long a slice should take: Ctrl-C and the progress bar wait for it.
+_SLICE_SECONDS = 0.2
 
 
 def num_cores() -> int:
@@ -56,3 +65,44 @@ def in_threads(workers: Sequence[Callable[[], bool]]) -> None:
     finally:
         stop.set()
         pool.shutdown(wait=False)
+
+
+def in_slices(
+    compute: Callable[[int, np.ndarray], PyTree],
+    rows: np.ndarray,
+    workers: int,
+    sizes: tuple[int, int],
+    on_progress: Callable[[int], object],
+) -> PyTree:
+    """`compute(worker, slice of rows)` for all rows, in threads, joined along the first axis.
+
+    Slices start at the first of `sizes`, and grow towards the second as far as time allows.
+    `on_progress` is given each one's length.
+    """
+    # With no rows this only compiles, so that the threads do not all do so at once.
+    none = compute(0, rows[:0])
+    results = jax.tree.map(lambda x: np.empty((len(rows), *x.shape[1:]), x.dtype), none)
+    least, most = sizes
+    wanted, lock, taken = [least] * workers, threading.Lock(), 0
+
+    def work(worker: int) -> bool:
+        nonlocal taken
+        with lock:
+            # Slices shrink towards the end, so that the workers finish together.
+            fair = -(-(len(rows) - taken) // workers)
+            count = most if least == most else min(wanted[worker], fair, most)
+            part = slice(taken, min(taken + count, len(rows)))
+            taken = part.stop
+        if (count := part.stop - part.start) == 0:
+            return False
+        began = time.perf_counter()
+        new = compute(worker, rows[part])
+        jax.tree.map(lambda old, new: np.copyto(old[part], new), results, new)
+        wanted[worker] = max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began)))
+        with lock:
+            on_progress(count)
+        return True
+
+    if len(rows):
+        in_threads([functools.partial(work, worker) for worker in range(workers)])
+    return results

@@ -1,7 +1,7 @@
 """One face for the built-in methods and for any object with the method interface."""
 
 import contextlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Protocol, Self
 
 import chex
@@ -13,11 +13,12 @@ from jax.tree_util import PyTreeDef
 from sbmd_jax._base.arrays import PyTree, all_finite
 from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.pytree import Struct, definer, is_ours, static
-from sbmd_jax._base.stamps import Stamped, stamp_of
+from sbmd_jax._base.stamps import Stamp, Stamped, stamp_of
 from sbmd_jax.kernel import upkeep
 from sbmd_jax.kernel.core import BaseMethod, as_horizon
 from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.orders import Order
 from sbmd_jax.kernel.packing import Packing
 from sbmd_jax.kernel.state import State
 from sbmd_jax.kernel.status import DIVERGED, OK
@@ -51,6 +52,19 @@ class Driver(Stamped):
     @property
     def method(self) -> Any:
         return self.held.method if isinstance(self.held, _Opaque | _Parts) else self.held
+
+    @property
+    def sampler(self) -> PyTree:
+        """All that decides what `sample` makes of a key; None if that is unknown."""
+        method = self.held
+        if not isinstance(method, BaseMethod) or definer(method, "sample") is not BaseMethod:
+            return None
+        return _Sampler(method.problem.sample, method.problem.stamp, method.mini_batch.size)
+
+    @property
+    def order(self) -> Order | None:
+        """The order that `draw` takes its block from; None if the method draws for itself."""
+        return None
 
     def checked(self, num_steps: int, x0: PyTree) -> tuple[int, PyTree]:
         """The arguments of `init`, validated before they are traced."""
@@ -146,6 +160,10 @@ class _Native(Driver):
 
     held: Method
 
+    @property
+    def order(self) -> Order:
+        return self.held.order
+
     def packing(self, x0: PyTree) -> Packing | None:
         return Packing.of(self.held, x0)
 
@@ -186,6 +204,14 @@ class _Native(Driver):
 
     def error(self, state: State, x: PyTree) -> jax.Array:
         return self.held.error_at(state, x)
+
+
+class _Sampler(Struct):
+    """A problem's `sample`. The stamp tells if a global that it reads has changed."""
+
+    sample: Callable[[jax.Array], PyTree] | None
+    stamp: Stamp | None = static()
+    batch_size: int | None = static()
 
 
 class _Parts(Struct):

@@ -13,6 +13,7 @@ from sbmd_jax._base.pytree import static
 from sbmd_jax._base.stamps import Stamped, stamp_of
 from sbmd_jax._base.threefry import with_pure_draws
 from sbmd_jax.engine import loop
+from sbmd_jax.engine.draws import CHUNK, Tape
 from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
 from sbmd_jax.engine.metrics import Metrics
 from sbmd_jax.kernel.status import INVALID_STEP, OK
@@ -61,6 +62,16 @@ class Job(Stamped):
         """Whether each seed has a method or a start of its own."""
         return self.make is not None or self.make_start is not None
 
+    @property
+    def sampler(self) -> PyTree:
+        """All that decides its batches beside the key; None if that is unknown."""
+        return None if self.driver is None else self.driver.sampler
+
+    @property
+    def order(self) -> PyTree:
+        """All that decides its blocks beside the key; None if that is unknown."""
+        return None if self.driver is None else self.driver.order
+
     def instance(self, key: jax.Array) -> tuple[Driver, PyTree]:
         """The method and the start of the run with this key."""
         key, x0 = with_pure_draws(key), self.x0
@@ -88,7 +99,8 @@ class Job(Stamped):
         num_steps: chex.Numeric,
         trace_steps: jax.Array | None = None,
         *,
-        longest: int = loop.CHUNK,
+        tape: Tape | None = None,
+        longest: int = CHUNK,
         fuse: bool = False,
     ) -> Outcome:
         """A whole run. A step of `trace_steps` that lies beyond its end records nothing."""
@@ -98,7 +110,7 @@ class Job(Stamped):
         if trace_steps is not None:
             stops = loop.Stops(trace_steps, lambda state: self.record(driver, state))
         state, traces = loop.advance_recording(
-            driver, state, key, span, stops, longest=longest, fuse=fuse
+            driver, state, key, span, stops, tape=tape, longest=longest, fuse=fuse
         )
         error, code = loop.conclude(driver, state, objective=self.objective)
         blocks = getattr(getattr(driver.method, "problem", None), "blocks", None)

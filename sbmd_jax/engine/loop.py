@@ -1,9 +1,4 @@
-"""The compiled loop: draw a chunk of steps' random numbers at once, then take those steps.
-
-A run's key is split in three: for `init`, for the steps and for the samples. Step k, counted from
-0, gets `fold_in(step_key, k)` and the batch `sample(fold_in(sample_key, k))`, so a trajectory does
-not depend on how it is cut into chunks.
-"""
+"""The compiled loop: draw a chunk of steps' random numbers at once, then take those steps."""
 
 import functools
 import warnings
@@ -13,23 +8,15 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from sbmd_jax._base.arrays import PyTree, num_bytes, put, take
-from sbmd_jax._base.threefry import NARROW, with_pure_draws, with_unrolled_keys
-from sbmd_jax._base.xla import as_one_kernel, row_major
+from sbmd_jax._base.arrays import PyTree, put, take
+from sbmd_jax._base.threefry import with_pure_draws, with_unrolled_keys
+from sbmd_jax._base.xla import as_one_kernel
+from sbmd_jax.engine.draws import CHUNK, Draws, Source, Tape
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.kernel.status import DIVERGED, OK
 from sbmd_jax.problem.oracles import as_scalar
-
-#: Not a power of two, whose strides would collide in the CPU's cache.
-CHUNK = 1040
-#: For runs of less than two chunks, which would waste much of what they draw.
-SHORT_CHUNK = 104
-#: The steps drawn at once under vmap, where the seeds already fill the vector lanes.
-VECTOR_CHUNK = 32
-_CHUNK_BYTES = 2**19
 
 
 class Span(NamedTuple):
@@ -62,15 +49,6 @@ class _Carry(NamedTuple):
     state: PyTree
     records: PyTree = None
     row: Any = None
-
-
-class _Draws(NamedTuple):
-    """The inputs of a chunk of steps. `row` is that of its first step in the caller's batches."""
-
-    drawn: jax.Array
-    sampled: PyTree
-    given: PyTree
-    row: chex.Numeric
 
 
 def start(driver: Driver, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> PyTree:
@@ -113,31 +91,34 @@ def advance_recording(
     stops: Stops | None,
     *,
     seeds: jax.Array | None = None,
+    tape: Tape | None = None,
     longest: int = CHUNK,
     fuse: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """`advance`, with a row of records for each of the `stops`, which must follow `span.first`.
 
     A chunk is cut into legs at the stops and where upkeep is due. They share the chunk's draws.
+    A `tape` serves only a span that starts the run.
     """
-    key, first, count = with_pure_draws(key), span.first, span.count
-    batch = None if span.batches is not None else jax.eval_shape(driver.sample, key)
-    size = int(np.clip(_CHUNK_BYTES // max(num_bytes(batch), 1), 1, longest))
+    first, count = span.first, span.count
     if isinstance(count, int):
-        size = max(1, min(size, count))
-    axes = jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= NARROW else 0, batch)
+        longest = max(1, min(longest, count))
+    source = Source.of(driver, key, longest, span.batches is None, seeds)
+    size = source.size
     # Legs have traced lengths, so a loop that must be differentiable does without them.
     differentiable = isinstance(count, int) and stops is None
     periods = [] if differentiable else driver.periods(state)
     in_legs = bool(periods) or stops is not None
     one_step = driver.advance_in_leg if in_legs else driver.advance
 
-    def steps(state: PyTree, draws: _Draws, lower: chex.Numeric, upper: chex.Numeric) -> PyTree:
+    def steps(
+        state: PyTree, draws: Draws, begin: chex.Numeric, lower: chex.Numeric, upper: chex.Numeric
+    ) -> PyTree:
         def step(t: jax.Array, state: PyTree) -> PyTree:
-            if draws.given is None:
-                batch = jax.tree.map(lambda leaf, axis: take(leaf, t, axis), draws.sampled, axes)
+            if span.batches is None:
+                batch = source.batch_at(draws, t)
             else:
-                batch = jax.tree.map(lambda leaf: take(leaf, draws.row + t), draws.given)
+                batch = jax.tree.map(lambda rows: take(rows, begin - span.offset + t), span.batches)
             return one_step(state, take(draws.drawn, t), batch)
 
         return lax.fori_loop(lower, upper, step, state)
@@ -145,16 +126,10 @@ def advance_recording(
     take_steps = functools.partial(as_one_kernel, steps) if fuse else steps
 
     def chunk(carry: _Carry, begin: chex.Numeric, length: chex.Numeric) -> _Carry:
-        each_step = functools.partial(_each_step, key, begin + jnp.arange(size), seeds)
-        drawn = each_step(lambda key, k: driver.draw(key, k, carry.state), stream=1, axes=0)
-        sampled = None
-        if batch is not None:
-            sampled = each_step(lambda key, _: driver.sample(key), stream=2, axes=axes)
-        if in_legs and fuse:
-            sampled = jax.tree.map(row_major, sampled)
-        draws = _Draws(drawn, sampled, span.batches, begin - span.offset)
+        draws = source.chunk(carry.state, begin, tape)
         if not in_legs:
-            return _Carry(driver.between_chunks(take_steps(carry.state, draws, 0, length), length))
+            state = take_steps(carry.state, draws, begin, 0, length)
+            return _Carry(driver.between_chunks(state, length))
 
         def leg(pair: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
             carry, lower = pair
@@ -162,7 +137,7 @@ def advance_recording(
             if stops is not None:
                 ahead.append(_next_stop(stops, carry) - (begin + lower))
             upper = lower + jnp.clip(jnp.stack(ahead).min(), 1, length - lower)
-            state = take_steps(driver.start_leg(carry.state), draws, lower, upper)
+            state = take_steps(driver.start_leg(carry.state), draws, begin, lower, upper)
             carry = carry._replace(state=state)
             if stops is not None:
                 carry = _recorded(driver, stops, carry, begin + upper)
@@ -203,30 +178,6 @@ def _recorded(driver: Driver, stops: Stops, carry: _Carry, done: jax.Array) -> _
         return jax.tree.map(lambda rows, x: put(rows, carry.row, x), records, stops.record(state))
 
     return _Carry(state, lax.cond(due, record, lambda same: same, carry.records), carry.row + due)
-
-
-def _each_step(
-    key: jax.Array,
-    numbers: jax.Array,
-    seeds: jax.Array | None,
-    function: Callable[[jax.Array, jax.Array], PyTree],
-    stream: int,
-    axes: PyTree,
-) -> PyTree:
-    """`function(step's key, step's number)` for a chunk of steps, from one of the run's streams."""
-
-    def draw(key: jax.Array) -> PyTree:
-        # Counters beyond 32 bits move on to a fresh pair of streams.
-        era = numbers[0] >> 32 if numbers.dtype == jnp.int64 else 0
-        base = jax.random.fold_in(key, stream + 2 * era)
-
-        def one(k: jax.Array) -> PyTree:
-            key = jax.random.fold_in(base, k)
-            return function(key if seeds is None else jax.random.fold_in(key, seeds[k]), k)
-
-        return jax.vmap(one, out_axes=axes)(numbers)
-
-    return with_unrolled_keys(draw, key)
 
 
 def conclude(

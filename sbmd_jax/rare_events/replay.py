@@ -5,7 +5,6 @@ and batch. A step's keys depend only on its number and its seed. So a row of ran
 random run, and changing one seed redraws one step and leaves the others as they were.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +17,8 @@ from sbmd_jax._base.arrays import PyTree, put, take
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
-from sbmd_jax.engine.cores import in_threads, num_cores
+from sbmd_jax.engine.cores import in_slices, num_cores
+from sbmd_jax.engine.draws import CHUNK, VECTOR_CHUNK
 from sbmd_jax.engine.interface import Driver
 
 #: The most steps, and the most rows, that one call of the compiled program is given.
@@ -41,8 +41,8 @@ class Replayer:
         self, driver: Driver, key: jax.Array, x0: PyTree, devices: Sequence[Any], lanes: int | None
     ) -> None:
         copies = [jax.device_put((driver, key, x0), device) for device in devices]
-        self._on_cpu = devices[0].platform == "cpu"
-        workers = max(num_cores(), len(copies)) if self._on_cpu else len(copies)
+        on_cpu = devices[0].platform == "cpu"
+        workers = max(num_cores(), len(copies)) if on_cpu else len(copies)
         self._inputs = [copies[worker % len(copies)] for worker in range(workers)]
         self._lanes = lanes
 
@@ -52,26 +52,18 @@ class Replayer:
         """The errors and the status codes of the rows. `on_progress` is given finished runs."""
         width = splices.shape[1]
         size = min(self._lanes or max(_CALL_STEPS // width, 1), _CALL_ROWS)
-        errors, codes = np.empty(len(splices)), np.empty(len(splices), int)
-        firsts = iter(range(0, len(splices), size))
 
-        def work(inputs: Any) -> bool:
-            if (first := next(firsts, None)) is None:
-                return False
-            rows = slice(first, first + size)
-            count = len(splices[rows])
+        def compute(worker: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            inputs, count = self._inputs[worker], len(rows)
             slots = np.zeros((size, width), np.uint32)
-            slots[:count] = splices[rows]
+            slots[:count] = rows
             if self._lanes:
-                results = _side_by_side(*inputs, slots)
+                errors, codes = _side_by_side(*inputs, slots)
             else:
-                results = (_in_turn if self._on_cpu else _in_turn.plain)(*inputs, slots, count)
-            errors[rows], codes[rows] = (np.asarray(result)[:count] for result in results)
-            on_progress(count)
-            return True
+                errors, codes = _in_turn(*inputs, slots, count)
+            return np.asarray(errors, float)[:count], np.asarray(codes, int)[:count]
 
-        in_threads([functools.partial(work, inputs) for inputs in self._inputs])
-        return errors, codes
+        return in_slices(compute, splices, len(self._inputs), (size, size), on_progress)
 
 
 def _outcome(
@@ -91,9 +83,7 @@ def _side_by_side(
     driver: Driver, key: jax.Array, x0: PyTree, splices: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The errors and codes of all `splices`, under `vmap`."""
-    return jax.vmap(lambda splice: _outcome(driver, key, x0, splice, loop.VECTOR_CHUNK, False))(
-        splices
-    )
+    return jax.vmap(lambda splice: _outcome(driver, key, x0, splice, VECTOR_CHUNK, False))(splices)
 
 
 @Hinted
@@ -103,7 +93,7 @@ def _in_turn(
     """The errors and codes of the first `count` of `splices`, one after another."""
 
     def one(row: jax.Array, results: Any) -> Any:
-        error, code = _outcome(driver, key, x0, take(splices, row), loop.CHUNK, fuse)
+        error, code = _outcome(driver, key, x0, take(splices, row), CHUNK, fuse)
         return put(results[0], row, error.astype(float)), put(results[1], row, code)
 
     return lax.fori_loop(

@@ -252,8 +252,8 @@ def compare(
             raise ValueError(
                 "Only some of the problems know their optimum. Give it to all or none."
             )
-        studies = {}
-        for name, subject in subjects.items():
-            own = None if folder is None else folder / folder_name(name)
-            studies[name] = dataclasses.replace(carry_out(subject, request, own, hosts), name=name)
+        folders = None if folder is None else [folder / folder_name(name) for name in subjects]
+        made = carry_out(list(subjects.values()), request, folders, hosts)
+    pairs = zip(subjects, made, strict=True)
+    studies = {name: dataclasses.replace(study, name=name) for name, study in pairs}
     return Comparison(studies, None if request.num_passes is None else np.array(request.num_passes))

@@ -4,7 +4,7 @@ import contextlib
 import json
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.job import Outcome
 from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.seeds import HostedRunner, SeedRunner
+from sbmd_jax.engine.teams import Task, teams_of
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.fingerprint import difference
@@ -148,78 +149,107 @@ def complete(
     """All the runs that the request asks for, on every host.
 
     Args:
-        subjects: One method; or settings of a sweep with the same horizons and trace steps.
+        subjects: The methods.
         request: The request.
         folders: Where to save each, if anywhere.
         hosts: The hosts.
-        lanes: For a sweep, its jobs side by side. Any lanes beyond the subjects are ignored.
+        lanes: For settings of a sweep with the same horizons and trace steps, their jobs side by
+            side. Any lanes beyond the subjects are ignored.
     """
-    first, compared = subjects[0], folders is not None or hosts.count > 1
-    runner = first.runner(request.key, request.vectorize, request.devices, lanes)
+    compared = folders is not None or hosts.count > 1
+    leaders = subjects if lanes is None else subjects[:1]
+    runners = [s.runner(request.key, request.vectorize, request.devices, lanes) for s in leaders]
     records = [Record.empty(s, request, compared=compared, bounds=lanes is None) for s in subjects]
     _require_agreement(hosts, records)
     saver = Saver(records, folders if hosts.index == 0 else None)
     with saver.resumed(subjects, request):
         results = [Results(record) for record in records]
         for result in results:  # Only the first host has saved runs to hand in.
-            for n in first.horizons:
+            for n in result.record.num_steps:
                 result.append(n, 0, hosts.share(**result.saved(n))[0])
-        most = min(_MOST_SEEDS, _ROUND_BYTES // (len(subjects) * first.bytes_per_seed))
-        width = 1 if lanes is None else lanes.width
-        _run_missing(runner, results, hosts, saver, request.progress, most, width, compared)
-        if lanes is None and (curves := records[0].curves) is not None:
-            pace = curves.seconds_per_step
-            if pace is None and hosts.index == 0:
-                pace = runner.seconds_per_step(curves.num_steps)
-            curves.seconds_per_step = hosts.share(pace=pace or 0.0)[0]["pace"]
+        served = [[result] for result in results] if lanes is None else [results]
+        work = _Work(dict(zip(runners, served, strict=True)), hosts)
+        most = min(_MOST_SEEDS, _ROUND_BYTES // sum(s.bytes_per_seed for s in subjects))
+        work.finish(saver, request.progress, most, in_small_rounds=compared)
+        if lanes is None:
+            work.time_curves()
     return results
 
 
-def _run_missing(
-    runner: SeedRunner | HostedRunner,
-    results: list[Results],
-    hosts: Hosts,
-    saver: Saver,
-    progress: bool | None,
-    most: int,
-    width: int,
-    in_small_rounds: bool,
-) -> None:
-    """A round takes the next seeds through all horizons, so an interrupted study can be read."""
-    record = results[0].record
-    horizons, num_seeds = record.num_steps, record.num_seeds
+class _Work:
+    """The runs that are missing. `results` has those of each runner's lanes."""
 
-    def done(num_steps: int) -> int:
-        return min(result.done[num_steps] for result in results)
+    def __init__(
+        self, results: dict[SeedRunner | HostedRunner, list[Results]], hosts: Hosts
+    ) -> None:
+        self._results, self._hosts = results, hosts
+        records = {runner: lanes[0].record for runner, lanes in results.items()}
+        self._num_seeds = next(iter(records.values())).num_seeds
+        self._tasks = [
+            Task(runner, n, traced=record.curves_at(n) is not None)
+            for runner, record in records.items()
+            for n in record.num_steps
+        ]
+        self._teams = teams_of(self._tasks, self._num_seeds // hosts.count)
 
-    def extend(num_steps: int, stop: int) -> None:
-        first, traced = done(num_steps), record.curves_at(num_steps) is not None
-        seeds = hosts.part(first, stop)
-        own: Outcome = runner.run(seeds, num_steps, traced, lambda k: bar.update(k * hosts.count))
+    def finish(self, saver: Saver, progress: bool | None, most: int, in_small_rounds: bool) -> None:
+        """A round takes the next seeds through all tasks, so an interrupted study can be read."""
+        hosts, num_seeds = self._hosts, self._num_seeds
+        steps = sum(
+            task.runner.width * task.num_steps * (num_seeds - self._done(task))
+            for task in self._tasks
+        )
+        for task in self._tasks:  # Compile now, or the bar would forecast hours.
+            if self._done(task) < num_seeds and not task.runner.vectorize:
+                self._teams[task].run([task], np.arange(0), lambda _: None)
+        least = max(runner.full_load for runner in self._results) * hosts.count
+        size = least if in_small_rounds else max(most, least)
+        with progress_bar(steps, "step", progress if hosts.index == 0 else False) as bar:
+            while (first := min(map(self._done, self._tasks))) < num_seeds:
+                size = hosts.share(size=size)[0]["size"]
+                stop, began = min(first + size, num_seeds), time.perf_counter()
+                self._round(stop, saver, lambda steps: bar.update(steps * hosts.count))
+                growth = min(saver.period / (time.perf_counter() - began), 16)
+                size = least * max(int(min(size * growth, most)) // least, 1)
+
+    def time_curves(self) -> None:
+        """Give each curve the time of a step, for an axis of seconds."""
+        for task in self._tasks:
+            if not task.traced:
+                continue
+            curves = self._results[task.runner][0].record.curves
+            assert curves is not None
+            pace = curves.seconds_per_step
+            if pace is None and self._hosts.index == 0:
+                pace = self._teams[task].seconds_per_step(task)
+            curves.seconds_per_step = self._hosts.share(pace=pace or 0.0)[0]["pace"]
+
+    def _done(self, task: Task) -> int:
+        return min(result.done[task.num_steps] for result in self._results[task.runner])
+
+    def _round(self, stop: int, saver: Saver, on_progress: Callable[[int], object]) -> None:
+        """Bring all tasks to `stop` seeds. Hosts may form other teams, but share in one order."""
+        ready: dict[Task, Outcome] = {}
+        for task in self._tasks:
+            if (first := self._done(task)) >= stop:
+                continue
+            if task not in ready:
+                team = self._teams[task]
+                level = [mate for mate in team.tasks if self._done(mate) == first]
+                outcomes = team.run(level, self._hosts.part(first, stop), on_progress)
+                ready.update(zip(level, outcomes, strict=True))
+            self._append(task, first, ready.pop(task))
+            saver.save_if_due()
+
+    def _append(self, task: Task, first: int, own: Outcome) -> None:
+        """Add this host's outcomes and those of the others, which start at the seed `first`."""
         if (~own.weighted & (own.code == OK)).any():
-            loop.warn_of_no_weight(num_steps)
-        for runs in hosts.share(**_runs(own.error, own.code, own.traces)):
-            for lane, result in enumerate(results):
-                result.append(
-                    num_steps, first, {name: rows[:, lane] for name, rows in runs.items()}
-                )
+            loop.warn_of_no_weight(task.num_steps)
+        for runs in self._hosts.share(**_runs(own.error, own.code, own.traces)):
+            for lane, result in enumerate(self._results[task.runner]):
+                own_lane = {name: rows[:, lane] for name, rows in runs.items()}
+                result.append(task.num_steps, first, own_lane)
             first += len(runs["errors"])
-
-    work = width * sum(n * (num_seeds - done(n)) for n in horizons)
-    if work and not runner.vectorize:  # Compile now, or the bar would forecast hours.
-        runner.run(np.arange(0), horizons[0])
-    least = runner.full_load * hosts.count
-    size = least if in_small_rounds else max(most, least)
-    with progress_bar(work, "step", progress if hosts.index == 0 else False) as bar:
-        while (first := min(map(done, horizons))) < num_seeds:
-            size = hosts.share(size=size)[0]["size"]
-            stop, began = min(first + size, num_seeds), time.perf_counter()
-            for n in horizons:
-                if done(n) < stop:
-                    extend(n, stop)
-                    saver.save_if_due()
-            growth = min(saver.period / (time.perf_counter() - began), 16)
-            size = least * max(int(min(size * growth, most)) // least, 1)
 
 
 def _require_agreement(hosts: Hosts, records: Sequence[Record]) -> None:

@@ -97,16 +97,21 @@ def study(
         )
         subject = request.subject(method)
         request.require_memory([subject])
-        return carry_out(subject, request, as_folder(out), hosts)
+        folder = as_folder(out)
+        return carry_out([subject], request, None if folder is None else [folder], hosts)[0]
 
 
-def carry_out(subject: Subject, request: Request, out: Path | None, hosts: Hosts) -> Study:
-    """The study of a subject that has been checked."""
-    (results,) = complete([subject], request, None if out is None else [out], hosts)
-    made = study_of(results.record, subject.horizons, results.errors.T, results.codes.T)
-    if (note := heavy_tail_note(made.errors, made.num_steps)) is not None:
-        warnings.warn(f"{subject.name}: {note}", stacklevel=3)
-    return made
+def carry_out(
+    subjects: Sequence[Subject], request: Request, folders: Sequence[Path] | None, hosts: Hosts
+) -> list[Study]:
+    """The studies of subjects that have been checked."""
+    studies = []
+    for subject, results in zip(subjects, complete(subjects, request, folders, hosts), strict=True):
+        made = study_of(results.record, subject.horizons, results.errors.T, results.codes.T)
+        if (note := heavy_tail_note(made.errors, made.num_steps)) is not None:
+            warnings.warn(f"{subject.name}: {note}", stacklevel=3)
+        studies.append(made)
+    return studies
 
 
 def load_study(out: Folder, num_steps: int | Iterable[int] | None = None) -> Study:

@@ -268,4 +268,4 @@ def _afresh(
     with Hosts(request.all_hosts) as hosts:
         subject = request.subject(make(**setting))
         request.require_memory([subject])
-        return carry_out(subject, request, None, hosts)
+        return carry_out([subject], request, None, hosts)[0]

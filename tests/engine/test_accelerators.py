@@ -11,7 +11,7 @@ import sbmd_jax as sbmd
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.lanes import Lanes
-from sbmd_jax.engine.seeds import side_by_side
+from sbmd_jax.engine.programs import side_by_side
 from sbmd_jax.geometry import Entropy, Simplex
 from tests.engine.hlo import whole_vector_work
 from tests.problems import VARIANTS, bowl

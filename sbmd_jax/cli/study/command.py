@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.solve.report import show
 from sbmd_jax.cli.study import output
@@ -121,7 +122,7 @@ def _run(args: argparse.Namespace) -> int:
     if grid and args.axis == "seconds":
         raise ValueError("A sweep runs its settings side by side, so it has no axis of seconds.")
     _join(args)
-    precision = jax.enable_x64() if args.x64 else contextlib.nullcontext()
+    precision = enable_x64() if args.x64 else contextlib.nullcontext()
     # What a user's own file prints must not end up among the results.
     with precision, contextlib.redirect_stdout(sys.stderr), Hosts() as hosts, _warnings_in_a_line():
         subject = load(args.problem, grid=grid)
@@ -169,7 +170,7 @@ def _study(
     request.require_memory([checked])
     if out is None:  # Only the first host touches the folder.
         out = Path() if hosts.index else output.default_folder(subject.name, checked, request)
-    result = carry_out(checked, request, out, hosts)
+    (result,) = carry_out([checked], request, [out], hosts)
     return result, out, output.report(result, args.problem, args.seed, out)
 
 

@@ -1,0 +1,151 @@
+"""A run's random numbers, drawn for a chunk of steps at once or read back from a tape.
+
+A run's key is split in three: for `init`, for the steps and for the samples. Step k, counted from
+0, gets `fold_in(step_key, k)` and the batch `sample(fold_in(sample_key, k))`, so a trajectory does
+not depend on how it is cut into chunks.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sbmd_jax._base.arrays import PyTree, num_bytes, take
+from sbmd_jax._base.threefry import NARROW, with_pure_draws, with_unrolled_keys
+from sbmd_jax._base.xla import row_major
+from sbmd_jax.engine.interface import Driver
+
+#: Not a power of two, whose strides would collide in the CPU's cache.
+CHUNK = 1040
+#: For runs of less than two chunks, which would waste much of what they draw.
+SHORT_CHUNK = 104
+#: The steps drawn at once under vmap, where the seeds already fill the vector lanes.
+VECTOR_CHUNK = 32
+_CHUNK_BYTES = 2**19
+_STEP_STREAM, _SAMPLE_STREAM = 1, 2
+
+
+class Draws(NamedTuple):
+    """For each step of a chunk, what the driver drew from its key (a block) and its batch."""
+
+    drawn: jax.Array | None
+    sampled: PyTree
+
+
+class Tape(NamedTuple):
+    """The first chunks of a run, drawn beforehand for all runs with that key.
+
+    Attributes:
+        rows: The draws of a chunk in each row. A field that is None is drawn afresh.
+        count: How many chunks of the run are there.
+        first: The row of its first chunk.
+    """
+
+    rows: Draws
+    count: chex.Numeric = 0
+    first: chex.Numeric = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Makes the draws of one run, inside a traced program.
+
+    Attributes:
+        driver: The method.
+        key: The run's key.
+        size: The steps in a chunk.
+        batch: The shapes of one sampled batch, or None if none is sampled.
+        seeds: A number for each step to fold into its keys, so that steps can be redrawn singly.
+    """
+
+    driver: Driver
+    key: jax.Array
+    size: int
+    batch: PyTree
+    seeds: jax.Array | None
+
+    @classmethod
+    def of(
+        cls,
+        driver: Driver,
+        key: jax.Array,
+        longest: int,
+        sampling: bool = True,
+        seeds: jax.Array | None = None,
+    ) -> Self:
+        """With chunks of `longest` steps, or of fewer if the batches are large."""
+        key = with_pure_draws(key)
+        batch = jax.eval_shape(driver.sample, key) if sampling else None
+        return cls(driver, key, chunk_size(batch, longest), batch, seeds)
+
+    def chunk(self, state: PyTree, begin: chex.Numeric, tape: Tape | None = None) -> Draws:
+        """The draws of the steps from `begin` on. With a tape, a chunk must start there."""
+
+        def drawn() -> jax.Array:
+            draw = functools.partial(self.driver.draw, state=state)
+            return self._each_step(draw, begin, _STEP_STREAM, axes=0)
+
+        def sampled() -> PyTree:
+            if self.batch is None:
+                return None
+            batches = self._each_step(
+                lambda key, _: self.driver.sample(key), begin, _SAMPLE_STREAM, self._axes
+            )
+            return jax.tree.map(row_major, batches)
+
+        if tape is None:
+            return Draws(drawn(), sampled())
+        number = begin // self.size
+
+        def read_or(draw: Callable[[], PyTree], rows: PyTree) -> PyTree:
+            def read() -> PyTree:
+                return jax.tree.map(lambda leaf: take(leaf, tape.first + number), rows)
+
+            return draw() if rows is None else lax.cond(number < tape.count, read, draw)
+
+        return Draws(read_or(drawn, tape.rows.drawn), read_or(sampled, tape.rows.sampled))
+
+    def batch_at(self, draws: Draws, t: jax.Array) -> PyTree:
+        """The batch of step `t` of a chunk."""
+        return jax.tree.map(lambda leaf, axis: take(leaf, t, axis), draws.sampled, self._axes)
+
+    @property
+    def _axes(self) -> PyTree:
+        """The axis of the steps in each leaf of a chunk of batches."""
+        return jax.tree.map(lambda leaf: leaf.ndim if leaf.size <= NARROW else 0, self.batch)
+
+    def _each_step(
+        self,
+        function: Callable[[jax.Array, jax.Array], PyTree],
+        begin: chex.Numeric,
+        stream: int,
+        axes: PyTree,
+    ) -> PyTree:
+        """`function(step's key, step's number)` for a chunk, from one of the run's streams."""
+        numbers = begin + jnp.arange(self.size)
+
+        def draw(key: jax.Array) -> PyTree:
+            # Counters beyond 32 bits move on to a fresh pair of streams.
+            era = numbers[0] >> 32 if numbers.dtype == jnp.int64 else 0
+            base = jax.random.fold_in(key, stream + 2 * era)
+
+            def one(k: jax.Array) -> PyTree:
+                key = jax.random.fold_in(base, k)
+                if self.seeds is not None:
+                    key = jax.random.fold_in(key, self.seeds[k])
+                return function(key, k)
+
+            return jax.vmap(one, out_axes=axes)(numbers)
+
+        return with_unrolled_keys(draw, self.key)
+
+
+def chunk_size(batch: PyTree, longest: int) -> int:
+    """The steps in a chunk, so that batches like this one stay in the CPU's cache."""
+    return int(np.clip(_CHUNK_BYTES // max(num_bytes(batch), 1), 1, longest))
