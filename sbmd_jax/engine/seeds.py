@@ -16,7 +16,7 @@ from sbmd_jax.engine.job import Job, Outcome
 from sbmd_jax.engine.lanes import Lanes
 
 #: The most seeds in one call of the compiled program, and the most bytes of their results.
-_SLOTS, _CALL_BYTES = 1024, 2**21
+_SLOTS, _CALL_BYTES = 8192, 2**21
 
 
 class SeedRunner:
