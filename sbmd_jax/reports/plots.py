@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +22,8 @@ Target = str | os.PathLike[str] | IO[bytes] | None
 _CONFIDENCE = 0.95
 #: A tail is drawn through about twice this many of its errors, whatever the number of seeds.
 _POINTS = 200
+#: The finished axes that are in our style, so that what is drawn on them later is too.
+_OURS: "weakref.WeakSet[Axes]" = weakref.WeakSet()
 
 
 class Series(NamedTuple):
@@ -47,20 +50,19 @@ class Series(NamedTuple):
 
 @contextlib.contextmanager
 def axes(ax: Any, path: Target = None) -> Iterator["Axes"]:
-    """The caller's axes in the caller's style, or new ones in ours; saved to `path` if given."""
-    if ax is not None:
-        if not hasattr(ax, "loglog"):
-            raise TypeError(f"ax must be one matplotlib Axes, got {ax!r}. To save, use plot(path).")
+    """The caller's axes in the style that they have, or new ones in ours; saved to any `path`."""
+    if ax is not None and not hasattr(ax, "loglog"):
+        raise TypeError(f"ax must be one matplotlib Axes, got {ax!r}. To save, use plot(path).")
+    ours = ax is None or ax in _OURS
+    with style.paper() if ours else contextlib.nullcontext():
+        if ax is None:
+            _, ax = style.panels(pyplot=path is None)
         yield ax
+        if ours:
+            style.legend_above(ax)
+            _OURS.add(ax)
         if path is not None:
             ax.figure.savefig(path)
-        return
-    with style.paper():
-        made, ax = style.panels(pyplot=path is None)
-        yield ax
-        style.legend_above(ax)
-        if path is not None:
-            made.savefig(path)
 
 
 def figure(
@@ -72,6 +74,7 @@ def figure(
         for draw, ax in zip(panels, np.ravel(row), strict=True):
             draw(ax)
             style.legend_above(ax)
+            _OURS.add(ax)
         if title is not None:
             made.suptitle(title)
         if path is not None:
@@ -80,10 +83,13 @@ def figure(
 
 
 def space_labels(ax: "Axes") -> None:
-    """Keep the labels of a logarithmic x axis apart, however short its range."""
-    from sbmd_jax.reports.ticks import SpacedLabels
+    """Give each logarithmic axis labels that are plain and apart, however short its range."""
+    from sbmd_jax.reports.ticks import LogLabels
 
-    ax.xaxis.set_minor_formatter(SpacedLabels(labelOnlyBase=False))
+    for axis in ax.xaxis, ax.yaxis:
+        if axis.get_scale() == "log":
+            axis.set_major_formatter(LogLabels(minor=False))
+            axis.set_minor_formatter(LogLabels(minor=True))
 
 
 class Scale(NamedTuple):
@@ -243,7 +249,7 @@ def _finish(ax: "Axes", x: Scale, y: Scale, note: str) -> None:
     ax.set(xlabel=x.label, ylabel=y.label, yscale="log" if y.log else "linear")
     if x.log:
         ax.set_xscale("log")
-        space_labels(ax)
+    space_labels(ax)
     ax.legend(title=note or None, title_fontsize="small", loc="best")
 
 

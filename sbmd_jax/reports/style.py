@@ -27,6 +27,9 @@ _SETTINGS: dict[Any, Any] = {
     "legend.labelspacing": 0.3,
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
+    # A minor tick is shorter by 1.5 points, and its label should line up with the others.
+    "xtick.minor.pad": 5,
+    "ytick.minor.pad": 5,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.linewidth": 0.7,
@@ -95,13 +98,21 @@ def panels(columns: int = 1, rows: int = 1, *, pyplot: bool = False) -> tuple[An
 
 def legend_above(ax: Any) -> None:
     """Move the legend above the axes, where it cannot hide a curve, and make room for it."""
-    title, labels = ax.get_legend().get_title().get_text(), ax.get_legend_handles_labels()[1]
+    title = ax.get_legend().get_title().get_text()
+    entries: list[tuple[Any, str]] = []
+    for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+        # Dashes mean a bound in any colour, so one entry serves all that have its name.
+        if not (label.endswith("bound") and label in (known for _, known in entries)):
+            entries.append((handle, label))
+    handles, labels = zip(*entries, strict=True)
     longest = max(map(len, labels))
-    columns = 3 if longest <= 14 and len(labels) > 4 else 2 if longest <= 36 else 1
+    columns = 3 if longest <= 14 and len(labels) != 4 else 2 if longest <= 36 else 1
     rows = -(-len(labels) // columns) + title.count("\n")
     figure = ax.get_figure(root=True)
     figure.set_figheight(max(figure.get_figheight(), PANEL[1] + 0.15 * (rows - 2)))
     ax.legend(
+        handles,
+        labels,
         title=title or None,
         title_fontsize="small",
         loc="lower center",

@@ -13,6 +13,10 @@ Columns = Mapping[str, Sequence[str]]
 
 _ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _ESCAPES |= {sign: rf"\{sign}" for sign in "&%$#_{}"} | {sign: f"${sign}$" for sign in "<>|"}
+#: A formula, which stays as it is, or a sign that needs an escape.
+_SPECIAL = re.compile(r"\$[^$%&#]+\$|[\\~^&%$#_{}<>|]")
+#: The start of a cell that is a number or empty. A column of those is aligned to the right.
+_NUMBER = re.compile(r"$|--|\$?-?(\d|\\infty)")
 
 
 def counts(values: Sequence[int] | np.ndarray) -> list[str]:
@@ -40,35 +44,47 @@ def aligned(columns: Columns) -> list[str]:
 
 
 def latex(columns: Columns, notes: Sequence[str] = ()) -> str:
-    """A `tabular` for the package booktabs. Titles and notes are escaped, and cells are not."""
+    """A `tabular` for the package booktabs. Titles are escaped, and notes become comments."""
     rows = [list(map(escaped, columns)), *zip(*columns.values(), strict=True)]
     head, *body = (" & ".join(row) + r" \\" for row in rows)
-    lines = [rf"\begin{{tabular}}{{{'r' * len(columns)}}}", r"\toprule", head, r"\midrule"]
-    lines += [*body, r"\bottomrule", r"\end{tabular}"]
-    return "\n".join([*(f"% {note}" for note in notes), *lines]) + "\n"
+    sides = "".join("r" if all(map(_NUMBER.match, cells)) else "l" for cells in columns.values())
+    comments = [f"% {line}" for note in notes for line in note.splitlines()]
+    # Without padding at its edges, a study's table fits a text width of 6.5 inches.
+    lines = [*comments, r"\begin{tabular}{@{}" + sides + "@{}}", r"\toprule", head, r"\midrule"]
+    return "\n".join([*lines, *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
 
 
 def escaped(text: str) -> str:
-    return re.sub(r"[\\~^&%$#_{}<>|]", lambda sign: _ESCAPES[sign[0]], text)
+    """The text for LaTeX. What stands between two dollar signs is a formula, as in a figure."""
+    escaped_text = _SPECIAL.sub(lambda found: _ESCAPES.get(found[0], found[0]), text)
+    # At the start of a row, either sign would be read as an argument of the line break before it.
+    return "{}" + escaped_text if text.startswith(("[", "*")) else escaped_text
 
 
 def latex_numbers(values: Sequence[float] | np.ndarray) -> list[str]:
-    return [_latex_cell([value]) for value in values]
+    scientific = _needs_powers(values)
+    return [_latex_cell([value], scientific) for value in values]
 
 
 def latex_intervals(estimate: Estimate) -> list[str]:
     """Each value with its interval, to enough digits to tell the ends apart."""
-    return [_latex_cell(list(row)) for row in zip(*estimate, strict=True)]
+    scientific = _needs_powers(estimate.value)
+    return [_latex_cell(list(row), scientific) for row in zip(*estimate, strict=True)]
 
 
-def _latex_cell(row: list[float]) -> str:
+def _needs_powers(values: Sequence[float] | np.ndarray) -> bool:
+    """Whether a column is written with powers of ten. One notation makes its rows comparable."""
+    return any(0 < abs(value) < 0.01 or 1e3 <= abs(value) < math.inf for value in values)
+
+
+def _latex_cell(row: list[float], scientific: bool) -> str:
     value, width = row[0], row[-1] - row[1] if row[1:] and np.isfinite(row).all() else math.inf
     if np.isnan(value):
         return "--"
     if np.isinf(value):
         return f"${_digits(value, 0)}$"
     magnitude = math.floor(math.log10(abs(value))) if value else 0
-    power = magnitude if not -2 <= magnitude <= 2 else 0
+    power = magnitude if scientific else 0
     digits = 2 - magnitude + power
     if 0 < width < math.inf:
         digits = min(max(digits, power - math.floor(math.log10(width))), digits + 5)

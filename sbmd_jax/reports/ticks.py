@@ -1,25 +1,46 @@
-"""Tick labels that do not run into each other. Importing this loads matplotlib."""
+"""Tick labels for logarithmic axes that span little. Importing this loads matplotlib."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.ticker import LogFormatterSciNotation
 
-#: The share of a horizontal axis that one label needs.
-_WIDTH = 0.18
+#: The share of an axis that one label needs.
+_ROOM = {"x": 0.18, "y": 0.1}
+#: Numbers in this range are shorter written out than with a power of ten.
+_PLAIN = (1e-4, 1e6)
+#: The leading digits that get a label first.
+_ROUND = (1, 2, 5)
 
 
-class SpacedLabels(LogFormatterSciNotation):
-    """The minor labels of a logarithmic axis, short of those that would crowd another label."""
+class LogLabels(LogFormatterSciNotation):
+    """Powers of ten if two are in view, and otherwise round numbers that stay apart."""
+
+    def __init__(self, *, minor: bool) -> None:
+        # Infinite thresholds make matplotlib label every tick, and leave the choice to us.
+        super().__init__(labelOnlyBase=False, minor_thresholds=(np.inf, np.inf))
+        self.minor = minor
 
     def format_ticks(self, values: Any) -> list[str]:
         axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        majors = [tick for tick in axis.get_majorticklocs() if low <= tick <= high]
         labels = super().format_ticks(values)
-        low, high = sorted(np.log10(axis.get_view_interval()))
-        taken = [place for place in np.log10(axis.get_majorticklocs()) if low <= place <= high]
-        for number, place in enumerate(np.log10(values)):
-            if any(abs(place - other) < _WIDTH * (high - low) for other in taken):
-                labels[number] = ""
-            elif labels[number] and low <= place <= high:
-                taken.append(place)
-        return labels
+        if len(majors) >= 2 and high >= 10 * low:
+            return [""] * len(values) if self.minor else labels
+        if _PLAIN[0] <= low and high <= _PLAIN[1]:
+            labels = [f"{value:,.10g}" for value in values]
+        if not self.minor:
+            return labels
+        minors = [value for value in values if low <= value <= high]
+        shown = _spaced(minors, majors, _ROOM[axis.axis_name] * np.log(high / low))
+        return [label * (value in shown) for label, value in zip(labels, values, strict=True)]
+
+
+def _spaced(candidates: list[float], taken: list[float], gap: float) -> list[float]:
+    """`taken` and as many candidates as keep this gap between logarithms, the roundest first."""
+    chosen = list(taken)
+    for value in sorted(candidates, key=lambda value: float(f"{value:e}"[:8]) not in _ROUND):
+        if all(abs(np.log(value / other)) >= gap for other in chosen):
+            chosen.append(value)
+    return chosen

@@ -1,5 +1,8 @@
 """Tables and figures that are fit for a paper, and the cautions that go with them."""
 
+import shutil
+import subprocess
+
 import jax
 import numpy as np
 import pytest
@@ -65,12 +68,38 @@ def test_latex_cells_have_the_digits_that_their_intervals_need():
     )
     assert tables.latex_intervals(estimate) == [
         r"$1.235\;[1.234, 1.235] \times 10^{-4}$",
-        r"$0.500\;[0.250, \infty]$",
+        r"$5.00\;[2.50, \infty] \times 10^{-1}$",
         r"$1.23\;[1.10, 1.40] \times 10^{4}$",
         r"$\infty$",
         "--",
     ]
-    assert tables.escaped(r"a_b & 5% \x") == r"a\_b \& 5\% \textbackslash{}x"
+    assert tables.latex_numbers([0.5, 0.0123, 0.0]) == ["$0.500$", "$0.0123$", "$0.00$"]
+
+
+NAMES = {
+    r"a_b & 5% \x": r"a\_b \& 5\% \textbackslash{}x",
+    r"$\gamma_k$ = 1_0": r"$\gamma_k$ = 1\_0",
+    "[a]": "{}[a]",
+    "*b": "{}*b",
+}
+
+
+def test_names_are_escaped_apart_from_their_formulas():
+    assert {name: tables.escaped(name) for name in NAMES} == NAMES
+    assert tables.escaped("$5") == r"\$5"
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX with booktabs")
+def test_a_table_compiles(tmp_path):
+    estimate = sbmd.Estimate([1e-5, 0.5, np.inf, np.nan], [-np.inf] * 4, [np.inf] * 4)
+    columns = {"name_": list(map(tables.escaped, NAMES)), "mean": tables.latex_intervals(estimate)}
+    table = tables.latex(columns, ["a note\nof two lines, with a_b"])
+    assert "{@{}lr@{}}" in table
+    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "paper.tex").write_text(preamble + table + r"\end{document}")
+    command = ["pdflatex", "-interaction=nonstopmode", "paper.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout
 
 
 def test_a_bar_stays_out_of_redirected_output_unless_it_is_asked_for(capsys):
