@@ -15,7 +15,7 @@ _BUFFER_BYTES = 2**24
 
 def is_stream(batches: Any) -> bool:
     """Whether `batches` is to be iterated. Arrays, and tuples, lists and dicts of them, are not."""
-    stackable = jax.tree_util.is_tree_node(type(batches)) or hasattr(batches, "shape")
+    stackable = not jax.tree_util.all_leaves([batches]) or hasattr(batches, "shape")
     return not stackable and (hasattr(batches, "__iter__") or hasattr(batches, "__getitem__"))
 
 

@@ -269,7 +269,7 @@ def driver_of(method: Algorithm | Driver) -> Driver:
         )
     if is_ours(type(method)):
         return Driver(method)
-    if jax.tree_util.is_tree_node(type(method)):
+    if not jax.tree_util.all_leaves([method]):
         driver = Driver(method if isinstance(method, Struct) else _Parts.of(method))
         stamp = stamp_of("The method", _exercise, driver)
         # Without a trace, its code may need its fields as plain numbers.
