@@ -19,6 +19,9 @@ from sbmd_jax.data.source import Source, check_size
 
 _MISSING = sorted({case(mark) for mark in NO_NUMBER for case in (str, str.upper, str.title)})
 _MISSING.append("NaN")
+#: Before 3.1, pandas may get a number's last digits wrong unless it is told to take care.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 class Text(NamedTuple):
@@ -142,6 +145,7 @@ class _Body(NamedTuple):
                 header=None,
                 skipinitialspace=self.padded,
                 skip_blank_lines=False,
+                **_EXACT,
                 **options,
             )
         return [column.to_numpy()[self.kept] for _, column in frame.items()]

@@ -1,6 +1,7 @@
 """Workbooks and Parquet files, which pandas reads with a further package each."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ import pandas as pd
 from sbmd_jax.data.dataset import listing
 from sbmd_jax.data.grid import Grid
 from sbmd_jax.data.source import WORKBOOK, check_size
+
+_LINE_BREAKS = re.compile(r"[\r\n]+")
 
 
 def is_workbook(content: bytes) -> bool:
@@ -36,13 +39,16 @@ def sheet_as_csv(content: bytes, sheet: str | int | None, notes: list[str]) -> b
         names = [str(name) for name in book.sheet_names]
         place = _find_sheet(names, sheet)
         with _reading("a workbook", "excel"):
-            frame = pd.read_excel(book, place, header=None, dtype=object, na_filter=False).fillna(
-                ""
-            )
+            frame = pd.read_excel(book, place, header=None, dtype=object, na_filter=False)
     if sheet is None and len(names) > 1:
         notes.append(f"Read the first of the sheets {listing(names)}. --sheet picks another.")
-    frame = frame.loc[:, (frame != "").any()].replace(r"[\r\n]+", " ", regex=True)
+    frame = frame.map(_one_line)
+    frame = frame.loc[:, (frame != "").any()]
     return frame.to_csv(header=False, index=False, lineterminator="\n").encode()
+
+
+def _one_line(cell: object) -> str:
+    return "" if pd.isna(cell) else _LINE_BREAKS.sub(" ", str(cell))
 
 
 def parquet_grid(content: bytes) -> Grid:
@@ -63,7 +69,8 @@ def parquet_grid(content: bytes) -> Grid:
         columns = [pd.Series(index.get_level_values(k)) for k in range(index.nlevels)] + columns
 
     def texts(places: list[int]) -> list[np.ndarray]:
-        return [columns[j].astype(str).to_numpy(object, na_value="") for j in places]
+        # Before pandas 3, astype would make a word of a null, such as "None".
+        return [np.where(columns[j].isna(), "", columns[j].astype(str)) for j in places]
 
     arrays = [
         column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else texts([j])[0]

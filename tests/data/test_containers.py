@@ -111,3 +111,19 @@ def test_a_missing_reader_gives_its_install_command(write, monkeypatch, form, ex
         monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(ValueError, match=rf"pip install 'sbmd-jax\[{extra}\]'"):
         read(path)
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_a_null_in_a_parquet_file_is_no_class(write, dtype):
+    labels = pd.Series(["a", None, "b", "a", "b"], dtype=dtype)
+    path = write(pd.DataFrame({"x": [0.5, 1.5, 2.5, 3.5, 4.5], "label": labels}).to_parquet())
+    data = read(path, "classification", drop_missing=True)
+    assert data.X.tolist() == [[0.5], [2.5], [3.5], [4.5]]
+
+
+def test_a_sheet_of_numbers_alone_is_read_exactly(write):
+    values = np.array([[1, 0.1, 2.5], [2.5, 1e-7, -1], [7, 3, 0.25]])
+    sheet = io.BytesIO()
+    pd.DataFrame(values).to_excel(sheet, header=False, index=False)
+    data = read(write(sheet.getvalue()), "regression")
+    np.testing.assert_array_equal(np.column_stack([data.X, data.y]), values)
