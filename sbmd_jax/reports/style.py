@@ -108,7 +108,7 @@ def legend_above(ax: Any) -> None:
     longest = max(map(len, labels))
     columns = 3 if longest <= 14 and len(labels) != 4 else 2 if longest <= 36 else 1
     rows = -(-len(labels) // columns) + title.count("\n")
-    figure = ax.get_figure(root=True)
+    figure = ax.figure.figure  # the whole figure, if the axes are in a subfigure
     figure.set_figheight(max(figure.get_figheight(), PANEL[1] + 0.15 * (rows - 2)))
     ax.legend(
         handles,
