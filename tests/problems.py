@@ -58,17 +58,25 @@ def updates(method, state, blocks, batches):
     return jax.lax.scan(update, state, (blocks, batches))
 
 
-@contextlib.contextmanager
-def compilations():
-    """Collects an entry for every program that XLA compiles inside the block."""
-    seen = []
+_COLLECTORS = []
 
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
+
+@jax.monitoring.register_event_duration_secs_listener  # once, as older JAX cannot undo it
+def _listen(event, duration, **details):
+    for stage, seen in _COLLECTORS:
+        if stage in event:
             seen.append(details)
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
+
+@contextlib.contextmanager
+def compilations(stage="backend_compile"):
+    """Collects an entry for every program that XLA compiles inside the block.
+
+    With `stage="compile"`, tracing and lowering count too.
+    """
+    seen = []
+    _COLLECTORS.append((stage, seen))
     try:
         yield seen
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        _COLLECTORS.pop()

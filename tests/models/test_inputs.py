@@ -10,6 +10,7 @@ from sbmd_jax import models
 from sbmd_jax.problem.gradients import oracle_gradient
 from tests.models.cases import PAIRS, RELATIVES, SIGNS, SPARSE, X, Y
 from tests.models.test_matrices import unsorted_csr
+from tests.problems import compilations
 
 KEY = jax.random.key(0)
 
@@ -52,21 +53,13 @@ def test_unsorted_and_wide_sparse_indices(x64, index_type):
 
 
 def test_new_data_and_penalties_do_not_compile_again(x64):
-    compiled = []
-
-    def listen(event, duration, **_):
-        compiled.extend([event] * ("compile" in event))
-
     fit_lasso(np.eye(2), [1, 2], 0.25)
     key = jax.random.key(1)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations("compile") as compiled:
         weights, _ = fit_lasso(2 * np.eye(2), [4, -2], 1, key)
         assert compiled == []
         jax.jit(lambda x: x + 1)(weights)
         assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     np.testing.assert_allclose(weights, [1.5, -0.5], atol=1e-4)
 
 

@@ -13,6 +13,7 @@ from sklearn.linear_model import lasso_path
 import sbmd_jax as sbmd
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.solver import steps
+from tests.problems import compilations
 from tests.solver.test_models import sample
 
 X, Y = sample("lasso", 0)
@@ -70,15 +71,11 @@ def test_the_default_l1_is_a_hundredth_of_the_one_that_leaves_nothing():
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_a_warm_path_matches_scikit_learn_and_compiles_nothing(form):
     wide, _ = sample("lasso", 0, rows=40, width=400)
-    y, fit, events = np.random.default_rng(1).normal(size=40), None, []
+    y, fit = np.random.default_rng(1).normal(size=40), None
     sbmd.solve("lasso", form(wide), wide[:, 0], l1=1.0, intercept=False)
-    penalties, expected, _ = lasso_path(wide, y, alphas=6, eps=0.01, tol=1e-13, max_iter=10**6)
-
-    def listen(event, duration, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    penalties = abs(wide.T @ y).max() / len(y) * np.geomspace(1, 0.01, 6)
+    _, expected, _ = lasso_path(wide, y, alphas=penalties, tol=1e-13, max_iter=10**6)
+    with compilations("compile") as events:
         for seed, (l1, weights) in enumerate(zip(penalties, expected.T, strict=True)):
             options = {"l1": l1, "key": seed, "intercept": False, "tolerance": 1e-10}
             fit = sbmd.solve("lasso", form(wide), y, x0=fit, **options)
@@ -86,8 +83,6 @@ def test_a_warm_path_matches_scikit_learn_and_compiles_nothing(form):
         assert not events
         jax.jit(lambda x: x + 1)(0)
         assert events  # so the listener would have heard
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_first_solve_that_needs_no_step_still_compiles_for_the_next():
