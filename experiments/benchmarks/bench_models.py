@@ -64,7 +64,7 @@ def _svm_rows(quick: bool) -> Iterator[Row | str]:
 
     for form, data, batch_size, target in (
         ("sparse", X, BATCH_SIZE, 1.0),
-        ("sparse", X, None, None),
+        ("sparse", X, None, 1.0),
         ("dense", X.toarray(), BATCH_SIZE, None),
     ):
         fits = partial(ours, data, batch_size), partial(theirs, data)

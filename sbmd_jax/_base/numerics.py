@@ -3,7 +3,8 @@
 Each one lets a NaN through: conditions are written so that a NaN takes the computed branch.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jax.typing import ArrayLike
 
 #: Up to this many entries, comparing all pairs replaces sorting, which XLA cannot fuse in a loop.
 SMALL_BLOCK = 32
+#: The sizes of the arrays that are reduced row by row, and the length of a row: three vectors.
+_MIDDLING, _ROW = range(33, 257), 24
 
 
 def as_float(x: Any) -> jax.Array:
@@ -67,8 +70,37 @@ def tiny(x: jax.Array) -> float:
 
 
 def largest(x: jax.Array) -> jax.Array:
-    """The largest magnitude in `x`."""
-    return jnp.max(jnp.abs(x))
+    """The largest magnitude in `x`. XLA may skip a NaN in a long maximum, so it is no check."""
+    sizes = jnp.abs(x)
+    return _by_rows(sizes, jnp.max, jnp.maximum) if _suits_rows(sizes) else jnp.max(sizes)
+
+
+def is_finite(x: jax.Array) -> jax.Array:
+    """Whether all entries are finite."""
+    if _suits_rows(x):  # Flags would vectorise worse than a sum.
+        return jnp.isfinite(_by_rows(0 * x, jnp.sum, jnp.add))
+    return jnp.isfinite(x).all()
+
+
+def _sum(x: jax.Array) -> jax.Array:
+    return _by_rows(x, jnp.sum, jnp.add) if _suits_rows(x) else jnp.sum(x)
+
+
+def _suits_rows(x: jax.Array) -> bool:
+    return x.size in _MIDDLING and x.dtype.itemsize >= 4 and jax.typeof(x).sharding.mesh.empty
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2), inline=True)
+def _by_rows(
+    x: jax.Array, reduce: Callable[..., jax.Array], combine: Callable[..., jax.Array]
+) -> jax.Array:
+    """`reduce(x)`, in a form that the CPU vectorises.
+
+    XLA cuts a reduction of more than 32 entries into windows, which it walks one entry at a time.
+    On a block of a hundred entries that is a third of a step.
+    """
+    *rows, rest = jnp.split(x.ravel(), list(range(_ROW, x.size, _ROW)))
+    return combine(reduce(functools.reduce(combine, rows)), reduce(rest))
 
 
 def unit_of(x: jax.Array) -> jax.Array:
@@ -82,7 +114,7 @@ def norm(x: jax.Array, order: ArrayLike | None = None) -> jax.Array:
     # XLA merges this division with the caller's, and a tiny unit times a divisor can round to zero.
     unit = jnp.where(largest(x) == 0, 1, unit_of(x))
     if order is None:
-        total = jnp.sum(jnp.square(x / unit))
+        total = _sum(jnp.square(x / unit))
         return unit * jnp.where(total == 0, 0, jnp.sqrt(nonzero(total)))
     order = like(order, x)
     return unit * power(jnp.sum(power(jnp.abs(x) / unit, order)), 1 / order)
@@ -102,6 +134,18 @@ def shrink(x: jax.Array, threshold: jax.Array) -> jax.Array:
 
 def cap_norm(x: jax.Array, radius: jax.Array, order: ArrayLike | None = None) -> jax.Array:
     """`x`, scaled down if its norm exceeds `radius`."""
+    if order is not None or not _suits_rows(x):
+        return _capped(x, radius, order)
+    # Most points lie well inside, and a plain sum tells so without the divisions of a safe norm.
+    squares = _sum(jnp.square(x)) + x.size * tiny(x)  # with those that underflow
+    return jax.lax.cond(squares < 0.99 * radius**2, _as_it_is, _capped, x, radius)
+
+
+def _as_it_is(x: jax.Array, radius: jax.Array) -> jax.Array:
+    return x
+
+
+def _capped(x: jax.Array, radius: jax.Array, order: ArrayLike | None = None) -> jax.Array:
     length = norm(x, order)
     inside = length <= radius
     return jnp.where(inside, x, radius * ratio(x, jnp.where(inside, 1, length)))

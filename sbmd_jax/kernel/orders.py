@@ -1,5 +1,6 @@
 """Which block comes next. Every draw costs O(1) and uses integers only."""
 
+import functools
 from typing import Any, ClassVar
 
 import chex
@@ -163,11 +164,13 @@ def uniform_below(key: jax.Array, count: jax.Array) -> jax.Array:
     return _uniform(jax.random.bits(key, (2,), jnp.uint32), count.astype(jnp.uint32))
 
 
+@functools.partial(jax.jit, inline=True)  # so that its many operations are traced once
 def _uniform(bits: jax.Array, count: Any) -> jax.Array:
     """`floor(u * count)` for the 64-bit fraction `u` in the first two words of `bits`.
 
     `jax.random.randint` uses only 32 bits once `count` exceeds 2^16, a bias of `count / 2^32`.
     """
+    count = jnp.asarray(count, jnp.uint32)
     low = bits[0] * count
     carry = low + _high_word(bits[1], count) < low
     return (_high_word(bits[0], count) + carry.astype(jnp.uint32)).astype(jnp.int32)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.numerics import is_finite
 from sbmd_jax._base.pytree import Struct
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
@@ -96,7 +97,7 @@ class DrawnBlock:
         center = self.value if self.dual is None else self.dual
         moved = mirror_step(self.geometry, center, grad, stepsize, self.penalty)
         dual = None if self.dual is None else moved
-        return Point(self.geometry.decode(moved), dual, jnp.isfinite(grad).all())
+        return Point(self.geometry.decode(moved), dual, is_finite(grad))
 
 
 class _Unset:

@@ -21,7 +21,11 @@ from sbmd_jax._base.pytree import Struct, static
 
 
 def on_device(values: np.ndarray) -> jax.Array:
-    """Data in JAX's default float dtype, unless its squares would overflow there."""
+    return jax.device_put(np.array(values, _float_type_for(values), order="C"))
+
+
+def _float_type_for(values: np.ndarray) -> np.dtype:
+    """JAX's default float dtype, unless the squares of the data would overflow there."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     largest = max(np.max(values, initial=0), -np.min(values, initial=0))
     if largest > float(np.finfo(dtype).max) ** 0.5:
@@ -29,7 +33,7 @@ def on_device(values: np.ndarray) -> jax.Array:
             f"The data reaches {largest:g}, whose square overflows {dtype}. Rescale it"
             f"{', or enable jax_enable_x64' if dtype == np.float32 else ''}."
         )
-    return jax.device_put(np.array(values, dtype, order="C"))
+    return dtype
 
 
 def count_blocks(width: int, block_size: int) -> int:
@@ -208,9 +212,11 @@ def as_entries(matrix: Any, starts: np.ndarray) -> Entries:
     """The entries of a CSC or CSR matrix, in the order in which it stores them."""
     listed, capacity = matrix.tocoo(copy=False), 2 ** max(matrix.nnz - 1, 0).bit_length()
 
-    def filled(values: np.ndarray, dtype: Any) -> np.ndarray:
-        return np.concatenate([values, np.zeros(capacity - len(values), dtype)], dtype=dtype)
+    def filled(values: np.ndarray, dtype: Any) -> jax.Array:
+        padded = np.zeros(capacity, dtype)
+        padded[: len(values)] = values
+        return jax.device_put(padded)
 
-    indices = starts.astype(np.int32), filled(listed.row, np.int32), filled(listed.col, np.int32)
-    first, rows, columns = jax.device_put(indices)
-    return Entries(first, rows, columns, on_device(filled(listed.data, float)))
+    rows, columns = filled(listed.row, np.int32), filled(listed.col, np.int32)
+    values = filled(listed.data, _float_type_for(listed.data))
+    return Entries(jax.device_put(starts.astype(np.int32)), rows, columns, values)
