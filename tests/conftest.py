@@ -13,6 +13,8 @@ _HURRY = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
 jax.config.update("jax_disable_most_optimizations", _HURRY)
 if _HURRY and jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "0")  # Leave the home folder alone.
+jax.config.update("jax_enable_compilation_cache", False)
 gc.set_threshold(50_000)  # Tracing makes many objects that live long.
 
 

@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer
 
 import sbmd_jax as sbmd
 from experiments.benchmarks.baselines import noisy_l1, numba_loop, plain_jax, stepsize
-from experiments.benchmarks.fresh import first_study, in_new_process
+from experiments.benchmarks.fresh import first_and_second_study
 from experiments.benchmarks.timing import Row, race
 from sbmd_jax.models.catalogue import EXAMPLES
 
@@ -49,7 +49,7 @@ def rows(quick: bool) -> Iterator[Row | str]:
     svm = EXAMPLES["svm"].build()
     rivals = {"plain JAX with `vmap`": (vmapped(plain_svm(svm, steps)), 2)}
     yield from compared("the default SVM", study(svm), rivals, total)
-    yield in_new_process(first_study, 1024)
+    yield first_and_second_study(1024)
 
 
 def compared(

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import re
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import jax
 
@@ -42,13 +44,22 @@ def peak_memory(size: int) -> str:
     )
 
 
-def first_study(num_seeds: int) -> str:
+def first_and_second_study(num_seeds: int) -> str:
+    """The command twice, from an empty cache of compiled programs."""
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, XDG_CACHE_HOME=cache):
+        first, second = (in_new_process(one_study, num_seeds) for _ in range(2))
+    return f"A first `sbmd study` of {num_seeds:,} seeds takes {first}. A second takes {second}."
+
+
+def one_study(num_seeds: int) -> str:
     spans: list[tuple[float, float]] = []
 
     def listen(event: str, begin: float, end: float, **_: object) -> None:
-        if "/compile/" in event:  # tracing, lowering and XLA
+        if "/compile/" in event:  # tracing, lowering, and XLA or the cache
             spans.append((begin, end))
 
+    events: list[str] = []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
     jax.monitoring.register_event_time_span_listener(listen)
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
@@ -58,9 +69,9 @@ def first_study(num_seeds: int) -> str:
     for begin, end in sorted(spans):  # Traces nest, so the spans overlap.
         compiling += max(end - max(begin, reached), 0)
         reached = max(reached, end)
+    compiled = events.count("/jax/compilation_cache/cache_misses")
     return (
-        f"A first `sbmd study` of {num_seeds:,} seeds takes {elapsed:.1f} s, and compiles for "
-        f"{compiling:.1f} s of them (target: at most 5 s)."
+        f"{elapsed:.1f} s, with {compiling:.1f} s to trace, load or compile ({compiled} compiled)"
     )
 
 

@@ -3,6 +3,7 @@
 Every spelling that differs between the supported releases of JAX is here.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
@@ -10,7 +11,11 @@ from typing import Any
 import jax
 import jax.experimental
 from jax._src import config
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.extend import core
+
+#: What JAX sets for XLA unless the user has chosen: warnings and errors.
+_USUAL_LOG_LEVEL = "1"
 
 
 def _moved(name: str, new_home: Any, old_home: Any) -> Any:
@@ -62,6 +67,34 @@ def is_transformed() -> bool:
     current = _trace_state()
     with eval_context():
         return bool(current != _trace_state())
+
+
+@contextmanager
+def compilation_cache(folder: str) -> Iterator[None]:
+    """A scope in which all compiled programs are kept in `folder`, and loaded from there."""
+    from jaxlib.utils import absl_set_min_log_level
+
+    settings = {
+        "jax_compilation_cache_dir": folder,
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    # On many CPUs XLA takes a tuning preference for a missing instruction, and logs a false alarm
+    # for each program that it loads (jax-ml/jax#38445). Real faults are raised, not logged.
+    level = os.environ.get("TF_CPP_MIN_LOG_LEVEL", _USUAL_LOG_LEVEL)
+
+    def use(values: dict[str, Any], least_logged: int) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()  # JAX looks at the settings only once.
+        if level == _USUAL_LOG_LEVEL:
+            absl_set_min_log_level(least_logged)
+
+    use(settings, least_logged=3)
+    try:
+        yield
+    finally:
+        use(before, least_logged=int(_USUAL_LOG_LEVEL))
 
 
 def distributed_store() -> Any:

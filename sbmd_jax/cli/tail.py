@@ -13,8 +13,9 @@ import numpy as np
 
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
+from sbmd_jax.cli.cache import kept_programs
 from sbmd_jax.cli.solve.report import plain, show
-from sbmd_jax.cli.study.problem import Subject, examples, load
+from sbmd_jax.cli.study.problem import Subject, list_of_examples, load
 from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent, error_at
 from sbmd_jax.reports import style
@@ -63,16 +64,13 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     if args.list:
-        known = examples()
-        width = max(map(len, known))
-        table = "\n".join(f"{name:{width}}  {text}" for name, text in known.items())
-        show(json.dumps(known) if args.json else table, sys.stdout)
+        show(list_of_examples(args.json), sys.stdout)
         return 0
     names = ("problem", "steps", "threshold", "min_probability", "particles", "seed", "x64")
     settings = plain({name: getattr(args, name) for name in names})
     precision = enable_x64() if args.x64 else contextlib.nullcontext()
     # What a user's own file prints must not end up among the results.
-    with precision, contextlib.redirect_stdout(sys.stderr):
+    with precision, kept_programs(), contextlib.redirect_stdout(sys.stderr):
         subject = load(args.problem)
         out = _folder(args.out, subject, settings)
         tail = rare_event(

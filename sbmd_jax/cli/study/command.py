@@ -16,9 +16,10 @@ import numpy as np
 
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
+from sbmd_jax.cli.cache import kept_programs
 from sbmd_jax.cli.solve.report import show
 from sbmd_jax.cli.study import output
-from sbmd_jax.cli.study.problem import Subject, examples, load
+from sbmd_jax.cli.study.problem import Subject, list_of_examples, load
 from sbmd_jax.engine.hosts import Hosts, connect
 from sbmd_jax.studies.grid import Sweep
 from sbmd_jax.studies.request import Request
@@ -111,10 +112,7 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     if args.list:
-        listed = examples()
-        width = max(map(len, listed))
-        lines = [f"{name:{width}}  {description}" for name, description in listed.items()]
-        show(json.dumps(listed) if args.json else "\n".join(lines), sys.stdout)
+        show(list_of_examples(args.json), sys.stdout)
         return 0
     grid = dict(args.grid or ())
     if len(grid) < len(args.grid or ()):
@@ -124,7 +122,13 @@ def _run(args: argparse.Namespace) -> int:
     _join(args)
     precision = enable_x64() if args.x64 else contextlib.nullcontext()
     # What a user's own file prints must not end up among the results.
-    with precision, contextlib.redirect_stdout(sys.stderr), Hosts() as hosts, _warnings_in_a_line():
+    with (
+        precision,
+        kept_programs(),
+        contextlib.redirect_stdout(sys.stderr),
+        Hosts() as hosts,
+        _warnings_in_a_line(),
+    ):
         subject = load(args.problem, grid=grid)
         out = None if args.out is None or hosts.index else output.checked_folder(args.out)
         result: Study | Sweep

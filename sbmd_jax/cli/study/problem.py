@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import importlib.util
 import inspect
+import json
 import sys
 import traceback
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -24,11 +25,14 @@ class Subject(NamedTuple):
     num_steps: Sequence[int]
 
 
-def examples() -> dict[str, str]:
-    """The description of each example, by name."""
+def list_of_examples(as_json: bool) -> str:
+    """What `--list` prints."""
     from sbmd_jax.models.catalogue import EXAMPLES
 
-    return {name: example.description for name, example in EXAMPLES.items()}
+    described = {name: example.description for name, example in EXAMPLES.items()}
+    width = max(map(len, described))
+    lines = [f"{name:{width}}  {description}" for name, description in described.items()]
+    return json.dumps(described) if as_json else "\n".join(lines)
 
 
 def load(problem: str, *, grid: Collection[str] = ()) -> Subject:
