@@ -1,6 +1,9 @@
 """What a CPU can show of the programs that a GPU or a TPU would run."""
 
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.export
@@ -9,11 +12,15 @@ import optax
 import pytest
 
 import sbmd_jax as sbmd
+from sbmd_jax._base.variates import survey
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.programs import side_by_side
 from sbmd_jax.geometry import Entropy, Simplex
+from sbmd_jax.rare_events import programs, replay
+from sbmd_jax.rare_events.forecast import Forecast
+from sbmd_jax.rare_events.widening import Widener, WideSteps
 from tests.engine.hlo import whole_vector_work
 from tests.problems import VARIANTS, bowl
 
@@ -73,7 +80,52 @@ def test_an_optimizer_lowers(make):
     assert not faults(lowered(lambda x: step(x)[0], jnp.full((3, 2), 0.5)))
 
 
+def particles(method, monkeypatch):
+    """The driver, 37 states, and the function that takes ten steps of them off a CPU."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    driver = driver_of(method)
+    widener = Widener.of(survey(driver.sample, KEY), 1000, 1e-12)
+    chunk = programs.Chunk(0, 10, SEEDS, WideSteps(SEEDS, SEEDS % 2, SEEDS / 10))
+    states = programs.start.eval_shape(driver, KEY, 1000, None, len(SEEDS))
+    return (
+        driver,
+        states,
+        lambda states: programs.advance.plain(driver, widener, KEY, states, chunk),
+    )
+
+
+def test_a_rare_event_search_lowers_with_its_particles_side_by_side(monkeypatch):
+    driver, _, advance = particles(sbmd.nonsmooth(bowl()), monkeypatch)
+
+    def search(states):
+        states, ratios = advance(states)
+        features = programs.observe(driver, states)
+        slopes = jnp.ones((1, features[0].size, 6))
+        forecast = Forecast(features[0], slopes, features[0, 0], features[0, 1])
+        scores = programs.judge(driver, states, forecast, False)
+        return ratios, scores, programs.conclude(driver, states)
+
+    splices = jnp.zeros((len(SEEDS), 101), jnp.uint32)
+    for module in (
+        lowered(lambda key: search(programs.start(driver, key, 1000, None, len(SEEDS))), KEY),
+        lowered(lambda splices: replay._side_by_side(driver, KEY, None, splices), splices),
+    ):
+        assert not faults(module)
+        assert re.search(r"stablehlo\.scatter", module) and "tensor<37x3x2xf32>" in module
+
+
+def test_a_step_of_all_particles_touches_one_block_of_each(monkeypatch):
+    _, states, advance = particles(sbmd.nonsmooth(bowl(20_011)), monkeypatch)
+    assert not whole_vector_work(jax.jit(advance).lower(states), 20_011)
+
+
 def test_a_step_of_all_seeds_touches_one_block_of_each():
     blocks = 20_011
     program = side_by_side.lower(lanes_of(sbmd.nonsmooth(bowl(blocks))), KEY, SEEDS, 1000)
     assert not whole_vector_work(program, blocks)
+
+
+def test_the_vectorised_forms_share_four_devices_and_agree_with_one():
+    command = [sys.executable, "-m", "tests.engine.on_devices"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert done.returncode == 0, done.stderr

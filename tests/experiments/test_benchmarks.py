@@ -11,10 +11,11 @@ from experiments.benchmarks.timing import Row, Timing
 
 
 def test_quick_mode_prints_a_table_in_which_the_rivals_agree_with_us(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["benchmarks", "study", "solve", "--quick"])
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "device", "study", "solve", "--quick"])
     main()
     printed = capsys.readouterr().out
     assert "| `study`: noisy l1, b = 100 | plain JAX with `vmap` |" in printed
+    assert "| `study`: 64 seeds side by side | `study` on the CPU |" in printed
     assert "| l1 logistic, generated | scikit-learn, " in printed
 
 
