@@ -150,8 +150,9 @@ def test_the_documented_table_of_pairs_is_true():
         [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in table.splitlines()
     ]
     documented = {
-        (row[0], name): cell == "yes"
+        (label.strip(" `"), name): cell == "yes"
         for row in rows
+        for label in row[0].split(",")
         for name, cell in zip(header[1:], row[1:], strict=True)
     }
     assert documented == {
