@@ -9,13 +9,10 @@ import pytest
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NAMES = [
     "01_first_steps",
-    "02_rates",
-    "03_large_deviations",
-    "04_optax",
-    "05_real_data",
-    "06_your_own",
-    "07_your_own_method",
-    "08_transformer",
+    "02_rates_and_tails",
+    "03_optax",
+    "04_real_data",
+    "05_your_own_geometry",
 ]
 ABSOLUTE_PATH = re.compile(r"""(?:^|[\s"'`(=:]|file://)(?:~?/[\w.-]+/|[A-Z]:\\\w)""")
 
