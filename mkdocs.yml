@@ -12,9 +12,10 @@ theme:
 
 nav:
   - Overview: index.md
+  - tutorial.md
   - Using it:
-      - choosing.md
       - problems.md
+      - methods.md
       - own-method.md
       - geometries.md
       - models.md
@@ -23,12 +24,9 @@ nav:
       - optax.md
       - solve.md
       - files.md
-      - command.md
-      - jaxopt.md
   - Theory and evidence:
       - theory.md
       - proofs.md
-      - extensions.md
       - errata.md
       - results.md
       - performance.md

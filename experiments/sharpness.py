@@ -70,8 +70,12 @@ def _ratios(case: Case, truth: dict[float, float], *theorems: str | None) -> np.
     return np.array([least_bound(case, p, theorems) / quantile for p, quantile in truth.items()])
 
 
-def _cells(values: np.ndarray | list[float]) -> str | None:
-    return None if np.isinf(values).all() else " / ".join(map(cell, values))
+def _cells(values: np.ndarray | list[float]) -> str:
+    return " / ".join(map(cell, values))
+
+
+def _rarest(ratios: np.ndarray) -> float | None:
+    return None if np.isinf(ratios[-1]) else float(ratios[-1])
 
 
 def report(quick: bool) -> Report:
@@ -93,9 +97,9 @@ def report(quick: bool) -> Report:
                     "Blocks": num_blocks,
                     "True quantile": _cells(list(truth.values())),
                     "`tail_bound`": _cells(ratios),
-                    "Closed form": _cells(_ratios(case, truth, "closed_form")),
-                    "Recursion": _cells(_ratios(case, truth, "recursion")),
-                    "Earlier, rarest": float(_ratios(case, truth, *_EARLIER)[-1]),
+                    "Closed form, rarest": _rarest(_ratios(case, truth, "closed_form")),
+                    "Recursion, rarest": _rarest(_ratios(case, truth, "recursion")),
+                    "Earlier, rarest": _rarest(_ratios(case, truth, *_EARLIER)),
                 }
             )
             number = ("ramp", "bowl", "wait", "valley").index(case.instance)
@@ -112,7 +116,7 @@ def report(quick: bool) -> Report:
     steps = ", ".join(f"{steps:,} for $b = {blocks}$" for blocks, steps in horizons.items())
     chances = " / ".join(f"$10^{{{np.log10(p):.0f}}}$" for p in probabilities)
     caption = (
-        f"Each cell is for the probabilities {chances}, and the last four "
+        f"Triples are for the probabilities {chances}, and the last four "
         f"columns are bounds over the true quantile. The steps are {steps}. The wait's "
         f"quantiles are exact. Each of the others comes from {num_runs:,} runs under importance "
         f"sampling, and its 95% interval is within {margin:.0%} of it."
