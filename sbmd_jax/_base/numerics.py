@@ -64,6 +64,11 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
+def matmul(first: ArrayLike, second: ArrayLike) -> jax.Array:
+    """`first @ second` in full precision. A GPU or a TPU would by default keep three digits."""
+    return jnp.matmul(first, second, precision="highest")
+
+
 def tiny(x: jax.Array) -> float:
     """The smallest normal number in the dtype of `x`."""
     return float(jnp.finfo(x.dtype).tiny)

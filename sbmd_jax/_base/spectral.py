@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sbmd_jax._base.numerics import as_float, at_least, nonzero, tiny
+from sbmd_jax._base.numerics import as_float, at_least, matmul, nonzero, tiny
 
 #: Maps eigenvalues to their images and to the matrix of their divided differences.
 Rule = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
@@ -24,7 +24,7 @@ def symmetric(x: jax.Array) -> jax.Array:
 
 
 def _product(*matrices: jax.Array) -> jax.Array:
-    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)
+    return functools.reduce(matmul, matrices)
 
 
 def _factorable(x: jax.Array) -> tuple[jax.Array, jax.Array]:

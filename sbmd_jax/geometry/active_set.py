@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from sbmd_jax._base.numerics import largest, nonzero, norm, rounding
+from sbmd_jax._base.numerics import largest, matmul, nonzero, norm, rounding
 from sbmd_jax.geometry.iterative import with_derivative_of
 
 #: Marks a slot that holds no inequality, and the lack of an entering one.
@@ -32,7 +32,7 @@ class HalfSpaces(NamedTuple):
 
     def violations(self, x: jax.Array) -> jax.Array:
         """How far `x` is beyond each plane, over the size of the numbers that are compared."""
-        distances = _times(self.normals, x) - self.levels
+        distances = matmul(self.normals, x) - self.levels
         return distances / nonzero(norm(x) + jnp.abs(self.levels))
 
 
@@ -45,7 +45,7 @@ class _Face(NamedTuple):
 
     def project(self, x: jax.Array) -> jax.Array:
         coordinates = solve_triangular(self.triangle, self.levels, trans="T")
-        return x - _times(self.basis, _times(self.basis.T, x) - coordinates)
+        return x - matmul(self.basis, matmul(self.basis.T, x) - coordinates)
 
 
 class _Search(NamedTuple):
@@ -106,8 +106,8 @@ def _pivot(search: _Search, planes: HalfSpaces, tolerance: float) -> _Search:
 
     # The entering normal is a combination of the tight ones, plus a direction within their face.
     normal = planes.normals[entering]
-    along = _times(face.basis.T, normal)
-    direction = normal - _times(face.basis, along)
+    along = matmul(face.basis.T, normal)
+    direction = normal - matmul(face.basis, along)
     trade = solve_triangular(face.triangle, along)
     independent = (norm(direction) > rounding(x)) & ~used.all()
     distance = jnp.maximum(jnp.sum(normal * x) - planes.levels[entering], 0)
@@ -142,7 +142,3 @@ def _face(planes: HalfSpaces, slots: jax.Array) -> _Face:
     basis, triangle = jnp.linalg.qr(padded)
     basis = jnp.where(used[None], basis[: normals.shape[1]], 0)
     return _Face(basis, triangle, jnp.where(used, planes.levels[slots], 0))
-
-
-def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.matmul(matrix, vector, precision="highest")

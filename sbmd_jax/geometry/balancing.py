@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sbmd_jax._base.numerics import at_least, nonzero
+from sbmd_jax._base.numerics import at_least, matmul, nonzero
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.geometry.entropy import normalize_logs
 from sbmd_jax.geometry.iterative import with_derivative_of
@@ -72,7 +72,7 @@ class Marginals(Struct):
         """The dual's curvature in the columns' shifts, when the rows follow them."""
         rates = self.plan(scores) if self.entropic else (scores > 0).astype(scores.dtype)
         shares = rates / nonzero(rates.sum(axis=1, keepdims=True))
-        links = jnp.matmul(rates.T, shares, precision="highest")
+        links = matmul(rates.T, shares)
         # A graph's Laplacian. Summing the links, where the formula subtracts, keeps it definite.
         links = jnp.where(jnp.eye(len(links), dtype=bool), 0, links)
         floor = 8 * float(jnp.finfo(scores.dtype).eps) * nonzero(rates.sum(axis=0))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from sbmd_jax._base.checks import require_positive
-from sbmd_jax._base.numerics import largest, like, nonzero, ratio, rounding, shrink
+from sbmd_jax._base.numerics import largest, like, matmul, nonzero, ratio, rounding, shrink
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax._base.spectral import (
     eigenvalues,
@@ -113,7 +113,7 @@ class Spectrahedron(_SquareMatrices):
     def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
         values, vectors = jnp.linalg.eigh(x)
         values = project_simplex(values, like(self.total, x))
-        return symmetric(vectors * values[None] @ vectors.T)
+        return symmetric(matmul(vectors * values[None], vectors.T))
 
     def encode(self, x: jax.Array) -> jax.Array:
         return map_eigenvalues(logarithm, x)

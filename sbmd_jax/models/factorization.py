@@ -12,7 +12,7 @@ from scipy import sparse, special
 from sbmd_jax._base.arrays import take
 from sbmd_jax._base.checks import as_count, as_key
 from sbmd_jax._base.matrices import Matrix, as_matrix, entries, first_place, squared_norms
-from sbmd_jax._base.numerics import at_least, cap_norm, clip, like, norm
+from sbmd_jax._base.numerics import at_least, cap_norm, clip, like, matmul, norm
 from sbmd_jax._base.pytree import Struct, parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.models.linear import as_strength
@@ -172,10 +172,10 @@ class _Squares(_Loss):
     data: jax.Array
 
     def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
-        return jnp.sum((W @ H - self.data) ** 2) / 2
+        return jnp.sum((matmul(W, H) - self.data) ** 2) / 2
 
     def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
-        return W @ (H @ h) - self.data @ h
+        return matmul(W, matmul(H, h)) - matmul(self.data, h)
 
     def transposed(self) -> _Loss:
         return self._replace(data=self.data.T)
@@ -199,10 +199,11 @@ class _SparseSquares(_Listed):
     energy: float
 
     def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
-        return (self.energy + jnp.vdot(W.T @ W, H @ H.T)) / 2 - self.data.values @ self.fitted(W, H)
+        square = jnp.sum(matmul(W.T, W) * matmul(H, H.T))
+        return (self.energy + square) / 2 - matmul(self.data.values, self.fitted(W, H))
 
     def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
-        return W @ (H @ h) - self.data.times(h, len(W))
+        return matmul(W, matmul(H, h)) - self.data.times(h, len(W))
 
 
 class _Divergence(_Listed):
@@ -211,7 +212,8 @@ class _Divergence(_Listed):
 
     def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
         logs = jnp.log(self.fitted(W, H) + self.background)
-        return self.constant + W.sum(axis=0) @ H.sum(axis=1) - self.data.values @ logs
+        total = matmul(W.sum(axis=0), H.sum(axis=1))
+        return self.constant + total - matmul(self.data.values, logs)
 
     def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
         ratios = self.data.values / (self.fitted(W, H) + self.background)

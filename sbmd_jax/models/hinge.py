@@ -11,6 +11,7 @@ from scipy import sparse
 
 from sbmd_jax._base.arrays import take
 from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs
+from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Ball
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
 from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive
@@ -125,7 +126,8 @@ class _OverBasis(Oracle):
 
     def block_grad(self, x: jax.Array, block: Block, batch: Any, cache: jax.Array) -> jax.Array:
         row = self.rows.piece(batch, 0)
-        grad = jax.grad(hinge)(row @ cache) * self.basis.inner(block.index, lambda v: v, row)
+        slope = jax.grad(hinge)(matmul(row, cache))
+        grad = slope * self.basis.inner(block.index, lambda v: v, row)
         return grad + take(self.ridge, block.index) * block.value
 
     def value(self, x: jax.Array) -> jax.Array:

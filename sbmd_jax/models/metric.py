@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.matrices import as_matrix, squared_norms
-from sbmd_jax._base.numerics import as_float, cap_norm
+from sbmd_jax._base.numerics import as_float, cap_norm, matmul
 from sbmd_jax.geometry import PSD, Projection
 from sbmd_jax.models.hinge import hinge
 from sbmd_jax.models.linear import as_strength
@@ -110,7 +110,7 @@ def _pair_loss(
     differences: Rows, num_similar: Any, l2: float, x: jax.Array, pair: Any
 ) -> jax.Array:
     difference = differences.piece(pair, 0)
-    slack = 2 - difference @ x @ difference
+    slack = 2 - matmul(matmul(difference, x), difference)
     return hinge(jnp.where(pair < num_similar, slack, -slack)) + l2 * jnp.sum(x * x) / 2
 
 

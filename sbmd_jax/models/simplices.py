@@ -10,6 +10,7 @@ from scipy import sparse
 
 from sbmd_jax._base.arrays import take
 from sbmd_jax._base.matrices import as_matrix, squared_norms
+from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Entropy, Simplex
 from sbmd_jax.models.norms import light_tail_bound, positive
 from sbmd_jax.models.oracles import row_sampler
@@ -68,12 +69,12 @@ def portfolio(relatives: Any, *, sampled: bool = False) -> Problem:
 
 
 def _negated_growth(excess: jax.Array, common: float, x: jax.Array) -> jax.Array:
-    return -jnp.log1p(excess @ x).mean() - common
+    return -jnp.log1p(matmul(excess, x)).mean() - common
 
 
 def _growth_gradient(excess: jax.Array, x: jax.Array, period: Any) -> jax.Array:
     rows = excess if period is None else take(excess, period)[None]
-    return -(1 / (1 + rows @ x)) @ rows / len(rows)
+    return -matmul(1 / (1 + matmul(rows, x)), rows) / len(rows)
 
 
 def simplex_coding(signals: Any, atoms: Any, *, entropy: bool = True) -> Problem:
@@ -135,8 +136,8 @@ def _centered_products(rows: Any, atoms: Any, center: np.ndarray) -> np.ndarray:
 def _coding_gradient(
     gram: jax.Array, overlaps: jax.Array, x: jax.Array, i: Any, batch: None
 ) -> jax.Array:
-    return take(x, i) @ gram - take(overlaps, i)
+    return matmul(take(x, i), gram) - take(overlaps, i)
 
 
 def _coding_error(gram: jax.Array, overlaps: jax.Array, energy: float, x: jax.Array) -> jax.Array:
-    return jnp.sum(x * (x @ gram / 2 - overlaps)) + energy / 2
+    return jnp.sum(x * (matmul(x, gram) / 2 - overlaps)) + energy / 2

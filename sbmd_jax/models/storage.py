@@ -17,6 +17,7 @@ from scipy import sparse
 
 from sbmd_jax._base.arrays import PyTree, put, take
 from sbmd_jax._base.matrices import Matrix
+from sbmd_jax._base.numerics import matmul
 from sbmd_jax._base.pytree import Struct, static
 
 
@@ -86,23 +87,23 @@ class DenseColumns(Columns):
     values: jax.Array  # (blocks, block size, rows)
 
     def times(self, x: jax.Array) -> jax.Array:
-        return x.ravel() @ self.values.reshape(-1, self.num_rows)
+        return matmul(x.ravel(), self.values.reshape(-1, self.num_rows))
 
     def add(self, vector: jax.Array, i: Any, change: jax.Array) -> jax.Array:
-        return vector + change @ take(self.values, i)
+        return vector + matmul(change, take(self.values, i))
 
     def inner(self, i: Any, function: Callable[..., jax.Array], *rows: PyTree) -> jax.Array:
-        return take(self.values, i) @ jax.vmap(function)(*rows)
+        return matmul(take(self.values, i), jax.vmap(function)(*rows))
 
 
 class DenseRows(Rows):
     values: jax.Array  # (rows, blocks, block size)
 
     def times(self, x: jax.Array) -> jax.Array:
-        return self.values.reshape(self.num_rows, -1) @ x.ravel()
+        return matmul(self.values.reshape(self.num_rows, -1), x.ravel())
 
     def dot(self, row: Any, x: jax.Array) -> jax.Array:
-        return jnp.vdot(take(self.values, row), x)
+        return matmul(take(self.values, row).ravel(), x.ravel())
 
     def piece(self, row: Any, i: Any, factor: Any = 1.0) -> jax.Array:
         return factor * take(take(self.values, row), i)

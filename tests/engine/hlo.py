@@ -42,3 +42,9 @@ def whole_vector_work(lowered, size):
 def _entries(shape):
     arrays = re.findall(r"\[([\d,]*)\]", shape)
     return max((math.prod(map(int, filter(None, dims.split(",")))) for dims in arrays), default=0)
+
+
+def rough_products(jaxpr):
+    """How many products of matrices an accelerator would round to three digits."""
+    text = str(jaxpr)
+    return text.count("dot_general[") - text.count("precision=(Precision.HIGHEST")

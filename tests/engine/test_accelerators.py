@@ -21,7 +21,8 @@ from sbmd_jax.geometry import Entropy, Simplex
 from sbmd_jax.rare_events import programs, replay
 from sbmd_jax.rare_events.forecast import Forecast
 from sbmd_jax.rare_events.widening import Widener, WideSteps
-from tests.engine.hlo import whole_vector_work
+from tests.engine.hlo import rough_products, whole_vector_work
+from tests.geometry.cases import CASES
 from tests.problems import VARIANTS, bowl
 
 KEY = jax.random.key(5)
@@ -62,6 +63,13 @@ def test_a_sweep_lowers_with_its_traces():
     module = lowered(lambda key, seeds: side_by_side(lanes, key, seeds, 1000, stops), KEY, SEEDS)
     assert not faults(module)
     assert "tensor<37x2x3x2xf32>" in module
+
+
+def test_the_geometries_multiply_in_full_precision():
+    assert rough_products(jax.make_jaxpr(jnp.vdot)(jnp.ones(2), jnp.ones(2))) == 1
+    for label, case in CASES.items():
+        step = jax.make_jaxpr(lambda x, case=case: case.geometry.prox(x, x, 1.0))
+        assert not rough_products(step(jnp.ones(case.shape))), label
 
 
 def test_a_run_lowers():

@@ -14,6 +14,7 @@ from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.job import Job
 from sbmd_jax.models import references
 from sbmd_jax.problem.gradients import oracle_gradient
+from tests.engine.hlo import rough_products
 
 KEY = jax.random.key(0)
 RATES = {
@@ -38,12 +39,13 @@ def test_rate_and_bound(name, optimized):
 
 
 @pytest.mark.parametrize("name", models.EXAMPLES)
-def test_example_has_a_bound_and_an_error(name):
+def test_example_has_a_bound_and_an_error_in_full_precision(name):
     example = models.EXAMPLES[name]
     method = example.build()
     assert method.bound(example.num_steps[0]) > method.bound(example.num_steps[-1]) > 0
-    error = jax.eval_shape(Job.outcome, Job(driver_of(method)), KEY, 1).error
-    assert error.shape == ()
+    jaxpr, outcome = jax.make_jaxpr(Job.outcome, return_shape=True)(Job(driver_of(method)), KEY, 1)
+    assert outcome.error.shape == ()
+    assert not rough_products(jaxpr)
 
 
 @pytest.mark.parametrize("variant", RATES)
