@@ -38,7 +38,7 @@ from sbmd_jax.studies.results import Study
 from sbmd_jax.studies.study import load_study, study
 from sbmd_jax.studies.sweep import sweep
 from sbmd_jax.theory.planning import Plan
-from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.symbols import NoBoundError
 
 if TYPE_CHECKING:
     from sbmd_jax import models
@@ -75,7 +75,6 @@ __all__ = [
     "Step",
     "Study",
     "Sweep",
-    "Symbols",
     "Whole",
     "accelerated",
     "averaged_params",

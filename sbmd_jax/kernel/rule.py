@@ -188,7 +188,14 @@ class Rule(Struct):
         return own
 
     def bound(self, symbols: Symbols, num_steps: int) -> float:
-        """The mean error that a theorem guarantees."""
+        """The mean error that a theorem guarantees.
+
+        `symbols` holds the constants in float64. `M`, `L`, `sigma`, `D`, `Omega`, `diameter` and
+        `p` describe single blocks: each is a vector, or one number that stands for every block,
+        and `total(values)` sums either over the `b` blocks. `M2` and `sigma2` are such sums of
+        squares, beside `mu` and `Q`. `Delta` bounds the start's error, and `divergence()` its
+        divergence from a solution. A constant that the problem lacks raises `NoBoundError`.
+        """
         raise NoBoundError(f"The rule {type(self).__name__} has no bound.")
 
     def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:

@@ -28,11 +28,7 @@ class NoWeightError(NoBoundError):
 class Symbols:
     """The symbols of the theorems, in float64 NumPy unless the problem is being traced.
 
-    `M`, `L`, `sigma`, `D`, `Omega`, `diameter` and `p` describe single blocks: each is a vector, or
-    one number that stands for every block. `total` sums either over the blocks. `b` is the number
-    of blocks, `M2` and `sigma2` are sums of squares over them, `Delta` bounds the start's error,
-    and `divergence()` its divergence from a solution. A rule's `bound` is given an instance, and
-    asking that for a constant that the problem lacks raises `NoBoundError`.
+    `Rule.bound` lists those that a user's rule may read.
 
     Args:
         problem: The problem.
