@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.experimental
+import jaxlib.utils
 from jax._src import config
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.extend import core
@@ -72,8 +73,6 @@ def is_transformed() -> bool:
 @contextmanager
 def compilation_cache(folder: str) -> Iterator[None]:
     """A scope in which all compiled programs are kept in `folder`, and loaded from there."""
-    from jaxlib.utils import absl_set_min_log_level
-
     settings = {
         "jax_compilation_cache_dir": folder,
         "jax_persistent_cache_min_compile_time_secs": 0.0,
@@ -87,8 +86,8 @@ def compilation_cache(folder: str) -> Iterator[None]:
         for name, value in values.items():
             jax.config.update(name, value)
         reset_cache()  # JAX looks at the settings only once.
-        if level == _USUAL_LOG_LEVEL:
-            absl_set_min_log_level(least_logged)
+        if level == _USUAL_LOG_LEVEL and hasattr(jaxlib.utils, "absl_set_min_log_level"):
+            jaxlib.utils.absl_set_min_log_level(least_logged)
 
     use(settings, least_logged=3)
     try:
@@ -102,6 +101,16 @@ def distributed_store() -> Any:
     from jax._src.distributed import global_state
 
     return global_state.client
+
+
+def disable_preemption_service() -> None:
+    """Keep `jax.distributed.initialize` from catching SIGTERM."""
+    from jax._src.distributed import global_state
+
+    if "jax_enable_preemption_service" in jax.config.values:
+        jax.config.update("jax_enable_preemption_service", False)
+    else:  # JAX 0.7 always starts the service, but can do without it.
+        vars(global_state)["initialize_preemption_sync_manager"] = lambda: None
 
 
 def nodes_of(treedef: Any) -> Iterator[tuple[type, Any]]:
