@@ -9,8 +9,6 @@ from matplotlib.ticker import LogFormatterSciNotation
 _ROOM = {"x": 0.18, "y": 0.1}
 #: Numbers in this range are shorter written out than with a power of ten.
 _PLAIN = (1e-4, 1e6)
-#: The leading digits that get a label first.
-_ROUND = (1, 2, 5)
 
 
 class LogLabels(LogFormatterSciNotation):
@@ -40,7 +38,12 @@ class LogLabels(LogFormatterSciNotation):
 def _spaced(candidates: list[float], taken: list[float], gap: float) -> list[float]:
     """`taken` and as many candidates as keep this gap between logarithms, the roundest first."""
     chosen = list(taken)
-    for value in sorted(candidates, key=lambda value: float(f"{value:e}"[:8]) not in _ROUND):
+    for value in sorted(candidates, key=_is_round, reverse=True):
         if all(abs(np.log(value / other)) >= gap for other in chosen):
             chosen.append(value)
     return chosen
+
+
+def _is_round(value: float) -> bool:
+    mantissa, _ = f"{value:e}".split("e")
+    return float(mantissa) in (1, 2, 5)
