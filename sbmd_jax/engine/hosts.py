@@ -15,7 +15,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sbmd_jax._base.jax_compat import distributed_store
+from sbmd_jax._base.jax_compat import disable_preemption_service, distributed_store
 
 #: Every host opens its sessions in the same order, so equal numbers mean the same session.
 _sessions = itertools.count()
@@ -32,7 +32,7 @@ def connect(coordinator: str, num_hosts: int, index: int) -> None:
         local = name == "localhost"
     # Collectives would open a port that is never used, and the service would swallow SIGTERM.
     jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.config.update("jax_enable_preemption_service", False)
+    disable_preemption_service()
     try:
         jax.distributed.initialize(
             coordinator,
@@ -99,7 +99,7 @@ class Hosts:
 
     def _send(self, values: dict[str, Any]) -> None:
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **values)
+        np.savez(buffer, **values)
         self._store.key_value_set_bytes(
             self._address(self._sent + 1, self.index), buffer.getvalue()
         )

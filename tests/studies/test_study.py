@@ -158,7 +158,7 @@ def test_plots_draw_the_studys_numbers_on_given_axes(study):
     assert _legend(right) == ["$N$ = 100", "tail bound"]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:matplotlib|pyparsing")
 @pytest.mark.parametrize(
     ("options", "caveat"),
     [({"cliff": -2.0}, "8 of 8 runs failed"), ({"optimum": 9.0}, "not positive at 2 of 2")],
