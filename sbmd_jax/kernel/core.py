@@ -151,7 +151,7 @@ class Core(BaseMethod):
                 stacklevel=3,
             )
 
-    def start(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
+    def unchecked_init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
         """`init` with no checks."""
         horizon = jnp.asarray(num_steps).astype(int)
         return first_state(

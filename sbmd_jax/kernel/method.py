@@ -261,7 +261,7 @@ _compiled = functools.partial(jax.jit, inline=True)
 
 @_compiled
 def _init(method: Method, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
-    return method.start(key, num_steps, x0)
+    return method.unchecked_init(key, num_steps, x0)
 
 
 @_compiled

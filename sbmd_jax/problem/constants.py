@@ -72,7 +72,7 @@ class Constants(Struct):
                 raise ValueError(f"The constant {name} must be {expected}, got {value.shape}.")
             self._set(**{name: value if value.ndim or is_traced(value) else float(value)})
 
-    def check(self, num_blocks: int) -> None:
+    def check_blocks(self, num_blocks: int) -> None:
         """Raise ValueError unless each vector has an entry for each of `num_blocks` blocks."""
         for name in _PER_BLOCK:
             if np.shape(getattr(self, name)) not in ((), (num_blocks,)):

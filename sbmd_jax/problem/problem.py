@@ -100,7 +100,7 @@ class Problem(Stamped):
         ):
             if not isinstance(value, kind) and (value is not None or name == "blocks"):
                 raise TypeError(f"{name} must be an instance of {kind.__name__}, got {value!r}.")
-        constants.check(blocks.num_blocks)
+        constants.check_blocks(blocks.num_blocks)
         if optimum is not None:
             require("optimum", optimum, lambda v: (v.ndim == 0) & (abs(v) < float("inf")), "finite")
         if solution is not None:

@@ -5,12 +5,16 @@ import json
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sbmd_jax.cli.solve.flags import TASKS
 from sbmd_jax.cli.solve.report import FORMAT, VERSION, each_fit, inert, plain
+from sbmd_jax.reports import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _WEIGHTS, _PLOT, _MODEL = FILES = ("weights.csv", "convergence.png", "model.json")
 _NEEDED = {
@@ -96,10 +100,13 @@ def _write_weights(path: Path, report: dict[str, Any]) -> None:
 
 
 def _plot(path: Path, report: dict[str, Any], histories: list[np.ndarray]) -> None:
-    from matplotlib.figure import Figure  # not pyplot, which keeps state and wants a display
+    with style.paper():
+        figure, axes = style.panels()
+        _draw(axes, report, histories)
+        figure.savefig(path)
 
-    figure = Figure(figsize=(6.4, 4.0), layout="constrained")
-    axes = figure.subplots()
+
+def _draw(axes: "Axes", report: dict[str, Any], histories: list[np.ndarray]) -> None:
     for number, history in enumerate(histories):
         steps, objective, gap = history.T
         curves = {"duality gap": gap, "objective above its last value": objective - objective[-1:]}
@@ -109,10 +116,8 @@ def _plot(path: Path, report: dict[str, Any], histories: list[np.ndarray]) -> No
                 label = None if number else name + ", for each class" * (len(histories) > 1)
                 axes.semilogy(steps[shown], values[shown], ".-", color=colour, label=label)
     if axes.lines:
-        axes.legend(frameon=False)
+        axes.legend()
     else:
         axes.text(0.5, 0.5, "no positive gap to show", ha="center", transform=axes.transAxes)
     status = "converged" if report["status"] == "converged" else "not converged"
     axes.set(xlabel="block steps", ylabel="error", title=f"{report['model']}: {status}")
-    axes.grid(alpha=0.3)
-    figure.savefig(path, dpi=150)
