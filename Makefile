@@ -1,14 +1,30 @@
-PYTHON ?= python3
+# A newer Python gets a newer and faster JAX. Each is tried, as a command may exist and yet fail.
+PYTHON ?= $(shell for python in python3.13 python3.12 python3.11; do \
+	$$python -c 'import ensurepip' 2>/dev/null && echo $$python && exit; done; echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: study test lint docs notebooks experiments benchmarks
+.PHONY: study test test-lowest test-wheel lint docs notebooks experiments benchmarks
 
 study: $(VENV)/.core
 	$(BIN)/sbmd study
 
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(TESTS)
+	$(BIN)/$(PYTEST) $(TESTS)
+
+# The oldest libraries that pyproject.toml allows. Some have no build for a newer Python.
+# These tests use each of them; TESTS= picks others.
+test-lowest: PYTHON = python3.11
+test-lowest: TESTS = tests/engine tests/release tests/cli tests/data tests/reports \
+	tests/studies/test_archive.py tests/studies/test_processes.py \
+	tests/optimizers/test_wrappers.py tests/optimizers/test_sharding.py \
+	tests/solver/test_estimators.py tests/solver/test_models.py tests/rare_events/test_variates.py
+test-lowest: .venv-lowest/.test
+	.venv-lowest/bin/$(PYTEST) $(TESTS)
+
+test-wheel:
+	bash .ci/wheel $(PYTHON)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -28,10 +44,16 @@ benchmarks: $(VENV)/.peers
 	$(BIN)/python -m experiments.benchmarks
 
 $(VENV)/.core: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 $(addprefix $(VENV)/.,test lint docs peers): $(VENV)/.%: $(VENV)/.core
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+.venv-lowest/.test: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/lowest.py > $(@D)/pins.txt
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/pins.txt --editable '.[test]'
 	touch $@
