@@ -263,6 +263,7 @@ def driver_of(method: Algorithm | Driver) -> Driver:
         missing.append("problem")
     if missing:
         remedy = " Put a Rule on a problem with from_rule." * hasattr(method, "schedule")
+        remedy += " For several methods, use compare." * isinstance(method, list | tuple | dict)
         raise TypeError(
             f"method must be a method such as nonsmooth(problem), or an object with the same "
             f"interface, but this {type(method).__name__} lacks {', '.join(missing)}.{remedy}"

@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 from collections.abc import Callable, Sequence
 
 import jax
@@ -185,13 +186,23 @@ class HostedRunner:
     ) -> Outcome:
         outcomes = [self._first.run(seeds[:0], num_steps, traced)]
         for seed in seeds:
-            outcomes.append(
-                self._runner(seed).run(np.array([seed]), num_steps, traced, on_progress)
-            )
+            runner = self._runner(seed)
+            if seed == 1:
+                _warn_of_closures(self._first.job, runner.job)
+            outcomes.append(runner.run(np.array([seed]), num_steps, traced, on_progress))
         return jax.tree.map(lambda *rows: np.concatenate(rows), *outcomes)
 
     def seconds_per_step(self, num_steps: int) -> float:
         return self._first.seconds_per_step(num_steps)
+
+
+def _warn_of_closures(first: Job, second: Job) -> None:
+    if len({jax.tree.structure(first), jax.tree.structure(second)}) > 1:
+        warnings.warn(
+            "Each seed's method has functions of its own, so each is compiled anew, which takes "
+            "seconds. Define the functions once, and bind their data with jax.tree_util.Partial.",
+            stacklevel=2,
+        )
 
 
 def checked_devices(devices: Sequence[jax.Device] | None) -> list[jax.Device]:

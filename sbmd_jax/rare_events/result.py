@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import textwrap
 from collections.abc import Callable
 from typing import Any, Self
@@ -84,7 +85,8 @@ class RareEvent:
         """Draw the tail and its band, and return the axes. A dot marks the estimate.
 
         Args:
-            ax: The matplotlib axes to draw on; by default those of a new figure.
+            ax: The matplotlib axes to draw on; by default those of a new figure. Or a path, such
+                as `"tail.pdf"`, to save a new figure there.
             label: The curve's name in the legend. A status other than `"ok"` is added to it.
             bound: Whether to draw the method's tail bound too, if its hypotheses hold.
             **line: Keywords for the curve's `ax.plot`, such as `color`.
@@ -94,7 +96,8 @@ class RareEvent:
         thresholds, probabilities, low, high = (column[first:] for column in self.curve)
         if not self.status.ok:
             label = f"{label} ({self.status.replace('_', ' ')})"
-        with plots.axes(ax) as ax:
+        path = ax if isinstance(ax, str | os.PathLike) else None
+        with plots.axes(None if path else ax, path) as ax:
             (drawn,) = ax.plot(thresholds, probabilities, label=label, **line)
             color = drawn.get_color()
             ax.fill_between(thresholds, low, high, color=color, **style.BAND)
@@ -109,7 +112,7 @@ class RareEvent:
             if 0 < thresholds[-1] < np.inf:
                 ax.set_xscale("log", nonpositive="mask")
                 plots.space_labels(ax)
-            ax.set(yscale="log", xlabel="threshold $t$", ylabel=r"$P(\mathrm{error} \geq t)$")
+            ax.set(yscale="log", xlabel="error $t$", ylabel=r"$P(\mathrm{error} \geq t)$")
             # `Study.plot_tail` fixes the limits at what its seeds can show.
             ax.set_ylim(min(ax.get_ylim()[0], low[-1] / 2), 1.3)
             ax.legend()

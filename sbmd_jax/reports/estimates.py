@@ -6,6 +6,9 @@ import numpy as np
 
 from sbmd_jax._base.checks import require
 
+#: The confidence at which a table volunteers a doubt, and the change of slope that is worth one.
+_SURE, _BEND = 0.999, 0.1
+
 
 class Estimate(NamedTuple):
     """A statistic with its confidence interval: numbers, or arrays whose last axis is the horizon.
@@ -126,6 +129,34 @@ def heavy_tailed(errors: np.ndarray) -> np.ndarray:
         return bool(skewed > 0.15 + 1.6 / count**0.5 or index > 0.45 + 1.8 / top**0.5)
 
     return np.array([is_heavy(column) for column in errors.T])
+
+
+def mean_exceeds(errors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """For each column of finite errors, whether its mean is beyond doubt above its limit.
+
+    Under a heavy tail Student's interval says nothing, but Markov's inequality still does.
+    """
+
+    def exceeds(column: np.ndarray, limit: float) -> bool:
+        if not (np.isfinite(column).all() and 0 < limit < np.inf):
+            return False
+        factors = np.array([2, 10, 100])
+        shares = proportion((column[:, None] >= factors * limit).sum(axis=0), len(column), _SURE)
+        return mean(column[:, None], _SURE).low[0] > 1.01 * limit or any(shares.low > 1 / factors)
+
+    return np.array(list(map(exceeds, errors.T, limits)))
+
+
+def end_slopes(x: np.ndarray, errors: np.ndarray) -> tuple[float, float] | None:
+    """The first and the last log-log slope of the positive means, if they clearly differ."""
+    order = np.argsort(x)
+    first, last = np.zeros((2, len(x)))
+    first[order[:2]], last[order[-2:]] = slope_weights(x[order[:2]]), slope_weights(x[order[-2:]])
+    change = log_contrast(errors, last - first, _SURE)
+    if change.low <= _BEND and change.high >= -_BEND:
+        return None
+    logs = np.log(errors.mean(axis=0))
+    return float(first @ logs), float(last @ logs)
 
 
 def follows_power_law(x: np.ndarray, errors: np.ndarray, slope: float) -> bool:

@@ -22,6 +22,8 @@ Target = str | os.PathLike[str] | IO[bytes] | None
 _CONFIDENCE = 0.95
 #: A tail is drawn through about twice this many of its errors, whatever the number of seeds.
 _POINTS = 200
+#: A sweep's picture ends at this multiple of its curves' typical lowest point.
+_FAR_ABOVE = 1e3
 #: The finished axes that are in our style, so that what is drawn on them later is too.
 _OURS: "weakref.WeakSet[Axes]" = weakref.WeakSet()
 
@@ -147,6 +149,15 @@ def means(ax: "Axes", every: Sequence[Series], x: Scale, measure: str, note: str
             _bound(ax, series, scale, style.look(number)["color"], None)
     _bound_entry(ax, "bound", [series for series in every if series.bound is not None])
     _finish(ax, x, scale, note)
+
+
+def cut_off_divergence(ax: "Axes", every: Sequence[Series]) -> None:
+    """Let means that are far above the curves' lowest points leave a logarithmic picture."""
+    lowest = [means.min() for means in map(_means, every) if 0 < means.min() < np.inf]
+    if ax.get_yscale() == "log" and lowest:
+        top = _FAR_ABOVE * float(np.median(lowest))
+        if ax.get_ylim()[1] > 10 * top:
+            ax.set_ylim(min(lowest) / 2, top)
 
 
 def tails(ax: "Axes", curves: Sequence[tuple[Series, int]], measure: str, where: str = "") -> None:

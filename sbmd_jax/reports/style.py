@@ -106,7 +106,9 @@ def legend_above(ax: Any) -> None:
             entries.append((handle, label))
     handles, labels = zip(*entries, strict=True)
     longest = max(map(len, labels))
-    columns = 3 if longest <= 14 and len(labels) != 4 else 2 if longest <= 36 else 1
+    half = -(-len(labels) // 2)
+    abreast = max(map(len, labels[:half])) + max(map(len, labels[half:]), default=0)
+    columns = 3 if longest <= 14 and len(labels) != 4 else 2 if abreast <= 56 else 1
     rows = -(-len(labels) // columns) + title.count("\n")
     figure = ax.figure.figure  # the whole figure, if the axes are in a subfigure
     figure.set_figheight(max(figure.get_figheight(), PANEL[1] + 0.15 * (rows - 2)))

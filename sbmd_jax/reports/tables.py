@@ -72,6 +72,12 @@ def latex_intervals(estimate: Estimate) -> list[str]:
     return [_latex_cell(list(row), scientific) for row in zip(*estimate, strict=True)]
 
 
+def latex_shares(estimate: Estimate) -> list[str]:
+    """Each share with its interval, in whole percent."""
+    rows = zip(*(100 * np.asarray(column) for column in estimate), strict=True)
+    return [rf"${value:.0f}\;[{low:.0f}, {high:.0f}]\,\%$" for value, low, high in rows]
+
+
 def _needs_powers(values: Sequence[float] | np.ndarray) -> bool:
     """Whether a column is written with powers of ten. One notation makes its rows comparable."""
     return any(0 < abs(value) < 0.01 or 1e3 <= abs(value) < math.inf for value in values)

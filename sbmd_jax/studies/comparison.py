@@ -14,7 +14,14 @@ from sbmd_jax.reports.plots import Scale, Target
 from sbmd_jax.studies import summaries
 from sbmd_jax.studies.archive import folder_name
 from sbmd_jax.studies.request import Folder, Request, Studied, as_folder
-from sbmd_jax.studies.results import Study, column_of, draw_curves, panels_of, series_of
+from sbmd_jax.studies.results import (
+    Study,
+    cautions_of,
+    column_of,
+    draw_curves,
+    panels_of,
+    series_of,
+)
 from sbmd_jax.studies.study import carry_out
 
 if TYPE_CHECKING:
@@ -108,7 +115,7 @@ class Comparison:
                 "method": [tables.escaped(name)] * len(study.num_steps),
                 f"mean {study.measure}": tables.latex_intervals(mean),
                 title: tables.latex_intervals(against),
-                "seeds won": tables.latex_intervals(self.wins(name, confidence=confidence)),
+                "seeds won": tables.latex_shares(self.wins(name, confidence=confidence)),
             }
 
         title = f"{summaries.seeds(self._first.num_seeds)}, {100 * confidence:g}% intervals."
@@ -189,8 +196,7 @@ class Comparison:
     def _notes(self) -> list[str]:
         notes = summaries.cost_note(self._cost_ratio)
         for name, study in self.studies.items():
-            heavy = summaries.heavy_tail_note(study.errors, study.num_steps)
-            lines = [*filter(None, [heavy]), *summaries.failures(study.status)]
+            lines = [*cautions_of(study), *summaries.failures(study.status)]
             notes += [f"{name}: {line}" for line in lines]
         return notes
 

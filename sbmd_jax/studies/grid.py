@@ -134,8 +134,8 @@ class Sweep:
         columns["std. error"] = tables.numbers(estimates.standard_error(self._last), "{:.1e}")
         columns["median"] = tables.numbers(estimates.quantile(self._last, 0.5, 0.95).value)
         columns["failed"] = tables.counts(np.isinf(self._last).sum(axis=0))
-        least = self._means.min()
-        columns[""] = ["best" * bool(mean == least < np.inf) for mean in self._means.ravel()]
+        pairs = zip(self._winners(), estimates.heavy_tailed(self._last), strict=True)
+        columns[""] = [", ".join(filter(None, [won, "heavy tail" * bool(h)])) for won, h in pairs]
         title = f"{len(self._studies):,} settings, on the same {summaries.seeds(len(self._last))}"
         notes = summaries.cost_note(self._cost_ratio) + summaries.failures(self.status)
         rows = [row.rstrip() for row in tables.aligned(columns)]
@@ -161,13 +161,14 @@ class Sweep:
             raise ValueError("Runs failed in every setting, so none is best. Try shorter steps.")
         places = np.unravel_index(means.argmin(), means.shape)
         setting = {n: values[i] for (n, values), i in zip(self.grid.items(), places, strict=True)}
+        held = "".join(f", with {name} = {value}" for name, value in fixed.items())
         for name, values in self.grid.items():
             # Two integers, such as numbers of blocks, are a choice and not a range.
             least = 2 if any(isinstance(value, float) for value in values) else 3
             ranged = name not in fixed and len(values) >= least and all(map(is_number, values))
             if ranged and setting[name] in (min(values), max(values)):
                 warnings.warn(
-                    f"The best {name}, {setting[name]:g}, lies on the edge of the grid, so a "
+                    f"The best {name}, {setting[name]:g}, lies on the edge of the grid{held}, so a "
                     "better one may lie beyond it. Extend the grid.",
                     stacklevel=2,
                 )
@@ -194,17 +195,23 @@ class Sweep:
         columns = self._settings_columns(tables.escaped) | self._cost_columns()
         mean = estimates.mean(self._last, confidence)
         median = estimates.quantile(self._last, 0.5, confidence)
-        columns[f"mean {self._measure}"] = tables.latex_intervals(mean)
+        heavy = estimates.heavy_tailed(self._last)
+        cells = zip(tables.latex_intervals(mean), heavy, strict=True)
+        columns[f"mean {self._measure}"] = [cell + r"\rlap{\dag}" * bool(h) for cell, h in cells]
         columns["median"] = tables.latex_intervals(median)
         columns["failed"] = tables.counts(np.isinf(self._last).sum(axis=0))
         title = f"{summaries.seeds(len(self._last))}, {100 * confidence:g}% intervals."
-        return tables.latex(columns, [title, *summaries.cost_note(self._cost_ratio)])
+        notes = [title, *summaries.cost_note(self._cost_ratio)]
+        if heavy.any():
+            notes.append("A dagger marks a heavy tail, which makes the mean's interval unreliable.")
+        return tables.latex(columns, notes)
 
     def plot(
         self,
         path: Target = None,
         *,
         parameter: str | None = None,
+        tuned: str | None = None,
         title: str | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
@@ -213,10 +220,21 @@ class Sweep:
         Args:
             path: Where to save the figure, such as `"sweep.pdf"`.
             parameter: The name along the axis; by default the one with the most numbers.
+            tuned: A name, such as the step size, whose best value is taken at each point. Luck
+                helps to pick it, so these means are a little too low.
             title: The title.
             ax: The matplotlib axes; by default those of a new figure.
         """
-        names = list(self.grid)
+        names, errors = list(self.grid), self.errors[..., self._longest]
+        if tuned is not None:
+            if tuned not in names or len(names) < 2 or tuned == parameter:
+                raise ValueError(
+                    f"tuned must be one of {names}, and leave another for the axis; got {tuned!r}."
+                )
+            axis = names.index(tuned)
+            best = self._means.argmin(axis, keepdims=True)[..., None]
+            errors = np.take_along_axis(errors, best, axis).squeeze(axis)
+            names.remove(tuned)
         if parameter is None:
             parameter = max(names, key=lambda name: sum(map(is_number, self.grid[name])))
         if parameter not in names:
@@ -224,18 +242,21 @@ class Sweep:
         values = self.grid[parameter]
         numeric = all(map(is_number, values))
         x = np.array(values, float) if numeric else np.arange(len(values))
-        errors = np.moveaxis(self.errors[..., self._longest], names.index(parameter), -1)
+        errors = np.moveaxis(errors, names.index(parameter), -1)
         others = [name for name in names if name != parameter]
         every = [
             Series(self._label(others, places) or "mean", x, errors[places])
             for places in np.ndindex(errors.shape[:-2])
         ]
         scale = Scale(parameter, numeric and x.min() > 0 and x.max() >= 10 * x.min())
-        note = "\n".join(filter(None, [self._horizon, summaries.cost_caption(self._cost_ratio)]))
+        where = self._horizon + ("" if tuned is None else f", at the best {tuned}")
+        note = "\n".join(filter(None, [where, summaries.cost_caption(self._cost_ratio)]))
         with plots.axes(ax, path) as ax:
             plots.means(ax, every, scale, self._measure, note)
-            if not numeric:
+            if not numeric or (len(x) <= 6 and all(isinstance(v, int) for v in values)):
                 ax.set_xticks(x, labels_of(values))
+                ax.set_xticks([], minor=True)
+            plots.cut_off_divergence(ax, every)
             if title is not None:
                 ax.figure.suptitle(title)
         return cast("Figure", ax.figure)
@@ -284,6 +305,22 @@ class Sweep:
             return None
         steps, passes = zip(*((s.num_steps, s.num_passes) for s in self._studies), strict=True)
         return summaries.unequal_costs(list(steps), list(passes))
+
+    def _winners(self) -> list[str]:
+        """For each setting, whether it is the best of all, or of those with its words."""
+        names = list(self.grid)
+        numeric = tuple(n for n, name in enumerate(names) if all(map(is_number, self.grid[name])))
+        words = [n for n in range(len(names)) if n not in numeric and self._means.shape[n] > 1]
+        least_of_kind = self._means.min(axis=numeric, keepdims=True)
+        won = (self._means == least_of_kind) & np.isfinite(self._means)
+
+        def mark(places: tuple[int, ...]) -> str:
+            if won[places] and self._means[places] == self._means.min():
+                return "best"
+            kind = ", ".join(labels_of(self.grid[names[n]])[places[n]] for n in words)
+            return f"best for {kind}" if won[places] and numeric else ""
+
+        return [mark(places) for places in np.ndindex(won.shape)]
 
     def _where(self, fixed: dict[str, Any]) -> np.ndarray:
         """Which settings have these values."""

@@ -81,8 +81,7 @@ class Study:
             lines.append(f"No bound{where}: {self.bound_reason}")
         if self.bound is not None and self.tail_bound_reason is not None:
             lines.append(f"No tail bound: {self.tail_bound_reason}")
-        heavy = summaries.heavy_tail_note(self.errors, self.num_steps)
-        return [*lines, *filter(None, [heavy]), *summaries.failures(self.status)]
+        return [*lines, *cautions_of(self), *summaries.failures(self.status)]
 
     def _rate_note(self) -> str:
         try:
@@ -93,6 +92,8 @@ class Study:
         if self.bound is not None and (self.bound > 0).all():
             slope = estimates.slope_weights(self.num_steps) @ np.log(self.bound)
             line += f"; the bound's is N^{slope:.3f}"
+        if (ends := estimates.end_slopes(self.num_steps, self.errors)) is not None:
+            line += f"\nThe curve bends: its slope goes from {ends[0]:.2f} to {ends[1]:.2f}."
         return line
 
     @property
@@ -321,6 +322,13 @@ def study_of(record: Record, horizons: list[int], errors: np.ndarray, codes: np.
         trace_passes=np.array(curves.passes),
         trace_seconds=None if pace is None else pace * steps,
     )
+
+
+def cautions_of(study: Study) -> list[str]:
+    """The reasons to doubt its means or its bounds."""
+    heavy = summaries.heavy_tail_note(study.errors, study.num_steps)
+    broken = summaries.broken_bound_note(study.errors, study.num_steps, study.bound)
+    return [note for note in (heavy, broken) if note is not None]
 
 
 def panels_of(result: Any, study: Study) -> list[Callable[["Axes"], object]]:

@@ -12,9 +12,8 @@ from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.metrics import Trace, TraceAt
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.request import Folder, Request, Studied, Subject, as_folder, as_horizons
-from sbmd_jax.studies.results import Study, study_of
+from sbmd_jax.studies.results import Study, cautions_of, study_of
 from sbmd_jax.studies.rounds import complete
-from sbmd_jax.studies.summaries import heavy_tail_note
 
 
 def study(
@@ -108,7 +107,7 @@ def carry_out(
     studies = []
     for subject, results in zip(subjects, complete(subjects, request, folders, hosts), strict=True):
         made = study_of(results.record, subject.horizons, results.errors.T, results.codes.T)
-        if (note := heavy_tail_note(made.errors, made.num_steps)) is not None:
+        for note in cautions_of(made):
             warnings.warn(f"{subject.name}: {note}", stacklevel=3)
         studies.append(made)
     return studies

@@ -33,6 +33,19 @@ def heavy_tail_note(errors: np.ndarray, num_steps: np.ndarray) -> str | None:
     )
 
 
+def broken_bound_note(
+    errors: np.ndarray, num_steps: np.ndarray, bound: np.ndarray | None
+) -> str | None:
+    """A caution if the runs contradict the bound on their mean."""
+    if bound is None or not len(broken := num_steps[estimates.mean_exceeds(errors, bound)]):
+        return None
+    horizons = ", ".join(f"{n:,}" for n in broken)
+    return (
+        f"The mean error exceeds its bound at {horizons} steps. Unless that is rounding, a "
+        "constant or the optimum is wrong. On an unbounded set, no finite M may hold."
+    )
+
+
 def unequal_costs(num_steps: list[np.ndarray], num_passes: list[np.ndarray | None]) -> float | None:
     """The largest ratio of costs among methods that take equal steps, if it is not one."""
     known = [passes for passes in num_passes if passes is not None]

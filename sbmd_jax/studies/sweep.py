@@ -130,6 +130,8 @@ def _cells(
             cells.append(_Cell(setting, places, request.subject(make(**setting))))
         except Exception as error:
             error.add_note(f"That was for the setting {setting}.")
+            if isinstance(error, TypeError) and "argument: 'key'" in str(error):
+                error.add_note("For an instance for each seed, return a function of the key.")
             raise
     points = [len(c.subject.trace_steps) for c in cells if c.subject.trace_steps is not None]
     if len(set(points)) > 1:  # A run has fewer steps than points, and all must have as many.

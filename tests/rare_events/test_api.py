@@ -212,8 +212,10 @@ def test_heavy_tails_are_told_from_light_ones(law, heavy):
     assert _scale_grows(np.abs(law.rvs(2**20, random_state=0)).astype(float)) == heavy
 
 
-def test_the_plot_shows_the_curve_and_the_bound_from_the_same_start():
+def test_the_plot_shows_the_curve_and_the_bound_from_the_same_start(tmp_path):
     tail, ax = walk(7.0, x0=5.0), Figure().subplots()
+    tail.plot(tmp_path / "tail.svg")
+    assert "<svg" in (tmp_path / "tail.svg").read_text()
     assert tail.plot(ax, label="mine", color="red") is ax
     curve, dot, bound = ax.lines
     assert (curve.get_label(), curve.get_color()) == ("mine", "red")

@@ -60,3 +60,22 @@ def test_arrays_of_arguments_add_axes_in_front():
 def test_bad_arguments_are_named(function, arguments, name):
     with pytest.raises(ValueError, match=f"^{name} must be"):
         function(np.ones((4, 1)), *arguments)
+
+
+def test_a_mean_exceeds_its_limit_only_beyond_doubt():
+    rng = np.random.default_rng(0)
+    light, heavy = rng.exponential(size=(64, 500)), rng.lognormal(0, 6, size=(64, 500))
+    assert not estimates.mean_exceeds(light, np.ones(500)).any()
+    assert not estimates.mean_exceeds(heavy, np.full(500, np.exp(18))).any()
+    assert estimates.mean_exceeds(light, np.full(500, 0.3)).all()
+    # Student's interval of these reaches below zero.
+    assert estimates.mean_exceeds(heavy, np.full(500, 1e-3)).all()
+    assert not estimates.mean_exceeds(np.full((9, 2), [np.inf, 5]), np.array([1, np.nan])).any()
+
+
+def test_only_a_real_bend_is_reported():
+    x, noise = np.array([1000, 10, 100]), np.random.default_rng(0).exponential(size=(200, 4096, 3))
+    assert not any(estimates.end_slopes(x, rows[:32] / x) for rows in noise)
+    slopes = estimates.end_slopes(x, noise[0] * [10**-1.5, 1, 0.1])
+    assert slopes == pytest.approx((-1, -0.5), abs=0.03)
+    assert estimates.end_slopes(x[:2], noise[0, :, :2]) is None

@@ -208,6 +208,15 @@ def test_each_seed_gets_a_problem_and_a_start_of_its_own(number):
     assert len(np.unique(first)) >= 5 and "of its own" in study.bound_reason
 
 
+def test_instances_that_compile_one_by_one_are_warned_of():
+    def make(key):
+        center = float(jax.random.uniform(key))
+        return sbmd.nonsmooth(bowl(block_grad=lambda x, i, batch: x[i] - center))
+
+    with pytest.warns(UserWarning, match="compiled anew.*Partial"):
+        sbmd.study(make, KEY, 2, 1)
+
+
 def test_a_start_that_is_drawn_outside_the_set_fails_its_run():
     def start(key):
         return jnp.where(jax.random.key_data(key)[0] == first, 0.0, jnp.full((2, 1), 2.0))

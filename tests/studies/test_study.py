@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,6 +97,18 @@ def test_heavy_tails_get_markovs_bound_and_an_estimate_is_marked():
     assert "bound (estimated)" in str(study)
     assert study.rate()[1:] == (-np.inf, np.inf)  # One seed says nothing of the spread.
     assert "bound on the mean (estimated)" in _legend(study.plot_rate(Figure().subplots()))
+
+
+def test_a_bound_that_the_runs_contradict_is_called_out(study):
+    with pytest.warns(UserWarning, match="exceeds its bound at 100 steps"):
+        false = sbmd.study(method(M=0.01), KEY, num_seeds=200, num_steps=100)
+    assert "exceeds its bound" in str(false) and "exceeds its bound" in false.to_latex()
+    assert "exceeds" not in str(study)
+
+
+def test_the_table_says_if_the_curve_bends(study):
+    floored = dataclasses.replace(study, errors=study.errors + study.mean[2])
+    assert "The curve bends" in str(floored) and "bends" not in str(study)
 
 
 def test_rate_can_leave_out_short_horizons(study):

@@ -1,5 +1,6 @@
 """Sweeps: each setting is its own study, however the settings come to run together."""
 
+import dataclasses
 import pickle
 import warnings
 
@@ -128,6 +129,31 @@ def test_the_table_the_frame_and_the_plot(sweep):
     assert [line.get_label() for line in ax.lines] == ["num_blocks = 1", "num_blocks = 4"]
     assert_allclose(ax.lines[1].get_xydata().T, [GRID["stepsize"], sweep.mean[:, 1, 0]])
     assert sweep.to_latex().count(r"\\") == 7 and r"num\_blocks" in sweep.to_latex()
+
+
+def test_a_tuned_plot_has_the_least_mean_at_each_point(sweep):
+    ax = Figure().subplots()
+    sweep.plot(tuned="stepsize", ax=ax)
+    (line,) = ax.lines
+    assert_allclose(line.get_xydata(), np.c_[[1, 4], sweep.mean[..., 0].min(axis=0)])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["1", "4"]
+    with pytest.raises(ValueError, match="leave another for the axis"):
+        sweep.plot(tuned="stepsize", parameter="stepsize")
+
+
+def test_tables_mark_each_kinds_best_and_heavy_tails_and_the_plot_lets_divergence_go(sweep):
+    means = np.array([[3.0, 9.0], [1.0, 1e12], [2.0, 8.0]])
+    errors = means[..., None, None] * np.linspace(0.9, 1.1, 64)[:, None] * np.ones(2)
+    errors[1, 1, 0] *= 1e4
+    grid = {"stepsize": GRID["stepsize"], "method": ["mine", "theirs"]}
+    made = dataclasses.replace(sweep, grid=grid, errors=errors)
+    marks = [row.partition("   0  ")[2].strip() for row in str(made).splitlines()[3:9]]
+    assert marks == ["", "", "best", "heavy tail", "", "best for theirs"]
+    assert made.to_latex().count(r"\dag") == 1
+    with pytest.warns(UserWarning, match="edge of the grid, with method = theirs"):
+        made.best(method="theirs")
+    low, high = made.plot(ax=Figure().subplots()).axes[0].get_ylim()
+    assert low < 1 and 9 < high < 1e5
 
 
 def test_a_saved_sweep_grows_and_refuses_another(tmp_path):
