@@ -159,8 +159,10 @@ def scikit_learn(case: Case) -> dict[str, Iterable[Fit]]:
         strength = {"alpha": inverse}
         if case.l1:
             layouts["newton-cd"] = case.X
-    options = {"l1_ratio": float(case.l1 > 0), "max_iter": 10_000, "random_state": 0}
-    make = partial(LogisticRegression, **options, **strength)
+    kind: dict[str, Any] = {"l1_ratio": float(case.l1 > 0)}
+    if LogisticRegression().get_params().get("penalty") == "l2":  # scikit-learn before 1.8
+        kind = {"penalty": "l1" if case.l1 else "l2"}
+    make = partial(LogisticRegression, max_iter=10_000, random_state=0, **kind, **strength)
     return {
         f"scikit-learn, {solver}": ladder(make, X, case.y, solver=solver)
         for solver, X in layouts.items()
