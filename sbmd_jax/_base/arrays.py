@@ -16,7 +16,7 @@ PyTree = Any
 
 
 def take(array: Any, index: Any, axis: int = 0) -> jax.Array:
-    """`array[index]` along an axis, as one slice. A negative index does not count from the end."""
+    """`array[index]` along an axis, as one slice. The index must be in range, and not negative."""
     index = _unsigned(index)
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
@@ -27,9 +27,12 @@ def put(array: Any, index: Any, value: Any, axis: int = 0) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
-def _unsigned(index: Any) -> jax.Array:
+def _unsigned(index: Any) -> Any:
     """XLA clamps an index wherever it is used, and an unsigned one at only one end."""
-    return lax.convert_element_type(index, f"uint{8 * jnp.result_type(index).itemsize}")
+    dtype = jnp.result_type(index)
+    if not jnp.issubdtype(dtype, jnp.signedinteger):
+        return index  # JAX refuses what is no integer.
+    return lax.convert_element_type(index, f"uint{8 * dtype.itemsize}")
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -84,6 +87,11 @@ def on_device(tree: PyTree) -> PyTree:
     """NumPy leaves as JAX arrays, which a traced index can read and no call has to copy."""
     with eagerly():
         return jax.tree.map(lambda x: jnp.array(x) if isinstance(x, np.ndarray) else x, tree)
+
+
+def same_structure(one: PyTree, other: PyTree) -> bool:
+    structure: Any = jax.tree.structure(one)
+    return bool(structure == jax.tree.structure(other))
 
 
 def num_bytes(tree: PyTree) -> int:

@@ -13,8 +13,10 @@ from jax.typing import ArrayLike
 
 #: Up to this many entries, comparing all pairs replaces sorting, which XLA cannot fuse in a loop.
 SMALL_BLOCK = 32
-#: The sizes of the arrays that are reduced row by row, and the length of a row: three vectors.
-_MIDDLING, _ROW = range(33, 257), 24
+#: The sizes of the arrays that are reduced row by row. More rows would slow the compiler.
+_MIDDLING = range(33, 257)
+#: The length of a row: three of the CPU's vectors.
+_ROW = 24
 
 
 def as_float(x: Any) -> jax.Array:
@@ -143,7 +145,8 @@ def cap_norm(x: jax.Array, radius: jax.Array, order: ArrayLike | None = None) ->
         return _capped(x, radius, order)
     # Most points lie well inside, and a plain sum tells so without the divisions of a safe norm.
     squares = _sum(jnp.square(x)) + x.size * tiny(x)  # with those that underflow
-    return jax.lax.cond(squares < 0.99 * radius**2, _as_it_is, _capped, x, radius)
+    well_inside = squares < 0.99 * radius**2  # by far more than the sum's rounding
+    return jax.lax.cond(well_inside, _as_it_is, _capped, x, radius)
 
 
 def _as_it_is(x: jax.Array, radius: jax.Array) -> jax.Array:

@@ -6,6 +6,8 @@ compile with it is compiled again without. The results are the same either way.
 """
 
 import functools
+import math
+import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -13,7 +15,7 @@ import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from sbmd_jax._base.jax_compat import jaxprs_in_params
+from sbmd_jax._base.jax_compat import apply_equation, jaxprs_in_params
 
 #: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
 _LARGEST_OPERATION = 8192
@@ -34,6 +36,8 @@ _UNFUSABLE = (
     "eig", "svd", "cholesky", "geqr", "ormqr", "triangular", "tridiagonal", "schur",
     "householder",
 )  # fmt: skip
+#: The primitives of `jax.lax`. Any other is looked at in its lowered form.
+_KNOWN = {name.removesuffix("_p") for name in vars(lax) if name.endswith("_p")}
 
 
 class UnfusableError(Exception):
@@ -94,7 +98,24 @@ def _small_and_plain(equation: Any) -> bool:
     name = equation.primitive.name
     if name in ("lu", "qr") or any(part in name for part in _UNFUSABLE):
         return False
-    return not _needs_library(equation) and (name in _FREE or _size(equation) <= _LARGEST_OPERATION)
+    if _needs_library(equation) or (name not in _FREE and _size(equation) > _LARGEST_OPERATION):
+        return False
+    return name in _KNOWN or name.startswith("random_") or _lowers_plainly(equation)
+
+
+def _lowers_plainly(equation: Any) -> bool:
+    """Whether a primitive from elsewhere, such as a sparse product, stays within a kernel.
+
+    A call to foreign code from there would abort the process on JAX 0.7.
+    """
+    if any(True for _ in jaxprs_in_params(equation.params)):
+        return True  # Its own equations are checked in turn.
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    traced = jax.jit(lambda *inputs: apply_equation(equation, list(inputs))).trace(*shapes)
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    if re.search(r"stablehlo\.(custom_call|scatter|sort)", text):
+        return False
+    return True
 
 
 def _size(equation: Any) -> int:
@@ -109,6 +130,8 @@ def _needs_library(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
         return False
     shapes = [variable.aval.shape for variable in equation.invars + equation.outvars]
+    if math.prod(shapes[-1]) == 1:  # XLA makes a reduction of an inner product.
+        return _size(equation) >= _LIBRARY_REDUCTION
     matrices = all(sum(n > 1 for n in shape) > 1 for shape in shapes)
     return matrices and _size(equation) > _LARGEST_MATRIX
 
@@ -169,7 +192,8 @@ class Hinted:
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, treedef = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        for scope, program in self._attempts.items() if _on_cpu(leaves) else ():
+        attempts = self._attempts if _on_cpu(leaves) else {}
+        for scope, program in attempts.items():
             signature = scope, treedef, shapes, *static.values()
             if signature in self._refused:
                 continue

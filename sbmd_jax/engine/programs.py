@@ -62,7 +62,8 @@ def in_turn(
     """The outcomes of the first `count` of `seeds`, one after another.
 
     If the problem is small, the loop over the seeds is one kernel, since starting and reading a
-    state would otherwise cost as much as a hundred steps. If not, only the steps may be.
+    state would otherwise cost as much as a hundred steps. If not, only the steps may be. `fuse`
+    says which: `"seeds"`, `"steps"` or False.
     """
     if fuse == "seeds":
         require_small(footprint.eval_shape(lanes, key)[0])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._base.arrays import PyTree, num_bytes
+from sbmd_jax._base.arrays import PyTree, num_bytes, same_structure
 from sbmd_jax.engine import loop, programs
 from sbmd_jax.engine.cores import available_memory, in_slices, num_cores
 from sbmd_jax.engine.draws import CHUNK, SHORT_CHUNK, VECTOR_CHUNK, Tape
@@ -18,6 +18,8 @@ from sbmd_jax.engine.lanes import Lanes
 
 #: The most seeds in one call of the compiled program, and the most bytes of their results.
 _SLOTS, _CALL_BYTES = 8192, 2**21
+#: The steps of a first call, unless one run has more.
+_FIRST_STEPS = 2**16
 
 
 class SeedRunner:
@@ -110,7 +112,7 @@ class SeedRunner:
             self._abreast = max(self._abreast, min(wanted, budget, limit))
             sizes = self._abreast, self._abreast
         else:
-            sizes = min(max(1, 2**16 // num_steps), self.slots), self.slots
+            sizes = slice_sizes(num_steps, most=self.slots)
 
         def compute(worker: int, seeds: np.ndarray) -> Outcome:
             return self.compute(worker, seeds, num_steps, traced)
@@ -196,8 +198,13 @@ class HostedRunner:
         return self._first.seconds_per_step(num_steps)
 
 
+def slice_sizes(num_steps: int, most: int) -> tuple[int, int]:
+    """The seeds of a worker's first call, which shows its pace, and the most of a later one."""
+    return int(np.clip(_FIRST_STEPS // num_steps, 1, most)), most
+
+
 def _warn_of_closures(first: Job, second: Job) -> None:
-    if len({jax.tree.structure(first), jax.tree.structure(second)}) > 1:
+    if not same_structure(first, second):
         warnings.warn(
             "Each seed's method has functions of its own, so each is compiled anew, which takes "
             "seconds. Define the functions once, and bind their data with jax.tree_util.Partial.",

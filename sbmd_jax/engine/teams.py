@@ -13,18 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._base.arrays import PyTree, num_bytes
+from sbmd_jax._base.arrays import PyTree, num_bytes, same_structure
 from sbmd_jax._base.digests import digest_of_arrays
 from sbmd_jax.engine import programs
 from sbmd_jax.engine.cores import available_memory, in_slices
-from sbmd_jax.engine.draws import Draws, Tape, chunk_size
+from sbmd_jax.engine.draws import CHUNK, Draws, Tape, chunk_size
 from sbmd_jax.engine.job import Outcome
-from sbmd_jax.engine.seeds import HostedRunner, SeedRunner
+from sbmd_jax.engine.seeds import HostedRunner, SeedRunner, slice_sizes
 
 #: The size of each worker's tape. A run draws for itself what lies beyond.
 _TAPE_BYTES = 2**24
-#: A tape needs a program of its own, so it is used only where it spares this many bytes of draws.
+#: A tape needs a program of its own, so it must spare this many bytes, and this share, of draws.
 _LEAST_SAVING = 2**26
+_LEAST_SHARE = 0.2
+#: Ctrl-C and saving wait for a whole team. If one seed takes it longer, its tasks go one by one.
+_LONGEST_SECONDS = 2.0
 
 
 class Task(NamedTuple):
@@ -36,10 +39,13 @@ class Task(NamedTuple):
 
 
 class Alone:
-    """A task that draws its own numbers."""
+    """Runs the tasks that draw their own numbers. It has the methods of a `Team`."""
 
-    def __init__(self, task: Task) -> None:
-        self.tasks = [task]
+    def compile(self, task: Task) -> None:
+        task.runner.run(np.arange(0), task.num_steps, task.traced)
+
+    def mates(self, task: Task) -> list[Task]:
+        return [task]
 
     def run(
         self, tasks: Sequence[Task], seeds: np.ndarray, on_progress: Callable[[int], object]
@@ -54,7 +60,7 @@ class Team:
     """Tasks whose runners have one key, one sampler and one size of chunk."""
 
     def __init__(self, tasks: Sequence[Task]) -> None:
-        self.tasks = list(tasks)
+        self._tasks = list(tasks)
         runners = [_seed_runner(task) for task in tasks]
         self._first = runners[0]
         self._workers = min(len(runner.inputs) for runner in runners)
@@ -67,12 +73,22 @@ class Team:
             self._row = self._row._replace(drawn=None)
         self._capacity = _TAPE_BYTES // max(num_bytes(self._row), 1)
 
-    def pays(self, num_seeds: int) -> bool:
-        """Whether the tapes fit, and spare enough draws."""
-        chunks = self._chunks_to_tape(self.tasks)
-        reads = sum(min(self._chunks(task), chunks) for task in self.tasks)
-        saving = num_seeds * (reads - chunks) * num_bytes(self._row)
-        return saving >= _LEAST_SAVING and 4 * self._workers * _TAPE_BYTES < available_memory()
+    def pays(self, num_seeds: int, room: int) -> bool:
+        """Whether the tapes fit in `room` bytes, and spare enough draws."""
+        taped, needed = self._chunks_to_tape(self._tasks), list(map(self._chunks, self._tasks))
+        spared = sum(min(chunks, taped) for chunks in needed) - taped
+        return (
+            self._workers * _TAPE_BYTES <= room
+            and spared >= _LEAST_SHARE * sum(needed)
+            and num_seeds * spared * num_bytes(self._row) >= _LEAST_SAVING
+        )
+
+    def compile(self, task: Task) -> None:
+        self.run([task], np.arange(0), lambda _: None)
+
+    def mates(self, task: Task) -> list[Task]:
+        """The tasks to run in one call with this one, itself included."""
+        return self._tasks if self._seconds_per_seed <= _LONGEST_SECONDS else [task]
 
     def run(
         self, tasks: Sequence[Task], seeds: np.ndarray, on_progress: Callable[[int], object]
@@ -93,13 +109,20 @@ class Team:
                 for task in tasks
             ]
 
-        most = min(self._slots, self._capacity // max(chunks, 1))
-        sizes = min(max(1, 2**16 // steps), most), most
+        sizes = slice_sizes(steps, most=min(self._slots, self._capacity // max(chunks, 1)))
         return in_slices(compute, seeds, self._workers, sizes, lambda n: on_progress(n * steps))
 
     def seconds_per_step(self, task: Task) -> float:
         """The time of a step that draws for itself. An empty tape spares a second program."""
         return _seed_runner(task).seconds_per_step(task.num_steps, Tape(self._tapes[0]))
+
+    @functools.cached_property
+    def _seconds_per_seed(self) -> float:
+        """Of all the tasks together, from a few steps of each method."""
+        trial = min(max(task.num_steps for task in self._tasks), CHUNK)
+        runners = {task.runner for task in self._tasks}
+        paces = {runner: self.seconds_per_step(Task(runner, trial, False)) for runner in runners}
+        return sum(paces[task.runner] * task.num_steps for task in self._tasks)
 
     @functools.cached_property
     def _tapes(self) -> list[Draws]:
@@ -127,12 +150,13 @@ def teams_of(tasks: Sequence[Task], num_seeds: int) -> dict[Task, Alone | Team]:
             groups.append([task])
         else:
             group.append(task)
+    room = available_memory() // (4 * len(groups))  # The tapes get a quarter in all.
     teams: dict[Task, Alone | Team] = {}
     for group in groups:
-        if len(group) > 1 and (team := Team(group)).pays(num_seeds):
+        if len(group) > 1 and (team := Team(group)).pays(num_seeds, room):
             teams |= dict.fromkeys(group, team)
         else:
-            teams |= {task: Alone(task) for task in group}
+            teams |= dict.fromkeys(group, Alone())
     return teams
 
 
@@ -153,7 +177,7 @@ def _seed_runner(task: Task) -> SeedRunner:
 
 def _same(one: PyTree, other: PyTree) -> bool:
     """Whether two pytrees have the same functions and the same numbers."""
-    if len({jax.tree.structure(one), jax.tree.structure(other)}) > 1:
+    if not same_structure(one, other):
         return False
     pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
     return all(a is b or digest_of_arrays(a) == digest_of_arrays(b) for a, b in pairs)

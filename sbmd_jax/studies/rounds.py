@@ -201,7 +201,7 @@ class _Work:
         )
         for task in self._tasks:  # Compile now, or the bar would forecast hours.
             if self._done(task) < num_seeds and not task.runner.vectorize:
-                self._teams[task].run([task], np.arange(0), lambda _: None)
+                self._teams[task].compile(task)
         least = max(runner.full_load for runner in self._results) * hosts.count
         size = least if in_small_rounds else max(most, least)
         with progress_bar(steps, "step", progress if hosts.index == 0 else False) as bar:
@@ -235,7 +235,7 @@ class _Work:
                 continue
             if task not in ready:
                 team = self._teams[task]
-                level = [mate for mate in team.tasks if self._done(mate) == first]
+                level = [mate for mate in team.mates(task) if self._done(mate) == first]
                 outcomes = team.run(level, self._hosts.part(first, stop), on_progress)
                 ready.update(zip(level, outcomes, strict=True))
             self._append(task, first, ready.pop(task))

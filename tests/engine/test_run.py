@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import sbmd_jax as sbmd
@@ -183,3 +184,17 @@ def test_grad_through_a_run_agrees_with_finite_differences(x64, build):
     difference = (evaluate(0.2 + 1e-6)[0] - evaluate(0.2 - 1e-6)[0]) / 2e-6
     assert abs(difference) > 1e-4
     assert_allclose(evaluate(0.2)[1], difference, rtol=1e-6)
+
+
+def test_a_row_that_is_no_integer_is_refused():
+    method = sbmd.nonsmooth(sbmd.models.svm(np.eye(3), [0, 1, 1], l2=0.1))
+    with pytest.raises(TypeError, match="integer"):
+        sbmd.run(method, KEY, 3, batches=np.full(3, 1.5))
+
+
+def test_a_sparse_product_of_jax_stays_out_of_the_one_kernel(capfd):
+    matrix = sparse.BCSR.fromdense(2 * jnp.eye(2))
+    problem = bowl(block_grad=lambda x, i, batch: matrix @ x[i] - 1)
+    result = sbmd.run(sbmd.nonsmooth(problem, stepsize=0.1, averaging=False), KEY, 500)
+    np.testing.assert_allclose(result.x, 0.5, rtol=1e-4)
+    assert not capfd.readouterr().err

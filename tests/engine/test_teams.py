@@ -23,6 +23,8 @@ def always(monkeypatch):
     """Share whatever can be shared, on tapes of three short chunks. Lists the chunks taped."""
     chunks, fill = [], teams.programs.taped
     monkeypatch.setattr(teams, "_LEAST_SAVING", 1)
+    monkeypatch.setattr(teams, "_LEAST_SHARE", 0)
+    monkeypatch.setattr(teams, "_LONGEST_SECONDS", np.inf)
     monkeypatch.setattr(teams, "_TAPE_BYTES", 3 * 104 * 20)
     monkeypatch.setattr(
         teams.programs, "taped", lambda *given: (chunks.append(given[5]), fill(*given))[1]
@@ -87,9 +89,21 @@ def test_only_equal_samplers_are_shared():
     assert not teams._same(*(driver.sampler for driver in drivers))
 
 
-def test_small_or_vectorised_studies_use_no_tape():
+def test_slow_runs_go_one_by_one_so_that_each_can_be_saved(always, monkeypatch):
+    tasks = tasks_of(sbmd.nonsmooth(PROBLEM), sbmd.nonsmooth(PROBLEM), num_steps=100)
+    team = teams_of(tasks, 1)[tasks[0]]
+    assert team.mates(tasks[0]) == tasks
+    monkeypatch.setattr(teams, "_LONGEST_SECONDS", 0)
+    assert team.mates(tasks[0]) == tasks[:1]
+
+
+def test_small_vectorised_or_very_long_studies_use_no_tape():
     methods = sbmd.nonsmooth(PROBLEM), sbmd.composite(PROBLEM)
-    for tasks, num_seeds in (tasks_of(*methods), 8), (tasks_of(*methods, vectorize=True), 10**6):
+    for tasks, num_seeds in (
+        (tasks_of(*methods), 8),
+        (tasks_of(*methods, vectorize=True), 10**6),
+        (tasks_of(*methods, num_steps=10**8), 10**6),
+    ):
         assert not any(isinstance(team, Team) for team in teams_of(tasks, num_seeds).values())
 
 

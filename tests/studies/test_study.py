@@ -60,7 +60,8 @@ def test_x0_reaches_the_runs_and_the_bound():
                 raise sbmd.NoBoundError("One step is too few.")
             return x0
 
-    study = sbmd.study(Scaled(), KEY, 5, [1, 2], x0=1e4)
+    with pytest.warns(UserWarning, match="exceeds its bound at 2 steps"):
+        study = sbmd.study(Scaled(), KEY, 5, [1, 2], x0=1e4)
     np.testing.assert_allclose(study.mean, [1e8, 0.25e8], rtol=1e-3)
     np.testing.assert_array_equal(study.bound, [np.nan, 1e4])
     assert "No bound at some horizons: One step is too few." in str(study)
