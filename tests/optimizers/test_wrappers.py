@@ -1,5 +1,7 @@
 """The transformation inside optax's wrappers."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +46,10 @@ def test_all_the_wrappers_at_once_change_nothing(rows, factory, options):
         "frozen": optax.set_to_zero(),
     }
     parted = optax.partition(groups, {"rows": "rows", "frozen": "frozen"})
-    optimizer = optax.apply_if_finite(optax.MultiSteps(parted, 2, accumulator_dtype=rows.dtype), 5)
+    # Older optax has no such option, and accumulates in the parameters' type.
+    has_option = "accumulator_dtype" in inspect.signature(optax.MultiSteps).parameters
+    precision = {"accumulator_dtype": rows.dtype} if has_option else {}
+    optimizer = optax.apply_if_finite(optax.MultiSteps(parted, 2, **precision), 5)
     stream = np.repeat(grads + grads, 3, axis=0)
     stream[1::3] = np.nan
     params, wrapped, _ = descend(
