@@ -113,9 +113,7 @@ def _lowers_plainly(equation: Any) -> bool:
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
     traced = jax.jit(lambda *inputs: apply_equation(equation, list(inputs))).trace(*shapes)
     text = traced.lower(lowering_platforms=("cpu",)).as_text()
-    if re.search(r"stablehlo\.(custom_call|scatter|sort)", text):
-        return False
-    return True
+    return not re.search(r"stablehlo\.(custom_call|scatter|sort)", text)
 
 
 def _size(equation: Any) -> int:
