@@ -1,7 +1,11 @@
-"""`python -m tests.release.record FOLDER` stores what the installed release offers and writes."""
+"""`python -m tests.release.record FOLDER` stores what a release adds, in names and in data.
+
+Run `make docs` first: of the members of classes, only those in the reference are recorded.
+"""
 
 import json
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -9,18 +13,43 @@ import jax
 import numpy as np
 
 import sbmd_jax as sbmd
-from tests.release import programs
+from tests.release import programs, programs_0_2
+
+COMMANDS = ("study", "solve", "tail", "predict")
+#: Classes that only the library makes. Their fields stay, but not their constructors.
+MADE_BY_US = ("Comparison", "Dataset", "DrawnBlock", "Method", "Point", "Solution")
+
+
+def surface():
+    """The public names, with their parameters."""
+    first = programs.MODULES
+    programs.MODULES = first + programs_0_2.MODULES
+    try:
+        return programs.surface()
+    finally:
+        programs.MODULES = first
+
+
+def new_names():
+    """The names and flags that differ from those of the releases that are stored."""
+    documented = set(re.findall(r'<h\d id="([\w.]+)"', Path("site/api.html").read_text()))
+    api = {name: listed for name, listed in surface().items() if name in documented}
+    api |= {name: None for name in api if name.rpartition(".")[2] in MADE_BY_US}
+    api |= {name: programs.flags(name) for name in COMMANDS}
+    for path in Path(__file__).parent.glob("*/api.json"):
+        old = json.loads(path.read_text())
+        api = {name: now for name, now in api.items() if name not in old or old[name] != now}
+    return api
 
 
 def record(folder):
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in new_names().items()]
     folder.mkdir()
-    api = programs.surface() | {name: programs.flags(name) for name in ("study", "solve")}
-    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in api.items()]
     (folder / "api.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
-    key = jax.random.key(1)
-    made = {name: sbmd.run(m(), key, programs.NUM_STEPS) for name, m in programs.METHODS.items()}
-    made |= {name: programs.train(make()) for name, make in programs.OPTIMIZERS.items()}
+    key, new = jax.random.key(1), programs_0_2
+    made = {name: sbmd.run(m(), key, programs.NUM_STEPS) for name, m in new.METHODS.items()}
+    made |= {name: programs.train(make()) for name, make in new.OPTIMIZERS.items()}
     arrays = {
         f"{name}{path}": np.asarray(() if leaf is None else leaf)
         for name, tree in made.items()
@@ -28,18 +57,10 @@ def record(folder):
     }
     np.savez_compressed(folder / "key_paths.npz", **arrays)
 
-    methods = {name: programs.METHODS[name]() for name in ("nonsmooth", "per_block")}
-    made["study"] = programs.study(16)
-    made["comparison"] = sbmd.compare(methods, key, 16, [10, 300])
-    made["rare_event"] = sbmd.rare_event(methods["per_block"], key, 10, 0.15, num_particles=256)
-    made["plan"] = methods["nonsmooth"].plan(0.5)
-    made["method"] = methods["per_block"]
+    made["sweep"] = new.sweep()
     # Without JAX's own arrays, a pickle depends on no release but ours.
     made = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, made)
     (folder / "objects.pickle").write_bytes(pickle.dumps(made, protocol=4))
-
-    programs.study(8, out=folder / "study")
-    (folder / "study" / ".study.lock").unlink()
 
 
 if __name__ == "__main__":

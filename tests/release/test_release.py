@@ -1,4 +1,4 @@
-"""What the first release offered and wrote still works. `record.py` made the stored files."""
+"""What each release offered and wrote still works. Its own `record.py` made the stored files."""
 
 import json
 import pickle
@@ -11,24 +11,28 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sbmd_jax as sbmd
-from tests.release import programs
+from tests.release import programs, programs_0_2, record
 
-STORED = Path(__file__).parent / "0b602e0"
-API = json.loads((STORED / "api.json").read_text())
+RELEASES = [Path(__file__).parent / name for name in ("0b602e0", "0.2.0")]
+METHODS = programs.METHODS | programs_0_2.METHODS
+OPTIMIZERS = programs.OPTIMIZERS | programs_0_2.OPTIMIZERS
 
 
 @pytest.fixture(scope="module")
 def pickled():
-    return pickle.loads((STORED / "objects.pickle").read_bytes())
+    first, second = (pickle.loads((folder / "objects.pickle").read_bytes()) for folder in RELEASES)
+    return first | second
 
 
 def assert_as_stored(name, tree):
-    with np.load(STORED / "key_paths.npz") as archive:
-        stored = {
-            path.removeprefix(name): archive[path]
-            for path in archive
-            if path.startswith((f"{name}.", f"{name}["))
-        }
+    stored = {}
+    for folder in RELEASES:
+        with np.load(folder / "key_paths.npz") as archive:
+            stored |= {
+                path.removeprefix(name): archive[path]
+                for path in archive
+                if path.startswith((f"{name}.", f"{name}["))
+            }
     found = programs.by_key_path(tree)
     assert {path for path, leaf in found.items() if leaf is not None} <= set(stored) <= set(found)
     for path, old in stored.items():
@@ -40,9 +44,10 @@ def assert_as_stored(name, tree):
             assert_allclose(found[path], old, rtol=1e-4, atol=1e-5, err_msg=path)
 
 
-def test_every_name_and_argument_is_still_there():
-    now = programs.surface()
-    for name, old in API.items():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_every_name_and_argument_is_still_there(release):
+    now = record.surface()
+    for name, old in json.loads((release / "api.json").read_text()).items():
         if not name.startswith("sbmd_jax"):
             assert set(old) <= set(programs.flags(name))
             continue
@@ -58,16 +63,16 @@ def test_every_name_and_argument_is_still_there():
             assert all(p[2] is not None or "VAR" in p[1] for p in new.values()), name
 
 
-@pytest.mark.parametrize("name", programs.METHODS)
+@pytest.mark.parametrize("name", METHODS)
 def test_a_seeded_run_has_its_old_result_key_paths_and_types(name, pickled):
-    result = sbmd.run(programs.METHODS[name](), jax.random.key(1), programs.NUM_STEPS)
+    result = sbmd.run(METHODS[name](), jax.random.key(1), programs.NUM_STEPS)
     assert_as_stored(name, result)
     assert jax.tree.structure(pickled[name]) == jax.tree.structure(result)
 
 
-@pytest.mark.parametrize("name", programs.OPTIMIZERS)
+@pytest.mark.parametrize("name", OPTIMIZERS)
 def test_training_goes_on_from_a_pickled_optimizer_state(name, pickled):
-    optimizer = programs.OPTIMIZERS[name]()
+    optimizer = OPTIMIZERS[name]()
     fresh = programs.train(optimizer)
     assert_as_stored(name, fresh)
     old, new = (programs.train(optimizer, *start) for start in (pickled[name], fresh))
@@ -95,8 +100,15 @@ def test_pickled_results_open_whole(pickled):
     assert isinstance(pickled["plan"], sbmd.Plan)
 
 
+def test_a_pickled_sweep_of_an_own_rule_opens_whole(pickled):
+    old, new = pickled["sweep"], programs_0_2.sweep()
+    assert_allclose(old.traces["error"], new.traces["error"], rtol=1e-4)
+    assert old.best() == new.best() and len(old.to_frame()) == 12 and "best" in str(old)
+    assert METHODS["own_rule"]().bound(100) == pytest.approx(3 * (3.5**2 + 4**2 + 5**2) / 100)
+
+
 def test_a_saved_study_goes_on(tmp_path, pickled):
-    out = shutil.copytree(STORED / "study", tmp_path / "study")
+    out = shutil.copytree(RELEASES[0] / "study", tmp_path / "study")
     saved = sbmd.load_study(out).errors
     extended = programs.study(16, out=out)
     assert_array_equal(extended.errors[:8], saved)
