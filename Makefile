@@ -1,5 +1,6 @@
 # A newer Python gets a newer and faster JAX. Each is tried, as a command may exist and yet fail.
-PYTHON ?= $(shell for python in python3.13 python3.12 python3.11; do \
+CANDIDATES := python3.13 $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.13.*/bin/python python3.12 python3.11
+PYTHON ?= $(shell for python in $(CANDIDATES); do \
 	$$python -c 'import ensurepip' 2>/dev/null && echo $$python && exit; done; echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
