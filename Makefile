@@ -11,6 +11,8 @@ PYTEST := pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 study: $(VENV)/.core
 	$(BIN)/sbmd study
 
+# The experiments are no part of the package, and TESTS=tests/experiments tests them.
+test: TESTS = --ignore=tests/experiments
 test: $(VENV)/.test
 	$(BIN)/$(PYTEST) $(TESTS)
 

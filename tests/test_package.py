@@ -69,7 +69,7 @@ def test_only_the_base_uses_unstable_interfaces_of_jax():
 
 def test_importing_loads_only_the_core_and_changes_no_setting():
     script = """
-import sys, jax, optax
+import sys, chex, jax, optax
 settings, modules = dict(jax.config.values), set(sys.modules)
 import sbmd_jax
 assert settings == dict(jax.config.values)
@@ -78,7 +78,7 @@ print(*{name.split(".")[0] for name in set(sys.modules) - modules} - sys.stdlib_
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert set(done.stdout.split()) <= {"sbmd_jax", "jax", "numpy", "chex", "absl", "toolz"}
+    assert set(done.stdout.split()) <= {"sbmd_jax", "jax", "numpy"}
 
 
 @pytest.mark.parametrize("name", ["", "geometry", "penalties", "schedules", "extensions", "models"])

@@ -80,7 +80,7 @@ def test_the_staircase_nearly_attains_the_mean_bound(variant, slack):
         ("slope must be", lambda: models.valley(slope=np.nan)),
         ("num_blocks must be at least 1", lambda: models.wait(num_blocks=0)),
         ("light_sigma must be non-negative", lambda: sbmd.Constants(light_sigma=-1.0)),
-        ("H has 2 entries for 3 blocks", lambda: sbmd.Constants(H=[1.0, 2.0]).check(3)),
+        ("H has 2 entries for 3 blocks", lambda: sbmd.Constants(H=[1.0, 2.0]).check_blocks(3)),
     ],
 )
 def test_bad_input(message, make):
