@@ -88,7 +88,8 @@ class SeedRunner:
     @property
     def takes_tape(self) -> bool:
         """Whether it can read draws made beforehand. Lanes already share theirs."""
-        return self._on_cpu and not self.vectorize and self.width == 1
+        in_lanes = self.width > 1 or any(self._lanes.stacked)
+        return self._on_cpu and not self.vectorize and not in_lanes
 
     @property
     def full_load(self) -> int:

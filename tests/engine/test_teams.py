@@ -119,3 +119,12 @@ def test_a_tape_holds_keys_and_serves_random_instances(always):
     shared = sbmd.study(make, KEY, 3, [50, 60]).errors
     assert 1 in always
     assert_allclose(shared, np.hstack([sbmd.study(make, KEY, 3, n).errors for n in (50, 60)]), 1e-5)
+
+
+def test_a_sweep_in_lanes_of_one_uses_no_tape(always, monkeypatch):
+    def make(scale):
+        return sbmd.nonsmooth(sbmd.models.noisy_l1(num_blocks=2, noise_scale=scale))
+
+    monkeypatch.setattr("sbmd_jax.studies.sweep._MOST_LANES", 1)
+    sweep = sbmd.sweep(make, {"scale": [0.0, 1.0]}, KEY, 2, [5, 9])
+    assert not always and (sweep.errors[0] != sweep.errors[1]).all()
