@@ -1,7 +1,7 @@
 """Batches that the caller supplies: stacked arrays, or an iterator."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, num_bytes
+
+#: `(batches, count)`: raises if the first `count` of some stacked batches do not suit the problem.
+Check = Callable[[PyTree, int], None]
 
 _BUFFER_BYTES = 2**24
 
@@ -19,7 +22,7 @@ def is_stream(batches: Any) -> bool:
     return not stackable and (hasattr(batches, "__iter__") or hasattr(batches, "__getitem__"))
 
 
-def stacked(batches: PyTree, num_steps: int) -> PyTree:
+def stacked(batches: PyTree, num_steps: int, check: Check) -> PyTree:
     """Arrays with a row for each step, checked."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batches)]
     if not shapes or any(not shape or shape[0] < num_steps for shape in shapes):
@@ -27,13 +30,15 @@ def stacked(batches: PyTree, num_steps: int) -> PyTree:
             f"batches must hold arrays whose first axis has a row for each of the {num_steps} "
             f"steps, got shapes {shapes[:4]}. For a list of single batches, pass iter(batches)."
         )
+    check(batches, num_steps)  # Before JAX narrows them to 32 bits.
     return jax.tree.map(jnp.asarray, batches)
 
 
 class Stream:
     """Reads an iterator into buffers of one shape, and never further than it is asked to."""
 
-    def __init__(self, batches: Any) -> None:
+    def __init__(self, batches: Any, check: Check) -> None:
+        self._check = check
         self._iterator: Iterator[PyTree] = iter(batches)
         self._like: tuple[Any, list[Any]] | None = None
         self._rows = 1
@@ -43,7 +48,11 @@ class Stream:
         """The first batch, which stays to be read; None if there is none."""
         first = list(itertools.islice(self._iterator, 1))
         self._iterator = itertools.chain(first, self._iterator)
-        return jax.tree.map(np.asarray, first[0]) if first else None
+        if not first:
+            return None
+        batch = jax.tree.map(np.asarray, first[0])
+        self._check(jax.tree.map(lambda leaf: leaf[None], batch), 1)
+        return batch
 
     def read(self, limit: int) -> tuple[PyTree, int]:
         """A buffer and the number of batches in it: at most `limit`, and 0 at the end."""
@@ -71,7 +80,9 @@ class Stream:
             for buffer, array in zip(buffers, arrays, strict=True):
                 buffer[row] = array
             self._taken += 1
-        return treedef.unflatten(buffers), row + 1
+        filled = treedef.unflatten(buffers)
+        self._check(filled, row + 1)
+        return filled, row + 1
 
 
 def _fits(array: np.ndarray, like: Any) -> bool:

@@ -14,7 +14,7 @@ from sbmd_jax._base.arrays import PyTree, all_finite
 from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.pytree import Struct, definer, is_ours, static
 from sbmd_jax._base.stamps import Stamp, Stamped, stamp_of
-from sbmd_jax.kernel import upkeep
+from sbmd_jax.kernel import rows, upkeep
 from sbmd_jax.kernel.core import BaseMethod, as_horizon
 from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.method import Method
@@ -91,6 +91,15 @@ class Driver(Stamped):
             batch = jax.tree.map(lambda leaf: leaf[0] if np.ndim(leaf) else leaf, batch)
         return self._replace(held=method._replace(problem=method.problem.restamped(batch)))
 
+    def require_rows(self, batches: PyTree, steps: int) -> None:
+        """Raise if the caller's batches for some first steps name rows that do not exist."""
+        if isinstance(self.held, BaseMethod):
+            rows.require_rows(self.held, "batches", batches, steps)
+
+    def screened(self, state: PyTree, batch: PyTree) -> PyTree:
+        """The state, failed if the caller's batch is unfit and `advance` would not notice."""
+        return state
+
     def packing(self, x0: PyTree) -> Packing | None:
         """The same method on fewer leaves, if it would compile much faster there."""
         return None
@@ -163,6 +172,9 @@ class _Native(Driver):
     @property
     def order(self) -> Order:
         return self.held.order
+
+    def screened(self, state: State, batch: PyTree) -> State:
+        return rows.screened(self.held, state, batch)
 
     def packing(self, x0: PyTree) -> Packing | None:
         return Packing.of(self.held, x0)

@@ -119,6 +119,7 @@ def advance_recording(
                 batch = source.batch_at(draws, t)
             else:
                 batch = jax.tree.map(lambda rows: take(rows, begin - span.offset + t), span.batches)
+                state = driver.screened(state, batch)
             return one_step(state, take(draws.drawn, t), batch)
 
         return lax.fori_loop(lower, upper, step, state)

@@ -104,13 +104,13 @@ def run(
     steps = _steps_to_record(trace, trace_every, trace_at, num_steps)
     if trace is None and trace_at is not None:
         trace = {"error": _error_of}
-    stream = Stream(batches) if is_stream(batches) else None
+    stream = Stream(batches, driver.require_rows) if is_stream(batches) else None
     if stream is not None:
         if is_transformed():
             raise TypeError("An iterator of batches cannot be traced. Stack them into arrays.")
         driver = driver.given(stream.peek())
     elif batches is not None:
-        batches = stacked(batches, num_steps)
+        batches = stacked(batches, num_steps, driver.require_rows)
         driver = driver.given(jax.tree.map(lambda rows: rows[0], batches))
     metrics = None
     if trace is not None:

@@ -17,6 +17,7 @@ from sbmd_jax.kernel.core import Core, failing
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.orders import checked_probabilities, make_order
 from sbmd_jax.kernel.per_block import PerBlockSteps
+from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.state import State
 from sbmd_jax.kernel.status import INVALID_STEP, Status
@@ -106,6 +107,7 @@ class Method(Core):
         """One step, on a block drawn with `key`."""
         if batch is not None:
             self.warn_of_noise()
+            require_rows(self, "batch", batch)
         return _step(self, state, as_key(key), batch)
 
     def update(self, state: State, i: int | jax.Array, batch: PyTree = None) -> State:
@@ -116,6 +118,7 @@ class Method(Core):
         require("i", i, lambda i: (i >= 0) & (i < count), f"a block number from 0 to {count - 1}")
         if batch is not None:
             self.warn_of_noise()
+            require_rows(self, "batch", batch)
         return _update(self, state, i, batch)
 
     def iterate(self, state: State) -> PyTree:
@@ -269,12 +272,14 @@ def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
     i = with_unrolled_keys(lambda key: method.order.draw(key, state.steps, state.order_seed), key)
     if type(method).update is not Method.update:
         return method.update(state, i, batch)
+    state = screened(method, state, batch)
     return method.propose(method.upkeep(state), i, batch)
 
 
 @_compiled
 def _update(method: Method, state: State, i: jax.Array, batch: PyTree) -> State:
     state = failing(state, (i < 0) | (i >= method.problem.blocks.num_blocks), INVALID_STEP)
+    state = screened(method, state, batch)
     return method.propose(method.upkeep(state), jnp.asarray(i, jnp.int32), batch)
 
 

@@ -13,9 +13,10 @@ from sbmd_jax._base.arrays import take
 from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs
 from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Ball
+from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
 from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive
-from sbmd_jax.models.oracles import SampledRow, ridge_in_blocks, ridge_value, row_sampler
+from sbmd_jax.models.oracles import SampledRow, ridge_in_blocks, ridge_value
 from sbmd_jax.models.storage import Columns, Rows, by_columns, by_rows
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants

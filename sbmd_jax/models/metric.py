@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from sbmd_jax._base.matrices import as_matrix, squared_norms
 from sbmd_jax._base.numerics import as_float, cap_norm, matmul
 from sbmd_jax.geometry import PSD, Projection
+from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.hinge import hinge
 from sbmd_jax.models.linear import as_strength
 from sbmd_jax.models.norms import light_tail_bound
-from sbmd_jax.models.oracles import row_sampler
 from sbmd_jax.models.storage import Rows, by_rows
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants

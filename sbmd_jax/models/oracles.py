@@ -13,7 +13,7 @@ from sbmd_jax._base.arrays import PyTree, as_partial, take
 from sbmd_jax._base.checks import as_count, require_nonnegative
 from sbmd_jax._base.matrices import as_matrix, as_vector
 from sbmd_jax._base.pytree import static
-from sbmd_jax.kernel.orders import uniform_below
+from sbmd_jax.kernel.rows import draw_row
 from sbmd_jax.models.storage import Columns, Rows, by_columns, in_blocks, on_device
 from sbmd_jax.problem.oracles import Block, Combination, Oracle, SparseOracle, as_scalar
 
@@ -159,13 +159,7 @@ class SampledRow(Oracle):
         return self.psi(y).mean() + ridge_value(self.ridge, x)
 
 
-def row_sampler(num_rows: int) -> Callable[[jax.Array], jax.Array]:
-    """`key ->` the number of a row, drawn uniformly."""
-    return Partial(_draw_row, np.int32(num_rows))
-
-
-def _draw_row(num_rows: Any, key: jax.Array) -> jax.Array:
-    return uniform_below(key, jnp.asarray(num_rows))
+_draw_row = draw_row  # Its name in older pickles of problems.
 
 
 def ridge_in_blocks(ridge: np.ndarray, block_size: int) -> jax.Array:

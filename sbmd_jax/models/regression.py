@@ -12,9 +12,10 @@ from scipy import special
 from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
 from sbmd_jax.geometry import Ball, Euclidean, Geometry
+from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
 from sbmd_jax.models.norms import piece_norms, positive, squared_spectral_norms
-from sbmd_jax.models.oracles import CachedProduct, SampledRow, ridge_in_blocks, row_sampler
+from sbmd_jax.models.oracles import CachedProduct, SampledRow, ridge_in_blocks
 from sbmd_jax.models.storage import by_rows, in_blocks, on_device
 from sbmd_jax.penalties import L1, GroupL2, Penalty
 from sbmd_jax.problem.blocks import Blocks

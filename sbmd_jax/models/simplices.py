@@ -12,8 +12,8 @@ from sbmd_jax._base.arrays import take
 from sbmd_jax._base.matrices import as_matrix, squared_norms
 from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Entropy, Simplex
+from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.norms import light_tail_bound, positive
-from sbmd_jax.models.oracles import row_sampler
 from sbmd_jax.models.storage import on_device
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants

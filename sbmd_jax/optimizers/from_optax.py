@@ -16,6 +16,7 @@ from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import require_nearest
 from sbmd_jax.kernel.core import BaseMethod
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK, Status
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
 from sbmd_jax.methods.stepsizes import Stepsize, as_stepsize, stepsize_at
@@ -134,6 +135,8 @@ class OptaxMethod(BaseMethod):
         self.verify()
         self.problem.verify()
         self.require_batch(batch)
+        require_rows(self, "batch", batch)
+        state = screened(self, state, batch)
         key, x, problem = as_key(key), state.x, self.problem
         gradient = functools.partial(oracle_gradient, problem.oracle, problem.blocks, x)
         grad = self.mini_batch.mean(gradient, batch, state.steps)
