@@ -37,7 +37,7 @@ def require_rows(method: BaseMethod, name: str, rows: PyTree, steps: int | None 
     rows = np.asarray(rows) if steps is None else np.asarray(rows)[:steps]
     expected = f"This problem samples rows, so {name} must hold row numbers from 0 to {count - 1}"
     if rows.dtype.kind not in "iu":
-        raise TypeError(f"{expected}, got {rows.dtype}.")
+        raise TypeError(f"{expected} as integers, got {rows.dtype}.")
     stray = rows[(rows < 0) | (rows >= count)]
     # Where sizes vary, the unused end of a batch may hold anything. `screened` sees the rest.
     if stray.size and method.mini_batch.schedule is None:
