@@ -48,11 +48,7 @@ class Stream:
         """The first batch, which stays to be read; None if there is none."""
         first = list(itertools.islice(self._iterator, 1))
         self._iterator = itertools.chain(first, self._iterator)
-        if not first:
-            return None
-        batch = jax.tree.map(np.asarray, first[0])
-        self._check(jax.tree.map(lambda leaf: leaf[None], batch), 1)
-        return batch
+        return jax.tree.map(np.asarray, first[0]) if first else None
 
     def read(self, limit: int) -> tuple[PyTree, int]:
         """A buffer and the number of batches in it: at most `limit`, and 0 at the end."""
