@@ -6,14 +6,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: study test test-lowest test-wheel lint docs notebooks experiments benchmarks
+.PHONY: study test test-all test-lowest test-wheel lint docs notebooks experiments benchmarks
 
 study: $(VENV)/.core
 	$(BIN)/sbmd study
 
-# The experiments are no part of the package, and TESTS=tests/experiments tests them.
-test: TESTS = --ignore=tests/experiments
+# The quick tier has a test of every feature. TESTS= narrows either tier.
 test: $(VENV)/.test
+	$(BIN)/$(PYTEST) -m quick $(TESTS)
+
+test-all: $(VENV)/.test
 	$(BIN)/$(PYTEST) $(TESTS)
 
 # The oldest libraries that pyproject.toml allows. Some have no build for a newer Python.
@@ -48,12 +50,13 @@ benchmarks: $(VENV)/.peers
 
 $(VENV)/.core: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
-$(addprefix $(VENV)/.,test lint docs peers): $(VENV)/.%: $(VENV)/.core
-	$(BIN)/pip install --quiet --editable '.[$*]'
-	touch $@
+$(addprefix $(VENV)/.,test lint docs peers): $(VENV)/.%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	touch $@ $(VENV)/.core
 
 .venv-lowest/.test: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)

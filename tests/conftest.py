@@ -1,29 +1,76 @@
+"""The two tiers of tests, and the fixtures that every folder may use.
+
+`make test-all` runs every test. `make test` runs the docstrings' examples and what is marked:
+
+    pytestmark = pytest.mark.quick              a whole module
+    @pytest.mark.quick                          a test, with all its cases
+    @pytest.mark.quick_cases("Box", "Ball-2")   the cases with these ids
+"""
+
 import gc
 import os
 from pathlib import Path
 
-import jax
 import pytest
 
 from sbmd_jax._base.jax_compat import enable_x64
+from tests import compiling
 
-# Most of the suite's time goes to compiling programs that then run for microseconds, so by default
-# XLA hurries. The variables reach the tests' child processes too.
-_HURRY = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
-jax.config.update("jax_disable_most_optimizations", _HURRY)
-if _HURRY and jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "0")  # Leave the home folder alone.
-jax.config.update("jax_enable_compilation_cache", False)
-gc.set_threshold(50_000)  # Tracing makes many objects that live long.
+
+def pytest_configure():
+    compiling.optimize(not compiling.HURRY)
+    compiling.open_cache()
+    gc.set_threshold(50_000)  # Tracing makes many objects that live long.
+
+
+def pytest_unconfigure():
+    compiling.close_cache()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(name):
+    """Mark the cases that `quick_cases` names."""
+    made = yield
+    cases = made if isinstance(made, list) else []
+    if cases and (mark := cases[0].get_closest_marker("quick_cases")):
+        by_id = {case.callspec.id: case for case in cases}
+        for chosen in mark.args:
+            if chosen not in by_id:
+                pytest.fail(f"{name} has no case {chosen!r}, only {list(by_id)}", pytrace=False)
+            by_id[chosen].add_marker("quick")
+    return made
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("quick")
+    items.sort(key=_is_optimized)  # Each change of the setting discards all compiled programs.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item):
+    """Choose how to compile before any fixture is built."""
+    compiling.optimize(_is_optimized(item))
+
+
+def _is_optimized(item):
+    return not compiling.HURRY or "optimized" in item.fixturenames
 
 
 @pytest.fixture
 def optimized():
-    """Optimise the machine code, for a test of long runs."""
-    jax.config.update("jax_disable_most_optimizations", False)
+    """Compile as users do, for a test of rounding or of long runs."""
+    compiling.optimize(True)
+
+
+@pytest.fixture
+def uncached():
+    """Do without the cache on disk, which also silences XLA's log."""
+    compiling.close_cache()
     yield
-    jax.config.update("jax_disable_most_optimizations", _HURRY)
+    compiling.open_cache()
 
 
 @pytest.fixture

@@ -21,11 +21,10 @@ def method():
 
 
 @pytest.fixture
-def home(tmp_path, monkeypatch):
+def home(tmp_path, monkeypatch, uncached):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     jax.config.update("jax_enable_compilation_cache", True)
-    yield tmp_path / "sbmd_jax"
-    jax.config.update("jax_enable_compilation_cache", False)
+    return tmp_path / "sbmd_jax"
 
 
 def entries(home):

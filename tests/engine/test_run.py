@@ -192,7 +192,7 @@ def test_a_row_that_is_no_integer_is_refused():
         sbmd.run(method, KEY, 3, batches=np.full(3, 1.5))
 
 
-def test_a_sparse_product_of_jax_stays_out_of_the_one_kernel(capfd):
+def test_a_sparse_product_of_jax_stays_out_of_the_one_kernel(capfd, uncached):
     matrix = sparse.BCSR.fromdense(2 * jnp.eye(2))
     problem = bowl(block_grad=lambda x, i, batch: matrix @ x[i] - 1)
     result = sbmd.run(sbmd.nonsmooth(problem, stepsize=0.1, averaging=False), KEY, 500)

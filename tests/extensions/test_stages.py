@@ -72,7 +72,7 @@ def test_stages_beyond_the_counter_are_never_reached():
     assert rule.completed(2**33) == 3
 
 
-def test_shrinking_reaches_its_accuracy():
+def test_shrinking_reaches_its_accuracy(optimized):
     problem, mu = kinked(mu=4.0), 4.0
     method = domain_shrinking(problem, accuracy=2.0, probability=0.1)
     start, level = SLOPES @ abs(TARGET) + mu / 2 * TARGET @ TARGET, np.log(2 * 3 / 0.1)

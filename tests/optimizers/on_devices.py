@@ -77,7 +77,6 @@ def check_gradient(mesh, optimizer, params, specs):
 
 def main():
     jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_disable_most_optimizations", True)
     layer = [np.ones((8, 4), np.float32), np.ones((4, 12), np.float32), np.ones(4, np.float32)]
     params = [layer, [np.ones((20, 4), np.float32)], np.ones((3, 16), np.float32)]
     specs = [[ROWS, COLUMNS, jax.P()], [ROWS], COLUMNS]

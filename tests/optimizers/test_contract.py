@@ -174,7 +174,7 @@ def test_a_coordinate_that_rounds_away_comes_back(push, steps):
     assert_close(descend(make(1.0, Entropy()), jnp.full(4, 0.25), grads)[0], 0.25, 1e-4)
 
 
-@pytest.mark.usefixtures("optimised")
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float32", "float64"])
 def test_entropy_parameters_stay_positive_and_on_the_simplex(dtype, x64):
     optimizer = make(10.0, sbmd.Slices(Entropy()), order="all", averaging=False)

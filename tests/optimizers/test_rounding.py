@@ -10,7 +10,7 @@ import sbmd_jax as sbmd
 from sbmd_jax import geometry as geo
 from tests.optimizers.training import minimise
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimized")
 NORMAL = np.array([1.0, -2.0, 0.5, 0.0])
 
 

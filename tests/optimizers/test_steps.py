@@ -191,7 +191,7 @@ def test_other_weights(averaging, mean):
     assert (x, sbmd.averaged_params(state, x)) == (10, mean)
 
 
-def test_the_average_outlasts_float32(optimised):
+def test_the_average_outlasts_float32(optimized):
     """A plain float32 sum is 2% off by here."""
     optimizer = sbmd.block_mirror_descent(0.1, Euclidean(), key=KEY, order="all")
     x, state = minimise(optimizer, jnp.float32(1.3), lambda x: 0 * x, 2_000_000)

@@ -1,6 +1,5 @@
 """Small problems with known optima, in which f is scaled by `c` and x by `z`."""
 
-import contextlib
 from types import SimpleNamespace
 
 import jax
@@ -16,17 +15,6 @@ SLOPES = np.array([1.0, 2.0, 0.5])
 TARGET = np.array([0.7, -0.4, 2.0])
 HESSIAN = np.array([[2.0, 0.5, 0.0], [0.5, 1.0, 0.3], [0.0, 0.3, 4.0]])
 NOISE = np.array([0.5, 1.0, 2.0])
-
-
-@contextlib.contextmanager
-def optimizations(enabled):
-    name = "jax_disable_most_optimizations"
-    before = jax.config.read(name)
-    jax.config.update(name, not enabled)
-    try:
-        yield
-    finally:
-        jax.config.update(name, before)
 
 
 def coin(key):
@@ -145,8 +133,7 @@ def simulate(method, num_steps, num_seeds=64, longest=10_000):
 
 def errors(method, num_steps, num_seeds=256):
     """The errors of many seeds, all of which must finish."""
-    with optimizations(num_steps > 10_000):
-        study = sbmd.study(method, 0, num_seeds=num_seeds, num_steps=[num_steps], progress=False)
+    study = sbmd.study(method, 0, num_seeds=num_seeds, num_steps=[num_steps], progress=False)
     values = study.errors[:, 0]
     assert np.isfinite(values).all()
     return values

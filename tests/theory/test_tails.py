@@ -97,7 +97,7 @@ def test_per_block_steps_are_theorem_2_6a_after_rescaling(x64):
         lambda: sbmd.strongly_convex(kinked(mu=MU)),
     ],
 )
-def test_tail_bounds_hold_over_seeds(make):
+def test_tail_bounds_hold_over_seeds(make, optimized):
     method, trivial = make(), 3.0
     found = errors(method, 200_000, 16)
     # Shorter runs would have a bound above the error of the start, which no run could break.

@@ -1,3 +1,0 @@
-from tests.theory.conftest import quick_compiles
-
-__all__ = ["quick_compiles"]
