@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import sbmd_jax as sbmd
-from tests.release import programs, programs_0_2
+from tests.release import checkpoints, programs, programs_0_2
 
 COMMANDS = ("study", "solve", "tail", "predict")
 #: Classes that only the library makes. Their fields stay, but not their constructors.
@@ -56,6 +56,8 @@ def record(folder):
         for path, leaf in programs.by_key_path(tree).items()
     }
     np.savez_compressed(folder / "key_paths.npz", **arrays)
+
+    checkpoints.save(folder, programs.METHODS | new.METHODS, programs.OPTIMIZERS | new.OPTIMIZERS)
 
     made["sweep"] = new.sweep()
     # Without JAX's own arrays, a pickle depends on no release but ours.

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sbmd_jax as sbmd
-from tests.release import programs, programs_0_2, record
+from tests.release import checkpoints, programs, programs_0_2, record
 
 RELEASES = [Path(__file__).parent / name for name in ("0b602e0", "0.2.0")]
 METHODS = programs.METHODS | programs_0_2.METHODS
@@ -34,7 +34,7 @@ def assert_as_stored(name, tree):
                 if path.startswith((f"{name}.", f"{name}["))
             }
     found = programs.by_key_path(tree)
-    assert {path for path, leaf in found.items() if leaf is not None} <= set(stored) <= set(found)
+    assert set(found) == set(stored)  # Even a new field that is None stops a checkpoint loading.
     for path, old in stored.items():
         if found[path] is None:
             assert old.size == 0, path
@@ -78,6 +78,32 @@ def test_training_goes_on_from_a_pickled_optimizer_state(name, pickled):
     old, new = (programs.train(optimizer, *start) for start in (pickled[name], fresh))
     assert jax.tree.structure(old) == jax.tree.structure(new)
     assert_allclose(old[0], new[0], rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def first_states():
+    """What a user restores into: the result of today's `init`."""
+    key, params = jax.random.key(0), np.full((2, 2), 0.5, np.float32)
+    methods = {name: make() for name, make in METHODS.items()}
+    shapes = jax.eval_shape(
+        lambda: (
+            {name: method.init(key, programs.NUM_STEPS) for name, method in methods.items()}
+            | {name: make().init(params) for name, make in OPTIMIZERS.items()}
+        )
+    )
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+@pytest.mark.parametrize("library", checkpoints.RESTORE)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_a_checkpoint_restores_into_todays_states(release, library, first_states, pickled):
+    names = programs.METHODS | programs.OPTIMIZERS if release is RELEASES[0] else first_states
+    like = {name: first_states[name] for name in names}
+    restored = checkpoints.RESTORE[library](release, like)
+    assert jax.tree.structure(restored) == jax.tree.structure(like)
+    for name, state in restored.items():
+        old = pickled[name]
+        assert_as_stored(name, old._replace(state=state) if name in METHODS else (old[0], state))
 
 
 def test_a_pickled_method_steps_on_from_a_pickled_state(pickled):
