@@ -4,8 +4,10 @@ import contextlib
 import os
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
+from jax._src import compiler
 from jax._src.lru_cache import LRUCache
 
 from sbmd_jax._base.jax_compat import compilation_cache
@@ -36,6 +38,20 @@ def open_cache():
 def close_cache():
     jax.config.update("jax_enable_compilation_cache", False)
     _scope.close()
+
+
+@contextlib.contextmanager
+def programs():
+    """Collects the options and the executable of each program that is compiled or loaded."""
+    made, original = [], compiler.compile_or_get_cached
+
+    def record(backend, module, devices, options, *rest, **more):
+        executable = original(backend, module, devices, options, *rest, **more)
+        made.append((options, executable))
+        return executable
+
+    with mock.patch.object(compiler, "compile_or_get_cached", record):
+        yield made
 
 
 def _put_whole(cache, key, value, put=LRUCache.put):

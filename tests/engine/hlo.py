@@ -14,12 +14,8 @@ _CALLEE = re.compile(r"%([\w.-]+)")
 
 def whole_vector_work(lowered, size):
     """The instructions in a loop that produce `size` or more entries, other than in place."""
-    # The level concerns machine code alone: copies are placed before it is generated.
-    text = lowered.compile({"xla_backend_optimization_level": 0}).as_text()
-    computations = {
-        match[1]: match[2].splitlines()
-        for match in re.finditer(r"^(?:ENTRY )?%([\w.-]+) .*?\{\n(.*?)^\}", text, re.M | re.S)
-    }
+    text = lowered.compile().as_text()
+    computations = _computations(text)
     pending, seen, found = re.findall(r"body=%([\w.-]+)", text), set(), []
     assert pending, "the program has no loop"
     while pending:
@@ -37,6 +33,25 @@ def whole_vector_work(lowered, size):
             if operation not in _IN_PLACE and _entries(shape) >= size:
                 found.append(line.strip()[:160])
     return found
+
+
+def loops_in_hinted_kernels(executable):
+    """How many loops lie within the calls that the library asked XLA to compile as one kernel."""
+    (module,) = executable.hlo_modules()
+    text = module.to_string()
+    computations = _computations(text)
+    hinted = r'to_apply=%(one_kernel[\w.-]*), frontend_attributes=\{[^}]*xla_cpu_small_call="true"'
+    pending, loops = re.findall(hinted, text), 0
+    while pending:
+        for line in computations[pending.pop()]:
+            loops += _INSTRUCTION.match(line)[3] == "while"
+            pending += [callee for callee in _CALLEE.findall(line) if callee in computations]
+    return loops
+
+
+def _computations(text):
+    found = re.finditer(r"^(?:ENTRY )?%([\w.-]+) .*?\{\n(.*?)^\}", text, re.M | re.S)
+    return {match[1]: match[2].splitlines() for match in found}
 
 
 def _entries(shape):

@@ -13,7 +13,8 @@ from sbmd_jax._base.xla import Hinted, as_one_kernel
 from sbmd_jax.engine.interface import driver_of
 from sbmd_jax.engine.loop import Span
 from sbmd_jax.engine.run import _segment
-from tests.engine.hlo import whole_vector_work
+from tests import compiling
+from tests.engine.hlo import loops_in_hinted_kernels, whole_vector_work
 from tests.kernel.rules import Nesterov
 from tests.problems import VARIANTS, bowl
 
@@ -170,4 +171,6 @@ def test_gradients_at_combinations_stay_one_kernel_without_whole_vector_work():
             return as_one_kernel(steps, state, blocks)
 
         inputs = driver_of(method), first_state(method), jnp.arange(10), method.sample(KEY)
-        assert whole_vector_work(Hinted(leg).fused.lower(*inputs), B) == []
+        with compiling.programs() as made:
+            assert whole_vector_work(Hinted(leg).fused.lower(*inputs), B) == []
+        assert loops_in_hinted_kernels(made[-1][1])

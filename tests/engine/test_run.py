@@ -110,7 +110,7 @@ def test_a_bad_gradient_is_reported_even_if_the_box_clips_it(method, bad):
 
 
 @pytest.mark.parametrize("size", [5, 2**20 + 1])
-def test_finiteness_is_exact_at_any_size(size):
+def test_finiteness_is_exact_at_any_size(size, optimized):
     huge = jnp.full(size, 3e38)
     assert all_finite(huge)
     assert all_finite(huge * 0)

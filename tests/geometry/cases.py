@@ -1,11 +1,9 @@
 """The table of geometries and penalties, each beside an independent statement of itself."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -26,22 +24,6 @@ SIDES = np.array([1.0, -0.5, 0.5])
 ROWS, COLUMNS = np.array([1.5, 0.5]), np.array([0.2, 0.7, 1.1])
 FACES = np.r_[-np.eye(6), [[1.0, 2, 1, 1, 0.5, 1]], [[2.0, 4, 2, 2, 1, 2]], [[0, 1, -1, 0, 0, 0]]]
 LEVELS = np.r_[np.full(6, 0.25), 1.0, 2.5, -0.1]
-
-
-@functools.cache
-def quick_options():
-    """Options that spare XLA's code generator, where these tests spend most of their time."""
-    basic = {"xla_backend_optimization_level": 0}
-    options = {**basic, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:  # newer versions lack the second option
-        return basic
-    return options
-
-
-def quick_jit(function, **options):
-    return jax.jit(function, compiler_options=quick_options(), **options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -269,12 +251,10 @@ def is_allowed(case, name):
 
 
 each_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-each_allowed_pair = pytest.mark.parametrize(
-    ("case", "name"),
-    [
-        pytest.param(case, name, id=f"{label}-{name}")
-        for label, case in CASES.items()
-        for name in case.only or case.slow or penalties(case.shape)
-        if is_allowed(case, name)
-    ],
-)
+PAIRS = [
+    pytest.param(case, name, id=f"{label}-{name}")
+    for label, case in CASES.items()
+    for name in case.only or case.slow or penalties(case.shape)
+    if is_allowed(case, name)
+]
+each_allowed_pair = pytest.mark.parametrize(("case", "name"), PAIRS)

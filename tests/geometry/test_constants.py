@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from sbmd_jax import geometry as geo
 from sbmd_jax._base.numerics import SMALL_BLOCK
 from sbmd_jax.penalties import L1
-from tests.geometry.cases import BURG, CASES, dot, each_case, quick_jit
+from tests.geometry.cases import BURG, CASES, dot, each_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 
@@ -27,7 +27,7 @@ def test_stated_values_hold_on_sampled_points(case, x64):
     if case.mirror is BURG and not case.bounded:
         grads = np.maximum(grads, -0.9)  # where the step exists
 
-    @quick_jit
+    @jax.jit
     def measure(geometry, grads):
         start = geometry.start(case.shape)
         points = jax.vmap(lambda grad: geometry.prox(start, grad, 1.0))(grads)
@@ -107,7 +107,7 @@ EXTREME_POINTS = [
     ("geometry", "points"), EXTREME_POINTS, ids=[type(g).__name__ for g, _ in EXTREME_POINTS]
 )
 def test_constants_are_attained_at_extreme_points(geometry, points, x64):
-    @quick_jit
+    @jax.jit
     def largest(points):
         def over_pairs(function):
             return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(points, points).max()
@@ -136,13 +136,13 @@ def test_constants_are_attained_at_extreme_points(geometry, points, x64):
 
 
 def test_capped_simplex_constants_are_exact_when_the_caps_fill_the_total():
-    constants = quick_jit(lambda: geo.BoxSection(0.0, 0.5).constants((4,)))()
+    constants = jax.jit(lambda: geo.BoxSection(0.0, 0.5).constants((4,)))()
     np.testing.assert_allclose(constants, [(0.5 - 0.25) / 2, 1, 1, 0.5], rtol=1e-6)
 
 
 def test_an_unbounded_box_section_has_infinite_constants():
     plane = geo.BoxSection(-np.inf, [1.0, np.inf, np.inf], weights=[1.0, 0.0, -2.0])
-    constants = quick_jit(lambda plane: plane.constants((3,)))(plane)
+    constants = jax.jit(lambda plane: plane.constants((3,)))(plane)
     np.testing.assert_array_equal(constants, [np.inf, 1, np.inf, np.inf])
 
 
@@ -151,7 +151,7 @@ def test_degenerate_box_sections(size, x64):
     """Small integers make ties, zero weights, pinned entries and totals at the edge of reach."""
     rng = np.random.default_rng(size)
 
-    @quick_jit
+    @jax.jit
     def solve(section, penalty, x):
         return section.prox(x, 0 * x, 1.0, penalty), section.linear_minimum(x)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sbmd_jax import geometry as geo
 from sbmd_jax import penalties as pen
-from tests.geometry.cases import LARGE, SHAPE, each_allowed_pair, penalties, quick_jit
+from tests.geometry.cases import LARGE, SHAPE, each_allowed_pair, penalties
 
 SWAP = np.array([[0.0, 1.0], [1.0, 0.0]], np.float32)
 
@@ -72,7 +72,7 @@ def test_jitted_soft_threshold_of_a_pytree():
 def test_a_ridge_may_weigh_each_entry():
     assert_array_equal(pen.Ridge([1, 0]).prox([1, 1]), [0.5, 1])
     assert pen.Ridge([1, 0]).value([1, 1]) == 0.5
-    step = quick_jit(lambda penalty: geo.Box(0.0, 0.75).prox([2, 2], [0, 0], 1, penalty))
+    step = jax.jit(lambda penalty: geo.Box(0.0, 0.75).prox([2, 2], [0, 0], 1, penalty))
     assert_array_equal(step(pen.ElasticNet(1, [1, 0])), [0.5, 0.75])
 
 
@@ -83,7 +83,7 @@ def test_a_vector_that_could_be_meant_for_the_leaves_gets_a_warning():
 
 def test_a_penalty_passes_over_an_empty_leaf():
     tree = (np.zeros((0, 2)), [3.0, 4.0])
-    value, point = quick_jit(lambda group: (group.value(tree), group.prox(tree)))(pen.GroupL2(1))
+    value, point = jax.jit(lambda group: (group.value(tree), group.prox(tree)))(pen.GroupL2(1))
     assert value == 5 and point[0].shape == (0, 2)
 
 
@@ -156,7 +156,7 @@ def test_long_vectors_stay_on_the_simplex_and_keep_small_entries():
         assert_allclose(point, x, rtol=1e-4)
 
 
-def test_entropy_recovers_a_weight_that_underflowed():
+def test_entropy_recovers_a_weight_that_underflowed(optimized):
     entropy, grad, one = geo.Entropy(), jnp.array([500.0, 0.0]), jnp.ones(())
 
     @jax.jit
@@ -168,10 +168,10 @@ def test_entropy_recovers_a_weight_that_underflowed():
     assert not jax.jit(entropy.contains)([0.0, 1.0])
 
 
-def test_spectrahedron_restarts_from_a_point_that_rounds_to_singular():
+def test_spectrahedron_restarts_from_a_point_that_rounds_to_singular(optimized):
     geometry, grad = geo.Spectrahedron(), 100 * np.random.default_rng(0).normal(size=(8, 8))
 
-    @quick_jit
+    @jax.jit
     def there_and_back(grad):
         there = geometry.prox(geometry.start(grad.shape), grad, 1.0)
         return geometry.contains(there), jnp.sum(grad * geometry.prox(there, -grad, 1.0))
@@ -179,7 +179,7 @@ def test_spectrahedron_restarts_from_a_point_that_rounds_to_singular():
     inside, value = there_and_back(grad)
     assert inside
     assert value == pytest.approx(np.linalg.eigvalsh(grad + grad.T)[-1] / 2, rel=1e-2)
-    assert not quick_jit(geometry.contains)(np.diag([1.001, -0.001]))
+    assert not jax.jit(geometry.contains)(np.diag([1.001, -0.001]))
 
 
 def test_box_feasibility_is_judged_entry_by_entry():

@@ -14,12 +14,12 @@ from sbmd_jax import penalties as pen
 from tests.geometry.cases import (
     BURG,
     CASES,
+    PAIRS,
     SHAPE,
     dot,
     each_allowed_pair,
     is_allowed,
     penalties,
-    quick_jit,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
@@ -35,7 +35,7 @@ def test_step_is_the_minimiser_and_has_the_right_derivative(case, name, x64):
     geometry, (penalty, expression) = case.geometry, penalties(case.shape)[name]
     rng = np.random.default_rng(0)
 
-    @quick_jit
+    @jax.jit
     def differentiate(inputs, direction):
         return jax.jvp(lambda args: args[0].prox(*args[1:]), (inputs,), (direction,))
 
@@ -80,13 +80,27 @@ def test_step_is_the_minimiser_and_has_the_right_derivative(case, name, x64):
         assert worse - best >= case.convex * case.mirror.divergence(point, other) - 1e-9
 
 
-@each_allowed_pair
-def test_float32_at_ties_zeros_and_extreme_scales(case, name, x64):
+def is_alone(pair):
+    """Whether it is a geometry without a penalty, or a penalty without a set."""
+    case, name = pair.values
+    return name == "None" or isinstance(case.geometry, geo.Euclidean)
+
+
+@pytest.mark.parametrize(("case", "name"), [pair for pair in PAIRS if is_alone(pair)])
+def test_float32_for_each_alone_as_users_compile_it(case, name, x64, optimized):
+    check_float32_at_ties_zeros_and_extreme_scales(case, name)
+
+
+@pytest.mark.parametrize(("case", "name"), [pair for pair in PAIRS if not is_alone(pair)])
+def test_float32_for_the_other_pairs(case, name, x64):
+    check_float32_at_ties_zeros_and_extreme_scales(case, name)
+
+
+def check_float32_at_ties_zeros_and_extreme_scales(case, name):
     geometry, (penalty, _) = case.geometry, penalties(case.shape)[name]
     rng = np.random.default_rng(1)
 
-    # Each geometry alone, and each penalty alone, meets these inputs as users compile it.
-    @(jax.jit if name == "None" or isinstance(geometry, geo.Euclidean) else quick_jit)
+    @jax.jit
     def step(geometry, penalty, x, grad, stepsize):
         point, pullback = jax.vjp(type(geometry).prox, geometry, x, grad, stepsize, penalty)
         return point, pullback(jnp.asarray(cotangent))
@@ -98,7 +112,7 @@ def test_float32_at_ties_zeros_and_extreme_scales(case, name, x64):
         return np.array(point, float), jax.tree.leaves(slopes)
 
     cotangent = rng.normal(size=case.shape).astype(np.float32)
-    start = np.array(quick_jit(geometry.start, static_argnums=0)(case.shape))
+    start = np.array(jax.jit(geometry.start, static_argnums=0)(case.shape))
     ones = np.ones(case.shape)
     patterns = [ones, -ones, rng.integers(-1, 2, case.shape), *rng.normal(size=(3, *case.shape))]
     patterns += [-np.eye(*case.shape)] if len(case.shape) == 2 else []

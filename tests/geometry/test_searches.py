@@ -13,17 +13,16 @@ from scipy.optimize import brentq, linear_sum_assignment
 from sbmd_jax import geometry as geo
 from sbmd_jax._base.numerics import SMALL_BLOCK
 from sbmd_jax.penalties import L1
-from tests.geometry.cases import quick_jit
 
 
-@quick_jit
+@jax.jit
 def project(geometry, x):
     return geometry.project(x)
 
 
 def test_burg_on_a_long_simplex_matches_a_root_finder():
     rng = np.random.default_rng(0)
-    x, step = rng.dirichlet(np.ones(5000)), quick_jit(geo.Burg(1.0).prox)
+    x, step = rng.dirichlet(np.ones(5000)), jax.jit(geo.Burg(1.0).prox)
     for scale in (1.0, 1e4, 1e8):
         grad = scale * rng.normal(size=x.size)
         slopes = 1 / x + grad - np.min(1 / x + grad)
@@ -34,7 +33,7 @@ def test_burg_on_a_long_simplex_matches_a_root_finder():
 def test_a_burg_step_that_does_not_exist_is_infinite_and_stays_so():
     burg, grad = geo.Burg(), jnp.array([-2.0, 1.0])
 
-    @quick_jit
+    @jax.jit
     def there_and_back(x):
         there = burg.advance(burg.encode(x), grad, jnp.ones(()), None)
         return burg.decode(there), burg.decode(burg.advance(there, -grad, jnp.ones(()), None))
@@ -46,7 +45,7 @@ def test_a_burg_step_that_does_not_exist_is_infinite_and_stays_so():
 def test_a_long_step_on_the_birkhoff_polytope_finds_the_best_assignment(entropic):
     costs, birkhoff = np.random.default_rng(0).random((4, 20, 20)), geo.Transport(entropic=entropic)
     costs[0, np.eye(20, dtype=bool)] = np.inf  # forbidden routes
-    step = quick_jit(jax.vmap(lambda cost: birkhoff.prox(jnp.full((20, 20), 0.05), cost, 1e5)))
+    step = jax.jit(jax.vmap(lambda cost: birkhoff.prox(jnp.full((20, 20), 0.05), cost, 1e5)))
     for cost, plan in zip(costs, step(costs), strict=True):
         assert_allclose(plan, np.eye(20)[linear_sum_assignment(cost)[1]], atol=2e-4)
 
@@ -68,13 +67,13 @@ def test_degenerate_polyhedra(x64):
 
 def test_a_missed_tolerance_is_reported_from_compiled_code():
     scores = np.stack([np.ones((4, 4)), 100 * np.random.default_rng(0).normal(size=(4, 4))])
-    hurried = quick_jit(jax.vmap(geo.Transport(max_iterations=1).project))
+    hurried = jax.jit(jax.vmap(geo.Transport(max_iterations=1).project))
     jax.block_until_ready(hurried(scores[[0, 0]]))  # A warning here would be an error.
     with pytest.warns(RuntimeWarning, match="Transport missed its tolerance of 7.6e-06"):
         jax.block_until_ready(hurried(scores))
         jax.effects_barrier()
 
-    between = quick_jit(lambda ends: geo.Polyhedron([[1.0], [-1.0]], ends).project([5.0]))
+    between = jax.jit(lambda ends: geo.Polyhedron([[1.0], [-1.0]], ends).project([5.0]))
     assert between(jnp.array([2.0, -1.0])) == 2
     with pytest.warns(RuntimeWarning, match="Polyhedron missed.*not empty"):
         jax.block_until_ready(between(jnp.array([1.0, -2.0])))
@@ -101,7 +100,7 @@ def test_no_sampled_point_of_a_sphere_beats_the_step(p):
     rng = np.random.default_rng(p)
     rivals = np.r_[rng.normal(size=(20_000, 4)) ** 3, np.eye(4), -np.eye(4)]
     rivals /= np.linalg.norm(rivals, p, axis=1, keepdims=True)
-    step = quick_jit(lambda x, weights: geo.Sphere(p=p).prox(x, 0 * x, 1.0, L1(weights)))
+    step = jax.jit(lambda x, weights: geo.Sphere(p=p).prox(x, 0 * x, 1.0, L1(weights)))
     for scale in (0, 0.01, 0.3, 3):
         x, weights = scale * rng.normal(size=4), rng.random(4)
         points = np.r_[[step(x, weights)], rivals]
@@ -115,5 +114,5 @@ def test_masked_scores_get_no_weight(size):
     scores, expected = np.full(size, -np.inf), np.zeros(size)
     scores[:2], expected[:2] = 0, 0.5
     sets = [geo.Simplex(), geo.SparseSimplex(3), geo.BoxSection(0.0, 1.0), geo.Entropy(floor=1e-9)]
-    for point in quick_jit(lambda x: [each.project(x) for each in sets])(scores):
+    for point in jax.jit(lambda x: [each.project(x) for each in sets])(scores):
         assert_allclose(point, expected, atol=1e-6)

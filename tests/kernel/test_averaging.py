@@ -26,14 +26,14 @@ def flipping(**constants):
 @pytest.mark.parametrize(
     ("variant", "num_steps"), [(sbmd.nonsmooth, 10**8), (sbmd.strongly_convex, 3 * 10**7)]
 )
-def test_float32_is_right_after_many_steps(variant, num_steps):
+def test_float32_is_right_after_many_steps(variant, num_steps, optimized):
     result = sbmd.run(variant(flipping(M=1.0, mu=1.0), order="cyclic"), 0, num_steps)
     assert result.x.dtype == jnp.float32
     assert result.state.steps == num_steps
     assert_allclose(result.x, (float(LOW) + float(HIGH)) / 2, rtol=3e-7)
 
 
-def test_geometric_weights_do_not_overflow():
+def test_geometric_weights_do_not_overflow(optimized):
     # The weights grow by 1 / 0.9 a step, which overflows float32 at step 840.
     method = sbmd.strongly_convex(flipping(mu=1.0), stepsize=0.3, order="cyclic")
     result = sbmd.run(method, 0, 100_000)

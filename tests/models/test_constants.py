@@ -1,7 +1,6 @@
 """Each model has the stated objective, an unbiased oracle, and constants that are bounds."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
@@ -45,11 +44,7 @@ def masks(problem):
 def check_constants(problem):
     """Try points of all scales, each with a neighbour in one block. Returns the probe."""
     batches = None if problem.sample is None else np.arange(N)
-    compiled = (
-        jax.jit(lambda point: probe(problem, batches, point))
-        .lower(jnp.zeros((own := masks(problem)).shape[1]))
-        .compile({"xla_backend_optimization_level": 0})
-    )
+    own, compiled = masks(problem), jax.jit(lambda point: probe(problem, batches, point))
 
     def at(point):
         return [np.asarray(result) for result in compiled(point)]

@@ -12,7 +12,7 @@ from sbmd_jax._base.arrays import num_bytes
 from sbmd_jax.geometry import Ball, Box, Entropy, Euclidean, Simplex
 from sbmd_jax.optimizers.pool import Kind, pool_for
 from sbmd_jax.penalties import L1, GroupL2
-from tests.geometry.cases import BURG, dot, each_allowed_pair, penalties, quick_jit
+from tests.geometry.cases import BURG, dot, each_allowed_pair, penalties
 from tests.optimizers.training import assert_close, descend, minimise, noise_like
 
 
@@ -37,7 +37,7 @@ def test_it_reaches_the_minimiser_for_every_pair(case, name):
     # On a set that is not convex, only a start near the minimiser is sure to reach it.
     near = (lambda u: case.mirror.value(u) + cp.sum(u)) if case.convex else None
     start, _ = case.minimize(near or (lambda u: cp.sum_squares(u - target)))
-    run = quick_jit(lambda x: jax.lax.fori_loop(0, 3000, step, (x, optimizer.init(x)))[0])
+    run = jax.jit(lambda x: jax.lax.fori_loop(0, 3000, step, (x, optimizer.init(x)))[0])
     best, _ = case.minimize(lambda u: dot(curvature, cp.square(u - target)) / 2 + expression(u))
     np.testing.assert_allclose(run(np.float32(start)), best, atol=2e-3)
 

@@ -168,7 +168,7 @@ def test_init_under_jit_and_trees_with_gaps(factory):
 
 
 @pytest.mark.parametrize(("push", "steps"), [(20.0, 1), (0.5, 200)])
-def test_a_coordinate_that_rounds_away_comes_back(push, steps):
+def test_a_coordinate_that_rounds_away_comes_back(push, steps, optimized):
     grads = np.zeros((2 * steps, 4), np.float32)
     grads[:, 0] = np.repeat([push, -push], steps)
     assert_close(descend(make(1.0, Entropy()), jnp.full(4, 0.25), grads)[0], 0.25, 1e-4)

@@ -31,7 +31,9 @@ def draws(sample, z):
         (lambda key: random.loggamma(key, 0.01), stats.loggamma(0.01)),
     ],
 )
-def test_a_draw_is_the_quantile_of_its_variate_far_beyond_the_bits_of_a_float(sample, law):
+def test_a_draw_is_the_quantile_of_its_variate_far_beyond_the_bits_of_a_float(
+    sample, law, optimized
+):
     tails = stats.norm.sf(np.abs(Z).astype(float))
     quantiles = np.where(Z < 0, law.ppf(tails), law.isf(tails))
     np.testing.assert_allclose(draws(sample, Z[:, None]), quantiles, rtol=1e-3)

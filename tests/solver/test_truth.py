@@ -80,7 +80,7 @@ def stall(*arguments, **options):
         return sbmd.solve(*arguments, **options)
 
 
-def test_an_offset_that_rounds_the_intercept_is_in_the_gap_and_is_named():
+def test_an_offset_that_rounds_the_intercept_is_in_the_gap_and_is_named(optimized):
     X = 2.0**50 + np.array([[0.0], [1], [3], [7]])
     y = np.array([0.1, 0.9, 2.2, 5.0])
     fit = stall("lasso", X, y, l1=0)
