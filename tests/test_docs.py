@@ -25,6 +25,7 @@ def numbers(text):
     return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
 
 
+@pytest.mark.quick_cases("README.md")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
 )
@@ -47,11 +48,13 @@ def test_the_code_on_a_page_runs_and_prints_what_is_shown(page, tmp_path, monkey
     assert not jax.config.jax_enable_x64, "a page must not change the setting for later tests"
 
 
+@pytest.mark.quick
 def test_the_readme_lists_every_page():
     linked = set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[0].read_text("utf-8")))
     assert linked == {page.name for page in PAGES[1:]}
 
 
+@pytest.mark.quick
 def test_every_picture_is_shown():
     shown = {name for p in PAGES for name in re.findall(r"images/([\w.-]+)", p.read_text("utf-8"))}
     assert shown == {picture.name for picture in (ROOT / "docs" / "images").iterdir()}

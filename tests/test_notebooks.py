@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.quick
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NAMES = [
     "01_first_steps",

@@ -12,6 +12,7 @@ import pytest
 
 import sbmd_jax as sbmd
 
+pytestmark = pytest.mark.quick
 PACKAGE = Path(sbmd.__file__).parent
 #: Each may import only from those before it.
 LAYERS = [

@@ -9,6 +9,7 @@ import pytest
 
 from sbmd_jax.cli import cache, main
 
+pytestmark = pytest.mark.quick
 PROBLEM = """
 import sbmd_jax as sbmd
 

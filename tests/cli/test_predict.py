@@ -19,6 +19,7 @@ import sbmd_jax as sbmd
 from sbmd_jax.cli import main
 from sbmd_jax.cli.solve import save
 
+pytestmark = pytest.mark.quick
 HERE = Path(__file__).parent
 
 

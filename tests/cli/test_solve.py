@@ -10,6 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from sbmd_jax.cli import main
 from sbmd_jax.cli.solve import save as solve_save
 
+pytestmark = pytest.mark.quick
 random = np.random.default_rng(0)
 X = random.normal(2, 1, (60, 4)) * [1, 10, 0.1, 3] * (random.random((60, 4)) < 0.4)
 Y = X @ [1, -0.2, 0, 0.5] + 5 + random.normal(size=60)

@@ -44,6 +44,7 @@ def study(capsys, monkeypatch):
     return run
 
 
+@pytest.mark.quick
 def test_the_default_problem_prints_a_table_and_saves_a_picture(capsys):
     assert main(["study", "--seeds", "16", "--steps", "1000", "1e4"]) == 0
     saved, text = sbmd.load_study("sbmd-study"), capsys.readouterr().out
@@ -53,6 +54,7 @@ def test_the_default_problem_prints_a_table_and_saves_a_picture(capsys):
     assert Path("sbmd-study/study.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.quick
 def test_json_holds_the_python_results_and_nothing_else(study):
     report = study("own.py --seeds 20 --steps 100,10 --seed 5 --out a/b")
     expected = sbmd.study(problems.method(), 5, 20, [10, 100])
@@ -98,10 +100,12 @@ def test_a_picture_that_cannot_be_saved_does_not_cost_the_answer(study):
     assert study("own.py --seeds 5 --steps 10", code=2)["num_seeds"] == 5
 
 
+@pytest.mark.quick
 def test_list_names_the_examples(study):
     assert "SVM" in study("--list")["svm"]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -138,6 +142,7 @@ def test_a_users_error_is_one_line_and_leaves_nothing(arguments, message, capsys
     assert not Path("sbmd-study").exists()
 
 
+@pytest.mark.quick
 def test_help_and_version(capsys):
     assert main([]) == 0
     assert "study" in capsys.readouterr().out
@@ -156,6 +161,7 @@ def test_curves_and_passes(study):
     assert study("own.py --seeds 8 --steps 100 --trace-at 0")["curve"] is None
 
 
+@pytest.mark.quick
 def test_a_grid_with_files_for_a_paper(capsys):
     arguments = ["study", "own.py:tuned", "--seeds", "8", "--steps", "100", "--paper", "--json"]
     assert main([*arguments, "--grid", "stepsize=0.001,0.1", "order=random,cyclic"]) == 0

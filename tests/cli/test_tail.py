@@ -8,6 +8,7 @@ from scipy import stats
 
 from sbmd_jax.cli import main
 
+pytestmark = pytest.mark.quick
 SAMPLE = Path(__file__).parent / "tail_v1" / "tail.json"
 SOURCE = """
 from tests.rare_events.test_api import Walk

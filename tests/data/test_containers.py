@@ -12,6 +12,7 @@ import pytest
 
 from sbmd_jax.data import read
 
+pytestmark = pytest.mark.quick
 FRAME = pd.DataFrame(
     {
         "day": pd.date_range("2024-01-01", periods=5),

@@ -10,6 +10,7 @@ from sklearn.datasets import load_svmlight_file
 
 from sbmd_jax.data import read, source
 
+pytestmark = pytest.mark.quick
 LIBSVM = "+1 1:0.5 3:2 \n-1 2:-1e-3\n+1\n"
 MATRIX = np.array([[1.0, 0, 1], [0, 2, -1], [3, 4, 1]])
 

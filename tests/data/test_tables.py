@@ -8,6 +8,7 @@ import pytest
 
 from sbmd_jax.data import read
 
+pytestmark = pytest.mark.quick
 CLEAN = "größe,mass,y\n1.5,3750,0.25\n-2.25,12500.5,1\n0.125,3250,-3\n"
 X = [[1.5, 3750], [-2.25, 12500.5], [0.125, 3250]]
 Y = [0.25, 1, -3]

@@ -4,6 +4,8 @@ import pytest
 
 from sbmd_jax.data import read
 
+pytestmark = pytest.mark.quick
+
 
 def labelled(*labels):
     return "a;y\n" + "".join(f"{row}.5;{label}\n" for row, label in enumerate(labels))

@@ -65,6 +65,7 @@ def first_state(method):
     return jax.eval_shape(lambda method: method.init(KEY, 10), method)
 
 
+@pytest.mark.quick
 def test_the_check_catches_the_obvious_code():
     def step(carry, i):
         x, total = carry
@@ -80,6 +81,7 @@ def test_the_check_catches_a_full_gradient():
     assert in_own_scan(sbmd.nonsmooth(problem, stepsize=0.1))
 
 
+@pytest.mark.quick_cases("Simplex")
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_each_geometry(name):
     size = (2, 2) if name in ("PSD", "Spectrahedron") else 4

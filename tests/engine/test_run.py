@@ -40,12 +40,14 @@ def errors_by_hand(method):
     return jax.lax.scan(step, method.init(init_key, N), jnp.arange(N))[1]
 
 
+@pytest.mark.quick
 def test_a_run_is_the_loop_by_hand(method, errors_by_hand):
     result = sbmd.run(method, KEY, N)
     assert (result.status, result.trace, result.state.steps) == ("ok", None, N)
     assert_allclose(method.problem.error(result.x), errors_by_hand[-1], rtol=1e-4)
 
 
+@pytest.mark.quick_cases("1300-None")
 @pytest.mark.parametrize(("every", "transform"), [(1, None), (1300, None), (1300, jax.jit)])
 def test_a_trace_is_thinned(method, errors_by_hand, every, transform):
     def run(key):
@@ -56,6 +58,7 @@ def test_a_trace_is_thinned(method, errors_by_hand, every, transform):
     assert result.state.steps == N
 
 
+@pytest.mark.quick
 def test_stacked_batches_and_an_iterator_agree(method):
     def reusing():
         buffer = np.empty(2, np.float32)
@@ -70,11 +73,13 @@ def test_stacked_batches_and_an_iterator_agree(method):
     assert not np.allclose(online.x, sbmd.run(method, KEY, N, batches=-NOISE).x, rtol=1e-3)
 
 
+@pytest.mark.quick
 def test_an_iterator_that_ends_early_keeps_its_steps(method):
     result = sbmd.run(method, KEY, N, batches=iter(NOISE[:1500]))
     assert (result.status, result.state.steps) == ("exhausted", 1500)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -94,6 +99,7 @@ def test_a_problem_is_not_a_method(method):
         sbmd.run(method.problem, KEY, 10)
 
 
+@pytest.mark.quick
 def test_a_run_that_diverges_says_so_and_stops():
     method = sbmd.nonsmooth(bowl(geometry=Euclidean()), stepsize=3.0)
     result = sbmd.run(method, KEY, 10**9)
@@ -130,6 +136,7 @@ def test_the_start_is_left_intact(method):
     assert (x0 == 0.5).all()
 
 
+@pytest.mark.quick
 def test_new_data_keys_penalties_and_horizons_do_not_compile():
     def solve(center, l1, key, num_steps):
         method = sbmd.composite(bowl(center=center, penalty=L1(l1)))
@@ -168,6 +175,7 @@ def test_a_sampler_that_insists_on_the_built_in_keys():
     assert_allclose(sbmd.run(sbmd.strongly_convex(problem), KEY, 30_000).x, 0.25, atol=0.07)
 
 
+@pytest.mark.quick_cases("penalty")
 @pytest.mark.parametrize(
     "build",
     [

@@ -18,6 +18,7 @@ def noisy_value(x, batch):
     return jnp.sum(SLOPES.copy() * jnp.abs(x[:, 0] - TARGET.copy())) + 0.5 * batch
 
 
+@pytest.mark.quick_cases("False")
 @pytest.mark.parametrize("geometric", [False, True])
 def test_certificate_matches_numpy(geometric, x64):
     if geometric:  # The weights pass through some 25 changes of unit.

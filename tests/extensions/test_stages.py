@@ -19,6 +19,7 @@ from tests.theory import problems
 from tests.theory.problems import HESSIAN, NOISE, SLOPES, TARGET, B, errors, kinked, lasso, waves
 
 
+@pytest.mark.quick
 def test_restarts_match_numpy(x64):
     problem, x0 = lasso(noise=0.3), np.array([1.0, 1.0, -1.0])
     method = composite_restarts(problem, x0=x0[:, None])
@@ -85,6 +86,7 @@ def test_shrinking_reaches_its_accuracy(optimized):
     assert sbmd.strongly_convex(problem).plan(2.0, 0.1).num_steps < steps
 
 
+@pytest.mark.quick
 def test_shrinking_clips_each_stage_to_its_domain(x64):
     # The theorem's domains hardly ever bind, so these stages are short and narrow.
     method, script = domain_shrinking(kinked(mu=4.0), 2.0, 0.1), problems.script(70)
@@ -161,6 +163,7 @@ def entropic(**constants):
     return sbmd.Problem(blocks, **options, constants=sbmd.Constants(**constants))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("message", "call"),
     [

@@ -257,4 +257,5 @@ PAIRS = [
     for name in case.only or case.slow or penalties(case.shape)
     if is_allowed(case, name)
 ]
+LAST_PAIRS = {pair.id.rpartition("-")[0]: pair for pair in PAIRS}
 each_allowed_pair = pytest.mark.parametrize(("case", "name"), PAIRS)

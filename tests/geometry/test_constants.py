@@ -17,6 +17,7 @@ from tests.geometry.cases import BURG, CASES, dot, each_case
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 
 
+@pytest.mark.quick_cases("Box", "Entropy")
 @each_case
 def test_stated_values_hold_on_sampled_points(case, x64):
     geometry, rng = case.geometry, np.random.default_rng(2)

@@ -110,6 +110,7 @@ def test_integers_are_promoted_before_parameters_are_cast():
     assert_array_equal(pen.L1(0.5).prox(np.array([0, 2])), [0, 1.5])
 
 
+@pytest.mark.quick
 @each_allowed_pair
 def test_small_steps_fuse_and_keep_every_dtype(case, name, x64):
     geometry, (penalty, _) = case.geometry, penalties(case.shape)[name]
@@ -186,6 +187,7 @@ def test_box_feasibility_is_judged_entry_by_entry():
     assert not jax.jit(geo.NonNegative().contains)([1e9, -1.0])
 
 
+@pytest.mark.quick
 def test_optax_projections_work_as_they_are():
     x, normal = jnp.array([1.0, 0.8, -1.0]), np.array([1.0, 2.0, 0.0])
     twins = [
@@ -285,6 +287,7 @@ BAD_INPUT = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("message", BAD_INPUT)
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):

@@ -14,6 +14,7 @@ from sbmd_jax import penalties as pen
 from tests.geometry.cases import (
     BURG,
     CASES,
+    LAST_PAIRS,
     PAIRS,
     SHAPE,
     dot,
@@ -24,12 +25,18 @@ from tests.geometry.cases import (
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 MAIN_CASES = {label: case for label, case in CASES.items() if case.only is None}
+#: Each geometry with the last penalty that it takes, and each penalty without a set.
+ONE_PAIR_OF_EACH = [
+    *(LAST_PAIRS[label].id for label in MAIN_CASES),
+    *(f"Euclidean-{name}" for name in penalties(SHAPE)),
+]
 
 
 def along(tree, direction, distance):
     return jax.tree.map(lambda leaf, slope: leaf + distance * slope, tree, direction)
 
 
+@pytest.mark.quick_cases(*ONE_PAIR_OF_EACH)
 @each_allowed_pair
 def test_step_is_the_minimiser_and_has_the_right_derivative(case, name, x64):
     geometry, (penalty, expression) = case.geometry, penalties(case.shape)[name]
@@ -86,6 +93,7 @@ def is_alone(pair):
     return name == "None" or isinstance(case.geometry, geo.Euclidean)
 
 
+@pytest.mark.quick_cases("Simplex-None", "Entropy-None")
 @pytest.mark.parametrize(("case", "name"), [pair for pair in PAIRS if is_alone(pair)])
 def test_float32_for_each_alone_as_users_compile_it(case, name, x64, optimized):
     check_float32_at_ties_zeros_and_extreme_scales(case, name)
@@ -140,6 +148,7 @@ def check_float32_at_ties_zeros_and_extreme_scales(case, name):
         assert np.isnan(run(start, grad)[0].flat[index])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("label", MAIN_CASES)
 def test_other_pairs_are_refused_by_name(label):
     case = CASES[label]
@@ -151,12 +160,14 @@ def test_other_pairs_are_refused_by_name(label):
                 case.geometry.prox(np.ones(case.shape), np.ones(case.shape), 1.0, penalty)
 
 
+@pytest.mark.quick
 def test_the_cases_cover_every_public_name():
     tools = {"Geometry", "GeometryConstants", "parameter", "static"}
     assert set(MAIN_CASES) == set(geo.__all__) - tools
     assert set(penalties(SHAPE)) - {"None"} == set(pen.__all__) - {"Penalty"}
 
 
+@pytest.mark.quick
 def test_the_documented_table_of_pairs_is_true():
     page = (Path(__file__).parents[2] / "docs" / "geometries.md").read_text()
     table = re.search(r"## Exact pairs.*?\n(\|.*?)\n\n", page, re.DOTALL).group(1)

@@ -5,6 +5,8 @@ import pytest
 import sbmd_jax as sbmd
 from sbmd_jax import geometry as geo
 
+pytestmark = pytest.mark.quick
+
 
 def method_on(geometry):
     constants = sbmd.Constants(M=1.0, V1=1.0, light_tails=True)

@@ -33,6 +33,7 @@ def test_float32_is_right_after_many_steps(variant, num_steps, optimized):
     assert_allclose(result.x, (float(LOW) + float(HIGH)) / 2, rtol=3e-7)
 
 
+@pytest.mark.quick
 def test_geometric_weights_do_not_overflow(optimized):
     # The weights grow by 1 / 0.9 a step, which overflows float32 at step 840.
     method = sbmd.strongly_convex(flipping(mu=1.0), stepsize=0.3, order="cyclic")

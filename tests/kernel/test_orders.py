@@ -22,6 +22,7 @@ def follows(draws, weights):
     return stats.chisquare(np.bincount(draws, minlength=len(weights)), expected).pvalue > 1e-3
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(30))
 def test_the_alias_table_holds_the_probabilities(seed):
     random = np.random.default_rng(seed)
@@ -40,6 +41,7 @@ def test_uniform_draws_use_all_64_bits(count):
     assert jax.jit(_uniform, static_argnums=1)(bits, count).tolist() == exact
 
 
+@pytest.mark.quick
 def test_blocks_are_drawn_with_the_given_probabilities():
     p = [0.7, 0.01, 0.29]
     assert follows(visits(sbmd.nonsmooth(bowl(), probabilities=p), 20_000), p)
@@ -59,6 +61,7 @@ def test_cyclic_blocks_come_in_turn():
     assert visits(sbmd.nonsmooth(bowl(), order="cyclic"), 7).tolist() == [0, 1, 2, 0, 1, 2, 0]
 
 
+@pytest.mark.quick
 def test_shuffled_passes_are_fresh_permutations():
     passes = visits(sbmd.nonsmooth(bowl(5), order="shuffled"), 15_000).reshape(-1, 5)
     assert (np.sort(passes) == np.arange(5)).all()

@@ -19,6 +19,7 @@ KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
 
 
+@pytest.mark.quick
 def test_the_plain_rule_is_nonsmooth_to_the_bit():
     own = sbmd.run(sbmd.from_rule(Plain(0.05), bowl()), KEY, 2000)
     ours = sbmd.run(sbmd.nonsmooth(bowl(), stepsize=0.05), KEY, 2000)
@@ -105,6 +106,7 @@ def test_a_rule_works_under_jit_vmap_and_grad(x64):
     assert_allclose(slopes[0], (errors[1] - errors[0]) / 1e-6, rtol=1e-3)
 
 
+@pytest.mark.quick
 def test_a_rule_compiles_once_and_every_tool_takes_it():
     def make(gamma, center):
         return sbmd.from_rule(Nesterov(gamma, 0.5), bowl(center=center))
@@ -211,6 +213,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("message", FAULTS)
 def test_a_fault_is_named_before_any_run(message):
     with pytest.raises((TypeError, ValueError), match=message):

@@ -26,6 +26,7 @@ def lasso(matrix=X, **options):
     return sbmd.models.with_optimum(problem, weights=fit.coef_)
 
 
+@pytest.mark.quick_cases("None-prox-2")
 @pytest.mark.parametrize(
     ("geometry", "prox", "order"),
     [(None, eager.box([1] * 3), 2), (Entropy(), eager.entropy, np.inf)],
@@ -45,6 +46,7 @@ def test_clipped_cuts_the_dual_norm_of_the_mean_of_a_mini_batch(geometry, prox, 
     assert_allclose(outputs, eager.algorithm_1(path, steps), atol=1e-12)
 
 
+@pytest.mark.quick_cases("sparse")
 @pytest.mark.parametrize("matrix", [X, sparse.csc_array(X)], ids=["dense", "sparse"])
 def test_accelerated_is_algorithm_1_of_fercoq_and_richtarik(matrix, x64):
     method, blocks = sbmd.accelerated(lasso(matrix)), RANDOM.integers(6, size=300)
@@ -81,6 +83,7 @@ def test_accelerated_stays_in_its_set_and_accurate_over_a_long_run():
     assert_allclose(x, center, atol=1e-5)
 
 
+@pytest.mark.quick
 def test_variance_reduced_is_block_svrg_however_it_is_driven(x64):
     problem = lasso(sampled=True, block_size=2)
     method = sbmd.variance_reduced(problem, stepsize=0.01, period=7)

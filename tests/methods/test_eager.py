@@ -13,7 +13,7 @@ from sbmd_jax.penalties import L1, GroupL2
 from tests.methods import eager
 from tests.problems import updates
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("x64")]
 
 B, SIZE, N = 4, 3, 300
 RANDOM = np.random.default_rng(0)

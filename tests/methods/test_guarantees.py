@@ -18,6 +18,7 @@ def mean_errors(method, horizons, num_seeds=400):
     return study.mean
 
 
+@pytest.mark.quick
 def test_the_bounds_are_those_of_the_corollaries():
     b, N, M, L, mu, sigma, V1, Delta = 3, 500, 2.0, 1.5, 0.7, 0.4, 0.9, 1.1
     constants = sbmd.Constants(M=M, L=L, mu=mu, sigma=sigma, V1=V1, Delta=Delta)
@@ -88,6 +89,7 @@ TIGHT = {
 }
 
 
+@pytest.mark.quick_cases("nonsmooth", "strongly_convex_composite")
 @pytest.mark.parametrize("name", TIGHT)
 def test_the_bound_holds_and_the_rate_is_the_theorems(name):
     build, horizons, num_seeds, rate = TIGHT[name]

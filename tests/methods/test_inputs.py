@@ -11,6 +11,8 @@ from sbmd_jax.geometry import Entropy, Euclidean
 from sbmd_jax.penalties import L1, Nuclear
 from tests.problems import bowl
 
+pytestmark = pytest.mark.quick
+
 
 def one_step(problem, i=0, batch=0.0, **options):
     method = sbmd.nonsmooth(problem, **options)

@@ -43,6 +43,7 @@ def fresh_method():
     return sbmd.nonsmooth(problem, stepsize=0.01)
 
 
+@pytest.mark.quick
 def test_a_fresh_problem_sees_a_changed_global(monkeypatch, tmp_path):
     assert_allclose(
         sbmd.study(fresh_method(), KEY, 16, 2000, out=tmp_path).mean, 0.00185, rtol=0.01
@@ -179,6 +180,7 @@ class Barrier(Box):
         return self.project(1 / (1 / x + stepsize * grad))
 
 
+@pytest.mark.quick
 def test_a_geometrys_own_prox_is_taken_and_inherits_no_bound():
     problem = sbmd.Problem(
         sbmd.Blocks(Barrier(0.1, 1.0), 1, 1),

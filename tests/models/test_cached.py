@@ -25,6 +25,7 @@ def soft_maximum(y, counts, noise):
     return jax.nn.logsumexp(y + noise * counts)
 
 
+@pytest.mark.quick_cases("poisson-sparse")
 @pytest.mark.parametrize("matrix", [X, SPARSE], ids=["dense", "sparse"])
 @pytest.mark.parametrize("psi", [poisson, soft_maximum])
 def test_a_users_psi_follows_numpy(x64, matrix, psi):

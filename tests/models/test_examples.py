@@ -38,6 +38,7 @@ def test_rate_and_bound(name, optimized):
         assert study.errors.min() > 1e-5 and study.tail_bound is not None
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", models.EXAMPLES)
 def test_example_has_a_bound_and_an_error_in_full_precision(name):
     example = models.EXAMPLES[name]

@@ -130,6 +130,7 @@ def lasso(**options):
     return models.lasso(X, Y, **{"l1": 0.1, **options})
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "message"),
     [

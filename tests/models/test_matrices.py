@@ -6,6 +6,7 @@ from scipy import sparse
 
 from sbmd_jax._base.matrices import as_matrix, as_signs, as_vector, squared_norms
 
+pytestmark = pytest.mark.quick
 DENSE = np.array([[1.0, 2.0, 0.0], [0.0, 3.0, 0.0]])
 
 

@@ -12,13 +12,18 @@ from sbmd_jax._base.arrays import num_bytes
 from sbmd_jax.geometry import Ball, Box, Entropy, Euclidean, Simplex
 from sbmd_jax.optimizers.pool import Kind, pool_for
 from sbmd_jax.penalties import L1, GroupL2
-from tests.geometry.cases import BURG, dot, each_allowed_pair, penalties
+from tests.geometry.cases import BURG, LAST_PAIRS, PAIRS, dot, penalties
 from tests.optimizers.training import assert_close, descend, minimise, noise_like
+
+LAST = {pair.id for pair in LAST_PAIRS.values()}
+#: An entrywise pair gets a step for each entry, which is new. Any other gets one number, as in
+#: `test_pairs.py`, so there one penalty for each geometry is enough.
+ADAM_PAIRS = [p for p in PAIRS if p.values[0].geometry.entrywise or p.id in LAST]
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
-@each_allowed_pair
-def test_it_reaches_the_minimiser_for_every_pair(case, name):
+@pytest.mark.parametrize(("case", "name"), ADAM_PAIRS)
+def test_it_reaches_the_minimiser_on_every_geometry(case, name):
     """The curvatures differ, so a prox in the wrong metric would settle elsewhere."""
     (penalty, expression), rng = penalties(case.shape)[name], np.random.default_rng(3)
     target, curvature = rng.normal(size=case.shape), rng.uniform(0.5, 3, case.shape)
@@ -55,6 +60,7 @@ def test_the_inputs_that_scale_by_adam_before_a_prox_gets_wrong():
     assert_close(found, {"lasso": 2.5 * corner, "simplex": corner, "entropy": corner}, 1e-4)
 
 
+@pytest.mark.quick
 def test_without_a_set_or_a_penalty_it_is_adam():
     params = {"a": jnp.full((2, 3), 100.0), "b": (jnp.zeros(2), jnp.ones(()))}
     layout = {"a": sbmd.Slices(Euclidean()), "b": sbmd.Whole(Euclidean())}
@@ -100,6 +106,7 @@ BLOCKS = [
 ]
 
 
+@pytest.mark.quick_cases("4")
 @pytest.mark.parametrize("hold", [1, 4])
 def test_mixed_blocks_follow_numpy(hold, x64):
     optimizer = sbmd.block_adam(0.1, LAYOUT, key=1, hold=hold, b1=0.8, b2=0.9, eps=0.01)

@@ -25,6 +25,7 @@ def quadratic(**options):
     return sbmd.Problem(blocks, loss=loss, **options)
 
 
+@pytest.mark.quick
 def test_proximal_momentum_matches_numpy(x64):
     problem = quadratic(penalty=penalties.L1(0.3))
     options = {"prox_stepsize": 0.1, "averaging": "linear", "batch_size": 4}
@@ -104,6 +105,7 @@ def test_the_spectrahedron_gets_its_nearest_point():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.quick
 def test_bad_input_is_refused():
     adam = optax.adam(0.1)
     with pytest.raises(TypeError, match="optimizer must be"):

@@ -219,6 +219,7 @@ def first_update(grads=None, params=None, **options):
     return optimizer.update(grads or start(), optimizer.init(params or start()), params or start())
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [

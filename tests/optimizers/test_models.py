@@ -47,6 +47,7 @@ class Pooling(nn.Module):
         return nn.Dense(10, kernel_init=nn.initializers.zeros, name="readout")(jnp.tanh(4 * pooled))
 
 
+@pytest.mark.quick
 def test_a_flax_model_with_simplex_and_sparse_blocks(digits):
     batches, (images, labels) = digits
     model = Pooling()

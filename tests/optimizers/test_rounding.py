@@ -21,6 +21,7 @@ def test_a_long_step_to_a_small_bound_ends_as_near_to_it_as_a_sum_can():
     optimizer.init(x)
 
 
+@pytest.mark.quick_cases("bfloat16")
 @pytest.mark.filterwarnings("ignore:.*may stall")
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float32", "float64"])
 def test_no_sum_leaves_its_set(dtype, x64):

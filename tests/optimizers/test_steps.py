@@ -85,6 +85,7 @@ RULES = {
 }
 
 
+@pytest.mark.quick_cases("2.2a")
 @pytest.mark.parametrize("name", RULES)
 def test_each_rule_gives_the_native_iterate_and_output(name, x64):
     variant, options, rate = RULES[name]
@@ -191,6 +192,7 @@ def test_other_weights(averaging, mean):
     assert (x, sbmd.averaged_params(state, x)) == (10, mean)
 
 
+@pytest.mark.quick
 def test_the_average_outlasts_float32(optimized):
     """A plain float32 sum is 2% off by here."""
     optimizer = sbmd.block_mirror_descent(0.1, Euclidean(), key=KEY, order="all")

@@ -74,6 +74,7 @@ def oracles():
     return {"loss": loss, "grad": jax.grad(loss), "oracle": Cached(np.stack(columns))}
 
 
+@pytest.mark.quick_cases("loss")
 @pytest.mark.parametrize("kind", ["loss", "grad", "oracle"])
 def test_mixed_blocks_follow_numpy(x64, kind):
     problem = sbmd.Problem(mixed_blocks(), **{kind: oracles()[kind]})
@@ -194,6 +195,7 @@ BAD = [
 ]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("build", "message"), BAD, ids=[message for _, message in BAD])
 def test_bad_blocks_are_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):

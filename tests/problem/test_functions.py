@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 import sbmd_jax as sbmd
 from sbmd_jax.geometry import Euclidean
 
+pytestmark = pytest.mark.quick
 BLOCKS = sbmd.Blocks(Euclidean(), num_blocks=3, block_size=2)
 DATA = np.ones((3, 2))
 

@@ -62,6 +62,7 @@ def walk(threshold, method=None, num_steps=16, **options):
     return sbmd.rare_event(method or Walk(), KEY, num_steps, threshold, **options)
 
 
+@pytest.mark.quick
 def test_several_blocks_agree_with_plain_monte_carlo():
     rng, runs, steps = np.random.default_rng(0), 1_000_000, 24
     x, total = np.ones((2, 3, runs), np.float32) * np.float32([[[1]], [[0]]])
@@ -162,6 +163,7 @@ def test_a_second_attempt_that_denies_what_the_first_saw_is_dropped(stalling, mo
     assert (tail.status, tail.estimator) == ("stalled", "weighted_ensemble")
 
 
+@pytest.mark.quick
 def test_states_that_do_not_fit_leave_a_short_run_to_subset_simulation(monkeypatch):
     monkeypatch.setattr(choice, "_ensemble_bytes", lambda job, key: 10**15)
     tail = walk(3.0)
@@ -244,6 +246,7 @@ def test_the_report_and_the_progress_bar(capsys):
     assert pickle.loads(pickle.dumps(tail.status)).message == tail.status.message
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "error", "match"),
     [

@@ -11,6 +11,8 @@ from sbmd_jax.rare_events.resampling import resample, tail_above
 from sbmd_jax.rare_events.weighted import WeightedRuns
 from sbmd_jax.rare_events.widening import Widener
 
+pytestmark = pytest.mark.quick
+
 
 def test_resampling_keeps_each_replicate_s_weight_and_each_particle_s_on_average():
     rng, copies = np.random.default_rng(0), 3000

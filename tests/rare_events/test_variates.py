@@ -9,6 +9,7 @@ from scipy import stats
 
 from sbmd_jax._base import variates
 
+pytestmark = pytest.mark.quick
 KEY = random.key(0)
 Z = np.array([-9, -5, -1, -0.01, 0.3, 2, 5, 9], np.float32)
 

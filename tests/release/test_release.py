@@ -44,6 +44,7 @@ def assert_as_stored(name, tree):
             assert_allclose(found[path], old, rtol=1e-4, atol=1e-5, err_msg=path)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 def test_every_name_and_argument_is_still_there(release):
     now = record.surface()
@@ -63,6 +64,7 @@ def test_every_name_and_argument_is_still_there(release):
             assert all(p[2] is not None or "VAR" in p[1] for p in new.values()), name
 
 
+@pytest.mark.quick_cases("nonsmooth", "composite", "own_rule")
 @pytest.mark.parametrize("name", METHODS)
 def test_a_seeded_run_has_its_old_result_key_paths_and_types(name, pickled):
     result = sbmd.run(METHODS[name](), jax.random.key(1), programs.NUM_STEPS)
@@ -70,6 +72,7 @@ def test_a_seeded_run_has_its_old_result_key_paths_and_types(name, pickled):
     assert jax.tree.structure(pickled[name]) == jax.tree.structure(result)
 
 
+@pytest.mark.quick_cases("block_adam")
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_training_goes_on_from_a_pickled_optimizer_state(name, pickled):
     optimizer = OPTIMIZERS[name]()
@@ -94,6 +97,7 @@ def first_states():
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("library", checkpoints.RESTORE)
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 def test_a_checkpoint_restores_into_todays_states(release, library, first_states, pickled):
@@ -115,6 +119,7 @@ def test_a_pickled_method_steps_on_from_a_pickled_state(pickled):
     assert_allclose(old, new, rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_pickled_results_open_whole(pickled):
     study, comparison, tail = (pickled[name] for name in ("study", "comparison", "rare_event"))
     assert_allclose(study.errors, programs.study(16).errors, rtol=1e-4)
@@ -133,6 +138,7 @@ def test_a_pickled_sweep_of_an_own_rule_opens_whole(pickled):
     assert METHODS["own_rule"]().bound(100) == pytest.approx(3 * (3.5**2 + 4**2 + 5**2) / 100)
 
 
+@pytest.mark.quick
 def test_a_saved_study_goes_on(tmp_path, pickled):
     out = shutil.copytree(RELEASES[0] / "study", tmp_path / "study")
     saved = sbmd.load_study(out).errors

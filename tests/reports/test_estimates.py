@@ -4,6 +4,8 @@ from scipy import stats
 
 from sbmd_jax.reports import estimates
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(("hits", "trials"), [(0, 20), (1, 20), (7, 50), (20, 20), (3, 10**6)])
 def test_tail_interval_is_clopper_pearson(hits, trials):

@@ -14,6 +14,8 @@ from sbmd_jax.reports import estimates, plots, tables
 from tests.problems import bowl
 from tests.studies.problems import SampleMean
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_dozen_series_differ_in_colour_and_in_marker():
     every = [plots.Series(str(n), np.array([1, 10]), np.ones((2, 2))) for n in range(14)]

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 
 from sbmd_jax.reports import plots, style
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_style_undoes_only_its_own_settings():
     with matplotlib.rc_context({"font.size": 3, "interactive": False}):

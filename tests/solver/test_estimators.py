@@ -14,6 +14,7 @@ import sbmd_jax as sbmd
 from sbmd_jax.estimators import GroupLasso, Lasso, LinearSVC, LogisticRegression
 
 
+@pytest.mark.quick_cases("Lasso")
 @pytest.mark.parametrize("kind", [Lasso, GroupLasso, LogisticRegression, LinearSVC])
 def test_scikit_learn_accepts_the_estimator(kind):
     results = check_estimator(kind(), on_skip=None, on_fail=None)
@@ -21,6 +22,7 @@ def test_scikit_learn_accepts_the_estimator(kind):
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 
 
+@pytest.mark.quick
 def test_a_search_over_a_pipeline_scores_as_with_scikit_learns_lasso():
     X, y = load_diabetes(return_X_y=True)
     scores = []
@@ -30,6 +32,7 @@ def test_a_search_over_a_pipeline_scores_as_with_scikit_learns_lasso():
     assert scores[0] == pytest.approx(scores[1], abs=1e-6)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("wrap", [OneVsRestClassifier, lambda model: model])
 def test_three_classes_are_each_fitted_against_the_rest(wrap):
     X, y = load_iris(return_X_y=True)

@@ -148,6 +148,7 @@ def broken(**parts):
     return matrix
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("model", "arguments", "message"),
     [

@@ -10,7 +10,7 @@ from tests.solver.hard import draw
 from tests.solver.reference import minimum
 from tests.solver.test_models import assert_certified, sample
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

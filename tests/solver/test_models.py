@@ -45,6 +45,7 @@ def assert_certified(fit, model, X, y, best, group_size=None, slack=1e-9):
     assert fit.history[-1].tolist() == [fit.steps, fit.objective, fit.gap]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize(("model", "options"), SETTINGS)
 def test_dense_and_sparse_fits_match_cvxpy(model, options, intercept):
@@ -104,6 +105,7 @@ def test_a_group_too_large_for_an_eigenvalue_still_converges():
     assert_certified(fit, "lasso", X, y, minimum("lasso", X, y, 0.5, group_size=130), 130, 1e-8)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["stocks", "bets"])
 def test_portfolios_match_cvxpy(kind, seed):

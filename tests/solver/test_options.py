@@ -15,7 +15,7 @@ from sbmd_jax.solver import steps
 from sbmd_jax.solver.scaling import standardized
 from tests.solver.test_models import SETTINGS, sample
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::UserWarning")]
 FORMS = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 X, Y = sample("lasso", 0)
 COUNTS = np.random.default_rng(0).integers(0, 4, 80)

@@ -3,9 +3,12 @@
 import pickle
 from pathlib import Path
 
+import pytest
+
 import sbmd_jax as sbmd
 from sbmd_jax.models import solver
 
+pytestmark = pytest.mark.quick
 SAVED = Path(__file__).with_name("saved")
 
 

@@ -17,6 +17,7 @@ from sbmd_jax.studies.fingerprint import settings_of
 from sbmd_jax.studies.request import Request
 from tests.studies.problems import SampleMean, assert_same, method, quadratic
 
+pytestmark = pytest.mark.quick
 CALL = {"method": method(cliff=0.99), "key": 1, "num_seeds": 30, "num_steps": [10, 100]}
 
 

@@ -33,6 +33,7 @@ def study():
     return traced()
 
 
+@pytest.mark.quick
 def test_a_trace_is_that_of_the_seeds_own_steps(study):
     one = method(cliff=0.9995)
     for seed in range(6):
@@ -101,6 +102,7 @@ def test_traces_are_saved_extended_and_never_lost(study, tmp_path):
     assert [c.num_seeds for c in archive.read(tmp_path / "study.npz").all_curves] == [6, 2]
 
 
+@pytest.mark.quick
 def test_the_archive_of_version_2_opens_and_goes_on(study, tmp_path):
     out = shutil.copytree(Path(__file__).parent / "saved_v2", tmp_path / "out")
     saved = sbmd.load_study(out)
@@ -187,6 +189,7 @@ def test_without_an_optimum_the_objective_is_studied():
     assert np.nanmin(study.plot_tail(Figure().subplots()).lines[0].get_xdata()) < -0.2
 
 
+@pytest.mark.quick_cases("traced")
 @pytest.mark.parametrize("number", [lambda x: x, float], ids=["traced", "in Python"])
 def test_each_seed_gets_a_problem_and_a_start_of_its_own(number):
     def make(key):

@@ -11,6 +11,7 @@ import sbmd_jax as sbmd
 from sbmd_jax.engine import seeds
 from tests.studies.problems import SampleMean, assert_same, method, quadratic
 
+pytestmark = pytest.mark.quick
 KEY = jax.random.key(3)
 
 

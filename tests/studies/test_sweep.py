@@ -46,6 +46,7 @@ def widths(monkeypatch):
     return found
 
 
+@pytest.mark.quick
 def test_every_cell_is_the_study_of_its_setting(sweep):
     assert sweep.errors.shape == (3, 2, 12, 2) and sweep.traces["error"].shape == (3, 2, 12, 3)
     assert sweep.num_steps[0].tolist() == [[100, 10], [400, 40]]
@@ -104,6 +105,7 @@ def test_a_sparse_cache_runs_in_lanes():
     assert_allclose(sweep.errors[1], dense.errors, rtol=1e-3)
 
 
+@pytest.mark.quick
 def test_the_best_setting_and_its_figure_from_fresh_seeds(sweep):
     with warnings.catch_warnings(action="error"):
         best = sweep.best(num_blocks=4)
@@ -120,6 +122,7 @@ def test_the_best_setting_and_its_figure_from_fresh_seeds(sweep):
         short.best()
 
 
+@pytest.mark.quick
 def test_the_table_the_frame_and_the_plot(sweep):
     assert str(sweep).count("best") == 1 and "6 settings, on the same 12 seeds" in str(sweep)
     frame = sweep.to_frame().query("stepsize == 0.1 and num_blocks == 4 and num_steps == 400")
@@ -156,6 +159,7 @@ def test_tables_mark_each_kinds_best_and_heavy_tails_and_the_plot_lets_divergenc
     assert low < 1 and 9 < high < 1e5
 
 
+@pytest.mark.quick
 def test_a_saved_sweep_grows_and_refuses_another(tmp_path):
     def sweep(stepsizes, num_seeds, key=0):
         grid = {"stepsize": stepsizes}
@@ -169,6 +173,7 @@ def test_a_saved_sweep_grows_and_refuses_another(tmp_path):
         sweep([0.1, 0.2, 0.4], 6, key=1)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("grid", "message"),
     [

@@ -5,6 +5,7 @@ import sbmd_jax as sbmd
 from tests.theory.problems import NOISE, RADII, SLOPES, B, kinked, lasso, simulate, waves
 
 
+@pytest.mark.quick
 def test_plans_match_the_corollaries_solved_by_hand(x64):
     accuracy, M = 0.0137, 2 * SLOPES
     steps = 2 * (M @ M) * (RADII.sum() / np.sqrt(2) / accuracy) ** 2
@@ -48,6 +49,7 @@ def test_a_plan_passes_over_the_steps_that_have_no_weight():
     assert method.bound(steps) <= 2.0 < method.bound(int(0.99 * steps))
 
 
+@pytest.mark.quick
 def test_following_a_plan_reaches_the_accuracy():
     steps, size = sbmd.nonconvex(waves()).plan(0.2)
     assert (

@@ -54,6 +54,7 @@ def decaying(count):
     return 0.2 / (count + 1.0) ** 0.5
 
 
+@pytest.mark.quick
 def test_each_form_of_theorem_2_wins_somewhere():
     winners = set()
     for step, mu, rarity in itertools.product((1e-4, 0.01, 0.03, 0.3), (0.0, 4.0), RARITIES):

@@ -26,6 +26,7 @@ def theorem_2_6(start, steps, weights, p, M):
     return (start + noise) / weights.sum()
 
 
+@pytest.mark.quick
 def test_theorem_2_6a_for_any_steps_and_probabilities(x64):
     for stepsize, steps in ((decaying, 2 / K**0.75), (0.1, np.full(N, 0.1))):
         method = sbmd.nonsmooth(kinked(), stepsize=stepsize, probabilities=SKEWED)
@@ -36,6 +37,7 @@ def test_theorem_2_6a_for_any_steps_and_probabilities(x64):
     assert_allclose(method.tail_bound(N, PROBABILITY, x0[:, None], theorem="thm2.6a"), expected)
 
 
+@pytest.mark.quick
 def test_corollary_2_7a(x64):
     distance, total = 0.8, np.linalg.norm(M)
     bracket = V.sum() / distance + (1 + LEVEL) * distance * B * M.max() ** 2 / total**2
@@ -44,6 +46,7 @@ def test_corollary_2_7a(x64):
     assert_allclose(method.tail_bound(N, PROBABILITY, theorem="cor2.7a"), expected)
 
 
+@pytest.mark.quick
 def test_theorem_2_6b_and_its_corollaries(x64):
     def general(steps):
         weights = steps / np.cumprod([1, *(1 - steps[1:] * MU / B)])
