@@ -50,12 +50,16 @@ benchmarks: $(VENV)/.peers
 
 $(VENV)/.core: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet --editable .
 	touch $@
+
+# The tests import a small part of what they install, and Python compiles that part when they do.
+$(VENV)/.test: INSTALL = --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 $(addprefix $(VENV)/.,test lint docs peers): $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/pip install --quiet $(INSTALL) --editable '.[$*]'
 	touch $@ $(VENV)/.core
 
 .venv-lowest/.test: pyproject.toml

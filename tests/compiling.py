@@ -63,4 +63,15 @@ def _put_whole(cache, key, value, put=LRUCache.put):
     os.replace(file.name, cache.path / f"{key}-cache")
 
 
+def _with_old_emitters(*arguments, usual=compiler.get_compile_options, **more):
+    """They compile in 60% of the time. `XLA_FLAGS` would give them to optimised programs too."""
+    options = usual(*arguments, **more)
+    if jax.config.read("jax_disable_most_optimizations"):
+        old = ("xla_cpu_use_fusion_emitters", False)
+        options.env_option_overrides = [*options.env_option_overrides, old]
+    return options
+
+
 LRUCache.put = _put_whole
+if jax.__version_info__ < (0, 11):
+    compiler.get_compile_options = _with_old_emitters

@@ -54,7 +54,6 @@ def test_the_default_problem_prints_a_table_and_saves_a_picture(capsys):
     assert Path("sbmd-study/study.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.quick
 def test_json_holds_the_python_results_and_nothing_else(study):
     report = study("own.py --seeds 20 --steps 100,10 --seed 5 --out a/b")
     expected = sbmd.study(problems.method(), 5, 20, [10, 100])

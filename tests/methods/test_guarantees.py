@@ -89,7 +89,7 @@ TIGHT = {
 }
 
 
-@pytest.mark.quick_cases("nonsmooth", "strongly_convex_composite")
+@pytest.mark.quick_cases("nonsmooth")
 @pytest.mark.parametrize("name", TIGHT)
 def test_the_bound_holds_and_the_rate_is_the_theorems(name):
     build, horizons, num_seeds, rate = TIGHT[name]
