@@ -63,7 +63,7 @@ def test_only_a_restart_touches_the_whole_vector():
     )
     text = problems.lowered_loop(domain_shrinking(problem, 1e4, 0.1)).compile().as_text()
     text, count = re.subn(r"(?<= while\().*/restart/.*", ")", text)
-    compiled = SimpleNamespace(compile=lambda _: SimpleNamespace(as_text=lambda: text))
+    compiled = SimpleNamespace(compile=lambda: SimpleNamespace(as_text=lambda: text))
     assert count and whole_vector_work(compiled, 20_011) == []
 
 
