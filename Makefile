@@ -6,7 +6,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: study test test-all test-lowest test-wheel lint docs notebooks experiments benchmarks
+.PHONY: study test test-all test-lowest test-gpu test-wheel lint docs notebooks experiments benchmarks
 
 study: $(VENV)/.core
 	$(BIN)/sbmd study
@@ -27,6 +27,13 @@ test-lowest: TESTS = tests/engine tests/release tests/cli tests/data tests/repor
 	tests/solver/test_estimators.py tests/solver/test_models.py tests/rare_events/test_variates.py
 test-lowest: .venv-lowest/.test
 	.venv-lowest/bin/$(PYTEST) $(TESTS)
+
+# Compiles for an A100, which need not be there. The compiler takes 700 MB.
+test-gpu: CUDA = $(abspath $(VENV))/cuda
+test-gpu: $(VENV)/.test $(VENV)/.cuda
+	PYTHONPATH="$(CUDA)" PATH="$(CUDA)/nvidia/cu13/bin:$$PATH" JAX_PLATFORMS=cpu \
+	XLA_FLAGS="--xla_gpu_cuda_data_dir=$(CUDA)/nvidia/cu13 --xla_gpu_autotune_level=0" \
+	$(BIN)/pytest tests/gpu/check_a100.py
 
 test-wheel:
 	bash .ci/wheel $(PYTHON)
@@ -61,6 +68,12 @@ $(addprefix $(VENV)/.,test lint docs peers): $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(INSTALL) --editable '.[$*]'
 	touch $@ $(VENV)/.core
+
+$(VENV)/.cuda: $(VENV)/.test
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(BIN)/pip install --quiet --no-deps --upgrade --target $(VENV)/cuda \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version nvidia-cuda-nvcc nvidia-nvvm
+	touch $@
 
 .venv-lowest/.test: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)

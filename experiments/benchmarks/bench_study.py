@@ -14,7 +14,7 @@ from sklearn.datasets import load_breast_cancer
 import sbmd_jax as sbmd
 from experiments.benchmarks.baselines import noisy_l1, numba_loop, plain_jax, stepsize
 from experiments.benchmarks.fresh import first_and_second_study
-from experiments.benchmarks.timing import Row, race
+from experiments.benchmarks.timing import Row, race, switched
 from sbmd_jax.models.catalogue import EXAMPLES
 
 KEY = jax.random.key(0)
@@ -31,23 +31,28 @@ def rows(quick: bool) -> Iterator[Row | str]:
         program = jax.jit(jax.vmap(error))
         return lambda: program(keys)
 
+    long, short = study(noisy_l1(100)), study(noisy_l1(10), 100 * seeds, 100)
     rivals = {"plain JAX with `vmap`": (vmapped(plain_jax(100, steps)), 5)}
+    rivals["XLA, with the lanes off"] = (switched("off", long), None)
     if importlib.util.find_spec("numba"):
-        loop = numba_loop()
+        loop, two = numba_loop(), "Numba, two threads"
         rivals["Numba, one thread"] = (threaded(loop, 1, 100, seeds, steps), None)
-        rivals["Numba, two threads"] = (threaded(loop, 2, 100, seeds, steps), 1)
-        many = 100 * seeds
-        short = {"Numba, two threads": (threaded(loop, 2, 10, many, 100), 1)}
-        yield from compared("100 steps, b = 10", study(noisy_l1(10), many, 100), short, many * 100)
+        rivals[two] = (threaded(loop, 2, 100, seeds, steps), 2)
+        brief, count = threaded(loop, 2, 10, 100 * seeds, 100), 100 * seeds * 100
+        yield from compared("100 steps, b = 10", short, {two: (brief, 1.3)}, count)
+        yield from compared("100 steps, AVX2", switched("avx2", short), {two: (brief, 1)}, count)
+        limited = {two: (rivals[two][0], 1.2)}
+        yield from compared("noisy l1, AVX2", switched("avx2", long), limited, total)
     else:
         yield "Numba is not installed, so its rows are left out."
-    yield from compared("noisy l1, b = 100", study(noisy_l1(100)), rivals, total)
+    yield from compared("noisy l1, b = 100", long, rivals, total)
     if quick:
         return
     rivals = {"plain JAX with `vmap`": (vmapped(plain_jax(10_000, steps)), 5)}
     yield from compared("noisy l1, b = 10,000", study(noisy_l1(10_000)), rivals, total, repeats=1)
     svm = EXAMPLES["svm"].build()
     rivals = {"plain JAX with `vmap`": (vmapped(plain_svm(svm, steps)), 2)}
+    rivals["XLA, with the lanes off"] = (switched("off", study(svm)), None)
     yield from compared("the default SVM", study(svm), rivals, total)
     yield first_and_second_study(1024)
 

@@ -16,7 +16,7 @@ STEPSIZES = np.geomspace(0.01, 0.3, 16)
 
 
 def rows(quick: bool) -> Iterator[Row | str]:
-    seeds, steps = (8, 256) if quick else (128, 16_384)
+    seeds, steps = (16, 256) if quick else (128, 16_384)
     method = noisy_l1(100)
 
     def make(stepsize: float) -> sbmd.Method:
@@ -42,7 +42,7 @@ def rows(quick: bool) -> Iterator[Row | str]:
             with ThreadPoolExecutor(2) as pool:
                 return np.hstack(list(pool.map(half, range(2)))).mean(axis=1, keepdims=True)
 
-        rivals["Numba, two threads"] = (threads, 2)
+        rivals["Numba, two threads"] = (threads, 4)
     ours, *theirs = race(sweep, *(rival for rival, _ in rivals.values()), repeats=3)
     total, means = seeds * steps * len(STEPSIZES), sweep()
     for (name, (rival, target)), timing in zip(rivals.items(), theirs, strict=True):

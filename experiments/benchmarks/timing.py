@@ -1,8 +1,10 @@
 """Timing contestants side by side."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 
@@ -40,6 +42,11 @@ def race(
     return [
         Timing(min(warm), max(first - min(warm), 0.0)) for first, *warm in zip(*rounds, strict=True)
     ]
+
+
+def switched(setting: str, contestant: Callable[[], Any]) -> Callable[[], Any]:
+    """The contestant with its SIMD lanes `"off"`, or limited to `"avx2"`."""
+    return mock.patch.dict(os.environ, SBMD_SIMD=setting)(contestant)
 
 
 def _seconds(function: Callable[[], Any], clock: Callable[[], float]) -> float:

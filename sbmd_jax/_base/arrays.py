@@ -44,6 +44,10 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
 def eagerly() -> AbstractContextManager[Any]:
     """A scope in which known values give known results, even under `jit`.
 

@@ -25,6 +25,7 @@ def _moved(name: str, new_home: Any, old_home: Any) -> Any:
 
 Literal = core.Literal
 Tracer = jax.core.Tracer
+eval_jaxpr = jax.core.eval_jaxpr
 eval_context = jax.core.eval_context
 enable_x64 = _moved("enable_x64", jax, jax.experimental)
 jaxprs_in_params = _moved("jaxprs_in_params", core, jax.core)
@@ -40,6 +41,32 @@ def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
     with equation.ctx.manager:
         outputs = primitive.bind(*functions, *inputs, **params)
     return outputs if primitive.multiple_results else [outputs]
+
+
+def without_dead_code(closed: Any) -> Any:
+    """A closed jaxpr with the same inputs and outputs, and only the equations that these need."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
+    return core.ClosedJaxpr(jaxpr, closed.consts)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many it carries."""
+    if "ft_in" not in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carry, _ = params["ft_in"].unpack()
+    return len(consts), len(carry)
+
+
+def gamma_sampler(dtype: Any, log_space: bool) -> Any:
+    """The jaxpr of `(key, alpha) ->` one of JAX's gamma variates; None if it has moved."""
+    from jax._src import random
+
+    if (sample := getattr(getattr(random, "core", random), "_gamma_one", None)) is None:
+        return None
+    key, alpha = jax.random.key(0, impl="threefry2x32"), jax.ShapeDtypeStruct((), dtype)
+    return jax.make_jaxpr(lambda key, alpha: sample(key, alpha, log_space))(key, alpha)
 
 
 def current_settings() -> Callable[[], AbstractContextManager[None]]:

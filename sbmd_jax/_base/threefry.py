@@ -16,17 +16,21 @@ NARROW = 16
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-@jax.jit
-def _hash(key: jax.Array, counter: jax.Array) -> tuple[jax.Array, jax.Array]:
+def rounds(key: Any, counter: Any, rotate: Callable[[Any, int], Any]) -> tuple[Any, Any]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011) of `(0, counter)`."""
     words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     left, right = words[0], counter + words[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             left = left + right
-            right = left ^ ((right << bits) | (right >> (32 - bits)))
-        left, right = left + words[group % 3], right + words[(group + 1) % 3] + group
+            right = left ^ rotate(right, bits)
+        left, right = left + words[group % 3], right + (words[(group + 1) % 3] + group)
     return left, right
+
+
+@jax.jit
+def _hash(key: jax.Array, counter: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return rounds(key, counter, lambda word, bits: (word << bits) | (word >> (32 - bits)))
 
 
 def _counters(shape: tuple[int, ...]) -> jax.Array:

@@ -23,6 +23,8 @@ _LARGEST_OPERATION = 8192
 _LARGEST_MATRIX = 64
 #: So do reductions of this many entries, in some releases.
 _LIBRARY_REDUCTION = 4096
+#: XLA's default is 256 bits. A processor without wider vectors ignores this.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 #: Primitives that only move data or hold other operations, whatever the size of their operands.
 _FREE = {
     "dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "custom_vmap_call",
@@ -149,25 +151,25 @@ def over_lanes(function: Callable[[Any], Any], stacked: Any) -> Any:
     between whole copies of what it carries.
     """
     closed, shapes = jax.make_jaxpr(jax.vmap(function), return_shape=True)(stacked)
-    for equation in _equations(closed.jaxpr):
+    for equation in equations(closed.jaxpr):
         if equation.primitive.name == "while":
             parts_ways = equation.params["cond_jaxpr"].out_avals[0].ndim > 0
             if parts_ways and _size(equation) > _LARGEST_OPERATION:
                 return lax.map(function, stacked)
-    for equation in _equations(closed.jaxpr):
+    for equation in equations(closed.jaxpr):
         # With lanes, a product or a reduction may have grown into work for a library.
         is_kernel = equation.params.get("name") == "one_kernel"
-        if is_kernel and any(map(_needs_library, _equations(*jaxprs_in_params(equation.params)))):
+        if is_kernel and any(map(_needs_library, equations(*jaxprs_in_params(equation.params)))):
             raise UnfusableError
     results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(stacked))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 class Hinted:
@@ -180,20 +182,21 @@ class Hinted:
     def __init__(
         self, function: Callable[..., Any], scopes: Sequence[Hashable] = (True,), **options: Any
     ) -> None:
-        def jit(fuse: Hashable) -> Any:
-            return jax.jit(functools.partial(function, fuse=fuse), **options)
+        def jit(fuse: Hashable, **own: Any) -> Any:
+            return jax.jit(functools.partial(function, fuse=fuse), **options, **own)
 
-        self._attempts = {scope: jit(scope) for scope in scopes}
-        self.fused, self.plain = self._attempts[scopes[0]], jit(False)
+        self._on_cpu = {scope: jit(scope, compiler_options=_WIDE) for scope in (*scopes, False)}
+        self.fused, self.plain = self._on_cpu[scopes[0]], jit(False)
         self._refused: set[Hashable] = set()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, treedef = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        attempts = self._attempts if _on_cpu(leaves) else {}
-        for scope, program in attempts.items():
+        if not _on_cpu(leaves):
+            return self.plain(*arguments, **static)
+        for scope, program in self._on_cpu.items():
             signature = scope, treedef, shapes, *static.values()
-            if signature in self._refused:
+            if scope is False or signature in self._refused:
                 continue
             try:
                 return program(*arguments, **static)
@@ -201,7 +204,7 @@ class Hinted:
                 if any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
                     raise  # It compiled and ran, so the hint is not to blame.
                 self._refused.add(signature)
-        return self.plain(*arguments, **static)
+        return self._on_cpu[False](*arguments, **static)
 
 
 def _on_cpu(leaves: list[Any]) -> bool:

@@ -43,6 +43,19 @@ def available_memory(device: Any = None) -> int:
     return min(limits, default=2**33)
 
 
+def most_that_fit(compiled: Callable[[int], Any], wanted: int, room: int) -> int:
+    """The runs for one call: `wanted`, or fewer if XLA plans more than `room` bytes for them.
+
+    Only the compiled program knows all that a run needs, such as an objective's margins.
+    """
+    while wanted > 1 and (plan := compiled(wanted).memory_analysis()) is not None:
+        needed = plan.temp_size_in_bytes + plan.output_size_in_bytes
+        if needed <= room:
+            break
+        wanted = 2 ** (max(wanted * room // needed, 1).bit_length() - 1)
+    return wanted
+
+
 def in_threads(workers: Sequence[Callable[[], bool]]) -> None:
     """Call each worker again and again, in a thread of its own, until it returns False.
 
@@ -89,7 +102,7 @@ def in_slices(
         nonlocal taken
         with lock:
             # Slices shrink towards the end, so that the workers finish together.
-            fair = -(-(len(rows) - taken) // workers)
+            fair = max(-(-(len(rows) - taken) // workers), least)
             count = most if least == most else min(wanted[worker], fair, most)
             part = slice(taken, min(taken + count, len(rows)))
             taken = part.stop

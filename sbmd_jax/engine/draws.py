@@ -1,4 +1,4 @@
-"""A run's random numbers, drawn for a chunk of steps at once or read back from a tape.
+"""A run's random numbers, drawn for a chunk of steps at once.
 
 A run's key is split in three: for `init`, for the steps and for the samples. Step k, counted from
 0, gets `fold_in(step_key, k)` and the batch `sample(fold_in(sample_key, k))`, so a trajectory does
@@ -14,7 +14,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, num_bytes, take
 from sbmd_jax._base.threefry import NARROW, with_pure_draws, with_unrolled_keys
@@ -34,22 +33,19 @@ _STEP_STREAM, _SAMPLE_STREAM = 1, 2
 class Draws(NamedTuple):
     """For each step of a chunk, what the driver drew from its key (a block) and its batch."""
 
-    drawn: jax.Array | None
+    drawn: jax.Array
     sampled: PyTree
 
 
-class Tape(NamedTuple):
-    """The first chunks of a run, drawn beforehand for all runs with that key.
+def seed_key(key: jax.Array, seed: chex.Numeric) -> jax.Array:
+    """The key of a study's run with this number."""
+    return with_unrolled_keys(lambda key: jax.random.fold_in(key, seed), key)
 
-    Attributes:
-        rows: The draws of a chunk in each row. A field that is None is drawn afresh.
-        count: How many chunks of the run are there.
-        first: The row of its first chunk.
-    """
 
-    rows: Draws
-    count: chex.Numeric = 0
-    first: chex.Numeric = 0
+def streams(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A run's `step_key` and `sample_key`, for its first 2^32 steps."""
+    key = with_pure_draws(key)
+    return seed_key(key, _STEP_STREAM), seed_key(key, _SAMPLE_STREAM)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,32 +80,16 @@ class Source:
         batch = jax.eval_shape(driver.sample, key) if sampling else None
         return cls(driver, key, chunk_size(batch, longest), batch, seeds)
 
-    def chunk(self, state: PyTree, begin: chex.Numeric, tape: Tape | None = None) -> Draws:
-        """The draws of the steps from `begin` on. With a tape, a chunk must start there."""
-
-        def drawn() -> jax.Array:
-            draw = functools.partial(self.driver.draw, state=state)
-            return self._each_step(draw, begin, _STEP_STREAM, axes=0)
-
-        def sampled() -> PyTree:
-            if self.batch is None:
-                return None
-            batches = self._each_step(
-                lambda key, _: self.driver.sample(key), begin, _SAMPLE_STREAM, self._axes
-            )
-            return jax.tree.map(row_major, batches)
-
-        if tape is None:
-            return Draws(drawn(), sampled())
-        number = begin // self.size
-
-        def read_or(draw: Callable[[], PyTree], rows: PyTree) -> PyTree:
-            def read() -> PyTree:
-                return jax.tree.map(lambda leaf: take(leaf, tape.first + number), rows)
-
-            return draw() if rows is None else lax.cond(number < tape.count, read, draw)
-
-        return Draws(read_or(drawn, tape.rows.drawn), read_or(sampled, tape.rows.sampled))
+    def chunk(self, state: PyTree, begin: chex.Numeric) -> Draws:
+        """The draws of the steps from `begin` on."""
+        draw = functools.partial(self.driver.draw, state=state)
+        drawn = self._each_step(draw, begin, _STEP_STREAM, axes=0)
+        if self.batch is None:
+            return Draws(drawn, None)
+        batches = self._each_step(
+            lambda key, _: self.driver.sample(key), begin, _SAMPLE_STREAM, self._axes
+        )
+        return Draws(drawn, jax.tree.map(row_major, batches))
 
     def batch_at(self, draws: Draws, t: jax.Array) -> PyTree:
         """The batch of step `t` of a chunk."""

@@ -1,7 +1,7 @@
 """One face for the built-in methods and for any object with the method interface."""
 
 import contextlib
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, Protocol, Self
 
 import chex
@@ -13,12 +13,11 @@ from jax.tree_util import PyTreeDef
 from sbmd_jax._base.arrays import PyTree, all_finite
 from sbmd_jax._base.checks import require_positive
 from sbmd_jax._base.pytree import Struct, definer, is_ours, static
-from sbmd_jax._base.stamps import Stamp, Stamped, stamp_of
+from sbmd_jax._base.stamps import Stamped, stamp_of
 from sbmd_jax.kernel import rows, upkeep
 from sbmd_jax.kernel.core import BaseMethod, as_horizon
 from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.orders import Order
 from sbmd_jax.kernel.packing import Packing
 from sbmd_jax.kernel.state import State
 from sbmd_jax.kernel.status import DIVERGED, OK
@@ -52,19 +51,6 @@ class Driver(Stamped):
     @property
     def method(self) -> Any:
         return self.held.method if isinstance(self.held, _Opaque | _Parts) else self.held
-
-    @property
-    def sampler(self) -> PyTree:
-        """All that decides what `sample` makes of a key; None if that is unknown."""
-        method = self.held
-        if not isinstance(method, BaseMethod) or definer(method, "sample") is not BaseMethod:
-            return None
-        return _Sampler(method.problem.sample, method.problem.stamp, method.mini_batch.size)
-
-    @property
-    def order(self) -> Order | None:
-        """The order that `draw` takes its block from; None if the method draws for itself."""
-        return None
 
     def checked(self, num_steps: int, x0: PyTree) -> tuple[int, PyTree]:
         """The arguments of `init`, validated before they are traced."""
@@ -131,8 +117,8 @@ class Driver(Stamped):
         """All upkeep that is due before the next step."""
         return state
 
-    def advance_in_leg(self, state: PyTree, drawn: jax.Array, batch: PyTree) -> PyTree:
-        """One step with no upkeep at all."""
+    def propose(self, state: PyTree, drawn: jax.Array, batch: PyTree) -> PyTree:
+        """One step from a settled state, with no upkeep at all."""
         return self.advance(state, drawn, batch)
 
     def settle(self, state: PyTree) -> PyTree:
@@ -169,10 +155,6 @@ class _Native(Driver):
 
     held: Method
 
-    @property
-    def order(self) -> Order:
-        return self.held.order
-
     def screened(self, state: State, batch: PyTree) -> State:
         return rows.screened(self.held, state, batch)
 
@@ -199,8 +181,8 @@ class _Native(Driver):
     def start_leg(self, state: State) -> State:
         return self.held.upkeep(state)
 
-    def advance_in_leg(self, state: State, drawn: jax.Array, batch: PyTree) -> State:
-        return self.held.propose(self.held.commit(state), drawn, batch)
+    def propose(self, state: State, drawn: jax.Array, batch: PyTree) -> State:
+        return self.held.propose(state, drawn, batch)
 
     def settle(self, state: State) -> State:
         return self.held.commit(state)
@@ -216,14 +198,6 @@ class _Native(Driver):
 
     def error(self, state: State, x: PyTree) -> jax.Array:
         return self.held.error_at(state, x)
-
-
-class _Sampler(Struct):
-    """A problem's `sample`. The stamp tells if a global that it reads has changed."""
-
-    sample: Callable[[jax.Array], PyTree] | None
-    stamp: Stamp | None = static()
-    batch_size: int | None = static()
 
 
 class _Parts(Struct):

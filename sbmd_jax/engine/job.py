@@ -13,7 +13,7 @@ from sbmd_jax._base.pytree import static
 from sbmd_jax._base.stamps import Stamped, stamp_of
 from sbmd_jax._base.threefry import with_pure_draws
 from sbmd_jax.engine import loop
-from sbmd_jax.engine.draws import CHUNK, Tape
+from sbmd_jax.engine.draws import CHUNK
 from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
 from sbmd_jax.engine.metrics import Metrics
 from sbmd_jax.kernel.status import INVALID_STEP, OK
@@ -62,16 +62,6 @@ class Job(Stamped):
         """Whether each seed has a method or a start of its own."""
         return self.make is not None or self.make_start is not None
 
-    @property
-    def sampler(self) -> PyTree:
-        """All that decides its batches beside the key; None if that is unknown."""
-        return None if self.driver is None else self.driver.sampler
-
-    @property
-    def order(self) -> PyTree:
-        """All that decides its blocks beside the key; None if that is unknown."""
-        return None if self.driver is None else self.driver.order
-
     def instance(self, key: jax.Array) -> tuple[Driver, PyTree]:
         """The method and the start of the run with this key."""
         key, x0 = with_pure_draws(key), self.x0
@@ -99,9 +89,9 @@ class Job(Stamped):
         num_steps: chex.Numeric,
         trace_steps: jax.Array | None = None,
         *,
-        tape: Tape | None = None,
         longest: int = CHUNK,
         fuse: bool = False,
+        grouped: bool = False,
     ) -> Outcome:
         """A whole run. A step of `trace_steps` that lies beyond its end records nothing."""
         driver, x0 = self.instance(key)
@@ -110,13 +100,19 @@ class Job(Stamped):
         if trace_steps is not None:
             stops = loop.Stops(trace_steps, lambda state: self.record(driver, state))
         state, traces = loop.advance_recording(
-            driver, state, key, span, stops, tape=tape, longest=longest, fuse=fuse
+            driver, state, key, span, stops, longest=longest, fuse=fuse, grouped=grouped
         )
+        return self.conclude(driver, x0, driver.settle(state), traces or {})
+
+    def conclude(
+        self, driver: Driver, x0: PyTree, state: PyTree, traces: dict[str, jax.Array]
+    ) -> Outcome:
+        """The outcome of a run from `x0` that has come to this settled state."""
         error, code = loop.conclude(driver, state, objective=self.objective)
         blocks = getattr(getattr(driver.method, "problem", None), "blocks", None)
         if self.is_random and x0 is not None and blocks is not None:  # It was never checked.
             code = jnp.where(blocks.contains(x0).all(), code, INVALID_STEP)
-        return Outcome(error.astype(float), code, driver.is_weighted(state), traces or {})
+        return Outcome(error.astype(float), code, driver.is_weighted(state), traces)
 
     def record(self, driver: Driver, state: PyTree) -> dict[str, jax.Array]:
         """The error and the other metrics of a state."""
@@ -134,4 +130,4 @@ def _exercise(job: Job) -> PyTree:
     driver, x0 = job.instance(key)
     state = driver.init(key, count, x0)
     state = driver.advance(state, driver.draw(key, count, state), driver.sample(key))
-    return state, loop.conclude(driver, state, objective=job.objective)
+    return state, loop.conclude(driver, driver.settle(state), objective=job.objective)

@@ -13,10 +13,13 @@ from jax import lax
 from sbmd_jax._base.arrays import PyTree, put, take
 from sbmd_jax._base.threefry import with_pure_draws, with_unrolled_keys
 from sbmd_jax._base.xla import as_one_kernel
-from sbmd_jax.engine.draws import CHUNK, Draws, Source, Tape
+from sbmd_jax.engine.draws import CHUNK, Draws, Source
 from sbmd_jax.engine.interface import Driver
 from sbmd_jax.kernel.status import DIVERGED, OK
 from sbmd_jax.problem.oracles import as_scalar
+
+#: The steps in a group, and those in one round of its loop, which share some launches.
+_GROUP, _UNROLL = 16, 4
 
 
 class Span(NamedTuple):
@@ -91,14 +94,14 @@ def advance_recording(
     stops: Stops | None,
     *,
     seeds: jax.Array | None = None,
-    tape: Tape | None = None,
     longest: int = CHUNK,
     fuse: bool = False,
+    grouped: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """`advance`, with a row of records for each of the `stops`, which must follow `span.first`.
 
     A chunk is cut into legs at the stops and where upkeep is due. They share the chunk's draws.
-    A `tape` serves only a span that starts the run.
+    On an accelerator the steps should be `grouped`; see `in_groups`.
     """
     first, count = span.first, span.count
     if isinstance(count, int):
@@ -109,7 +112,6 @@ def advance_recording(
     differentiable = isinstance(count, int) and stops is None
     periods = [] if differentiable else driver.periods(state)
     in_legs = bool(periods) or stops is not None
-    one_step = driver.advance_in_leg if in_legs else driver.advance
 
     def steps(
         state: PyTree, draws: Draws, begin: chex.Numeric, lower: chex.Numeric, upper: chex.Numeric
@@ -120,14 +122,16 @@ def advance_recording(
             else:
                 batch = jax.tree.map(lambda rows: take(rows, begin - span.offset + t), span.batches)
                 state = driver.screened(state, batch)
-            return one_step(state, take(draws.drawn, t), batch)
+            if in_legs:
+                return driver.propose(driver.settle(state), take(draws.drawn, t), batch)
+            return driver.advance(state, take(draws.drawn, t), batch)
 
-        return lax.fori_loop(lower, upper, step, state)
+        return (in_groups if grouped else lax.fori_loop)(lower, upper, step, state)
 
     take_steps = functools.partial(as_one_kernel, steps) if fuse else steps
 
     def chunk(carry: _Carry, begin: chex.Numeric, length: chex.Numeric) -> _Carry:
-        draws = source.chunk(carry.state, begin, tape)
+        draws = source.chunk(carry.state, begin)
         if not in_legs:
             state = take_steps(carry.state, draws, begin, 0, length)
             return _Carry(driver.between_chunks(state, length))
@@ -160,6 +164,26 @@ def advance_recording(
     return (chunk(carry, first + whole * size, rest) if rest else carry)[:2]
 
 
+def in_groups(
+    lower: chex.Numeric, upper: chex.Numeric, step: Callable[[Any, Any], Any], carry: PyTree
+) -> PyTree:
+    """`lax.fori_loop` with traced bounds, as groups of a known length and then the rest.
+
+    Without a known trip count, a GPU waits for the host to test the loop after every step.
+    """
+
+    def group(number: jax.Array, carry: PyTree) -> PyTree:
+        def one(t: jax.Array, carry: PyTree) -> PyTree:
+            # Without the barrier a read may move past the next step's write, and need a copy.
+            return lax.optimization_barrier(step(lower + number * _GROUP + t, carry))
+
+        return lax.fori_loop(0, _GROUP, one, carry, unroll=_UNROLL)
+
+    groups = (upper - lower) // _GROUP
+    carry = lax.fori_loop(0, groups, group, carry)
+    return lax.fori_loop(lower + groups * _GROUP, upper, step, carry)
+
+
 def _blank_records(stops: Stops, state: PyTree) -> _Carry:
     shapes = jax.eval_shape(stops.record, state)
     records = jax.tree.map(lambda x: jnp.zeros((len(stops.steps), *x.shape), x.dtype), shapes)
@@ -184,8 +208,7 @@ def _recorded(driver: Driver, stops: Stops, carry: _Carry, done: jax.Array) -> _
 def conclude(
     driver: Driver, state: PyTree, *, objective: bool = False
 ) -> tuple[jax.Array, jax.Array]:
-    """The error, or the `objective`, and the status code. A value that is not finite fails."""
-    state = driver.settle(state)
+    """The error, or `objective`, and the code of a settled state. One that is not finite fails."""
     x, code = driver.output(state)
     error = driver.method.problem.value(x) if objective else driver.error(state, x)
     error = as_scalar("A method's error", error)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, put, take
-from sbmd_jax._base.threefry import with_pure_draws, with_unrolled_keys
+from sbmd_jax._base.threefry import with_pure_draws
 from sbmd_jax._base.xla import Hinted, as_one_kernel, require_small
 from sbmd_jax.engine import loop
-from sbmd_jax.engine.draws import VECTOR_CHUNK, Draws, Source, Tape
+from sbmd_jax.engine.draws import VECTOR_CHUNK, seed_key
 from sbmd_jax.engine.job import Job, Outcome
 from sbmd_jax.engine.lanes import Lanes
 
@@ -39,11 +39,13 @@ def side_by_side(
     """The outcomes of all `seeds`, under `vmap`."""
 
     def one(key: jax.Array) -> Outcome:
-        return lanes.map(lambda job: job.outcome(key, num_steps, stops, longest=VECTOR_CHUNK))
+        return lanes.map(
+            lambda job: job.outcome(key, num_steps, stops, longest=VECTOR_CHUNK, grouped=True)
+        )
 
     # Under vmap, `fold_in` gives other keys for some kinds of key.
     pure = with_pure_draws(key).dtype == key.dtype
-    derive = functools.partial(_seed_key, key)
+    derive = functools.partial(seed_key, key)
     return jax.vmap(one)(jax.vmap(derive)(seeds) if pure else lax.map(derive, seeds))
 
 
@@ -55,7 +57,6 @@ def in_turn(
     count: chex.Numeric,
     num_steps: chex.Numeric,
     stops: jax.Array | None,
-    tape: Tape | None,
     longest: int,
     fuse: str | bool,
 ) -> Outcome:
@@ -70,11 +71,10 @@ def in_turn(
 
     @functools.partial(jax.jit, inline=True)  # so that it is traced only once
     def outcome(slot: jax.Array) -> Outcome:
-        run_key = _seed_key(key, take(seeds, slot))
-        own = None if tape is None else tape._replace(first=slot * tape.count)
+        run_key = seed_key(key, take(seeds, slot))
         return lanes.map(
             lambda job: job.outcome(
-                run_key, num_steps, stops, tape=own, longest=longest, fuse=fuse == "steps"
+                run_key, num_steps, stops, longest=longest, fuse=fuse == "steps"
             )
         )
 
@@ -87,39 +87,3 @@ def in_turn(
     shapes = outcome.eval_shape(jnp.zeros((), int))
     results = jax.tree.map(lambda x: jnp.zeros((len(seeds), *x.shape), x.dtype), shapes)
     return as_one_kernel(every, results) if fuse == "seeds" else every(results)
-
-
-@functools.partial(jax.jit, static_argnames="longest")
-def one_chunk(job: Job, key: jax.Array, number: chex.Numeric, longest: int) -> Draws:
-    """The draws of a chunk of the run with this key."""
-    driver, x0 = job.instance(key)
-    # The state tells only the seed of a shuffled order, which is the same at every horizon.
-    state = loop.start(driver, key, jnp.ones((), int), x0)
-    source = Source.of(driver, key, longest)
-    return source.chunk(state, number * source.size)
-
-
-@functools.partial(jax.jit, static_argnames="longest", donate_argnames="rows")
-def taped(
-    lanes: Lanes,
-    key: jax.Array,
-    seeds: jax.Array,
-    count: chex.Numeric,
-    rows: Draws,
-    chunks: chex.Numeric,
-    longest: int,
-) -> Draws:
-    """`rows` with the first `chunks` chunks of each of the first `count` of `seeds`, in turn."""
-
-    def fill(row: jax.Array, rows: Draws) -> Draws:
-        run_key = _seed_key(key, take(seeds, row // chunks))
-        draws = one_chunk(lanes.job, run_key, row % chunks, longest)
-        if rows.drawn is None:
-            draws = draws._replace(drawn=None)
-        return jax.tree.map(lambda leaf, new: put(leaf, row, new), rows, draws)
-
-    return lax.fori_loop(0, count * chunks, fill, rows)
-
-
-def _seed_key(key: jax.Array, seed: jax.Array) -> jax.Array:
-    return with_unrolled_keys(lambda key: jax.random.fold_in(key, seed), key)

@@ -1,4 +1,11 @@
-"""Many seeds of one method, or of several settings of it, on all local cores and devices."""
+"""Many seeds of one method, or of several settings of it, on all local cores and devices.
+
+There are three ways to map over seeds, and they give the same results up to rounding:
+
+    in SIMD lanes   on a CPU, wherever `tiles.py` does not decline
+    in turn         otherwise on a CPU, since `vmap` turns an indexed write into a scatter
+    side by side    under `vmap`, on a GPU or TPU
+"""
 
 import functools
 import time
@@ -11,15 +18,18 @@ import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, num_bytes, same_structure
 from sbmd_jax.engine import loop, programs
-from sbmd_jax.engine.cores import available_memory, in_slices, num_cores
-from sbmd_jax.engine.draws import CHUNK, SHORT_CHUNK, VECTOR_CHUNK, Tape
+from sbmd_jax.engine.cores import available_memory, in_slices, most_that_fit, num_cores
+from sbmd_jax.engine.draws import CHUNK, SHORT_CHUNK, VECTOR_CHUNK
 from sbmd_jax.engine.job import Job, Outcome
 from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.tiles import Tiles, UnsupportedError
 
-#: The most seeds in one call of the compiled program, and the most bytes of their results.
+#: The most seeds in one call that takes them in turn, and the most bytes of their results.
 _SLOTS, _CALL_BYTES = 8192, 2**21
-#: The steps of a first call, unless one run has more.
-_FIRST_STEPS = 2**16
+#: The most seeds under `vmap`: on a CPU, whose cache is small, and on an accelerator.
+_ABREAST_ON_CPU, _ABREAST = 256, 2**20
+#: The steps of the shortest call, for each of the seeds that run together.
+_FIRST_STEPS = 2**17
 
 
 class SeedRunner:
@@ -28,16 +38,16 @@ class SeedRunner:
     Args:
         lanes: The jobs.
         key: The study's key.
-        most_steps: The longest horizon. It picks the size of a chunk, and changes no result.
+        num_seeds: How many seeds there are to run.
+        horizons: The numbers of steps.
         trace_steps: The steps to record after, in the runs that are traced.
-        vectorize: Whether seeds run side by side under `vmap`, as suits an accelerator, or one
-            after another in a fused loop, as suits a CPU. By default the devices decide.
+        vectorize: Whether seeds run side by side under `vmap`, or in turn. By default the devices
+            decide, and `use_simd` may do better.
         devices: The devices to use; by default all local ones.
 
     Attributes:
         width: The number of lanes.
-        chunk: The most steps that are drawn at once.
-        slots: The most seeds in one call.
+        tiles: What runs the seeds in SIMD lanes, or None while XLA runs them.
 
     Raises:
         MemoryError: If one seed cannot fit.
@@ -47,145 +57,170 @@ class SeedRunner:
         self,
         lanes: Lanes,
         key: jax.Array,
-        most_steps: int,
+        num_seeds: int,
+        horizons: Sequence[int],
         trace_steps: np.ndarray | None = None,
         vectorize: bool | None = None,
         devices: Sequence[jax.Device] | None = None,
     ) -> None:
         self._devices = checked_devices(devices)
         self._on_cpu = all(device.platform == "cpu" for device in self._devices)
-        self.vectorize = not self._on_cpu if vectorize is None else vectorize
+        self._asked, self._vectorize = (
+            vectorize,
+            vectorize or (vectorize is None and not self._on_cpu),
+        )
         self._lanes, self._key, self._trace_steps = lanes, key, trace_steps
-        self.chunk = SHORT_CHUNK if most_steps < 2 * CHUNK else CHUNK
-        self.width = lanes.width
-        self._abreast = 1  # the seeds under vmap
+        self._num_seeds, self._horizons = num_seeds, horizons
+        self.job, self.width = lanes.job, lanes.width
+        self.tiles: Tiles | None = None
 
         footprint = programs.footprint.eval_shape(lanes, key)
         record = None if trace_steps is None else _record.eval_shape(lanes, key)
         points = 0 if trace_steps is None else len(trace_steps)
         result_bytes = points * num_bytes(record) + 9 * lanes.width
-        self.slots = int(np.clip(_CALL_BYTES // result_bytes, 1, _SLOTS))
+        self._slots = int(np.clip(_CALL_BYTES // result_bytes, 1, _SLOTS))
         self._seed_bytes = run_bytes(*footprint) + 2 * result_bytes
-        available = min(map(available_memory, self._devices))
-        self._capacity = available // self._seed_bytes  # the seeds that fit on a device at once
-        if self._capacity < 1:
+        self._memory = min(map(available_memory, self._devices))
+        if self._memory < self._seed_bytes:
             raise MemoryError(
                 f"One run needs about {self._seed_bytes / 1e9:.3g} GB, but only "
-                f"{available / 1e9:.3g} GB are available. Use a smaller problem, or float32."
+                f"{self._memory / 1e9:.3g} GB are available. Use a smaller problem, or float32."
             )
 
-    @functools.cached_property
-    def inputs(self) -> list[tuple[Lanes, jax.Array]]:
-        """The arguments of the compiled program, for each worker thread."""
-        copies = [jax.device_put((self._lanes, self._key), device) for device in self._devices]
-        count = min(max(num_cores(), len(copies)), self._capacity) if self._on_cpu else len(copies)
-        return [copies[worker % len(copies)] for worker in range(count)]
-
-    @property
-    def job(self) -> Job:
-        return self._lanes.job
-
-    @property
-    def takes_tape(self) -> bool:
-        """Whether it can read draws made beforehand. Lanes already share theirs."""
-        in_lanes = self.width > 1 or any(self._lanes.stacked)
-        return self._on_cpu and not self.vectorize and not in_lanes
+    def use_simd(self, insist: bool = False) -> str | None:
+        """Run in SIMD lanes from now on, or say why not. To `insist` is to accept a small loss."""
+        if self._asked is not None:
+            return f"vectorize={self._asked} was asked for"
+        if not self._on_cpu:
+            return "the devices are no CPUs"
+        size = None if insist else (self._num_seeds, self._horizons)
+        try:
+            self.tiles = Tiles(*self._inputs[0], self._trace_steps, size)
+        except UnsupportedError as reason:
+            return str(reason)
+        return None
 
     @property
     def full_load(self) -> int:
-        """The fewest seeds that keep this host busy. Under `vmap` fewer would compile again."""
-        abreast = 1 if not self.vectorize else 256 if self._on_cpu else 8192
-        return abreast * len(self.inputs)
+        """The fewest seeds that keep this host busy."""
+        together = self.tiles.lanes if self.tiles else self._abreast if self._vectorize else 1
+        return together * len(self._inputs)
 
     def run(
         self,
         seeds: np.ndarray,
         num_steps: int,
         traced: bool = False,
-        on_progress: Callable[[int], object] | None = None,
+        on_progress: Callable[[int], object] = lambda steps: None,
     ) -> Outcome:
-        """The outcomes of some seeds, as arrays of seeds x lanes. `on_progress` is given steps."""
-        workers = len(self.inputs)
-        if self.vectorize:
-            budget = self._capacity // (2 * workers if self._on_cpu else 2)
-            limit = min(2**28 // self._seed_bytes, 256) if self._on_cpu else 8192
-            wanted = 2 ** int(np.ceil(np.log2(max(len(seeds) / workers, 1))))
-            self._abreast = max(self._abreast, min(wanted, budget, limit))
-            sizes = self._abreast, self._abreast
-        else:
-            sizes = slice_sizes(num_steps, most=self.slots)
+        """The outcomes of some seeds, as arrays of seeds x lanes. With none it only compiles."""
+        together = self.tiles.lanes if self.tiles else 1
+        units, places = np.unique(seeds // together, return_inverse=True)
+        most = self.tiles.capacity if self.tiles else self._slots
+        share = -(-len(units) // len(self._inputs))
+        sizes = max(min(_FIRST_STEPS // (num_steps * self.width), share, most), 1), most
+        steps = num_steps * self.width * len(seeds) / max(len(units), 1)
+        outcome = in_slices(
+            functools.partial(self._compute, num_steps=num_steps, traced=traced),
+            units,
+            len(self._inputs),
+            (self._abreast, self._abreast) if self._vectorize else sizes,
+            lambda count: on_progress(int(count * steps)),
+        )
+        return jax.tree.map(lambda rows: rows[places, seeds % together], outcome)
 
-        def compute(worker: int, seeds: np.ndarray) -> Outcome:
-            return self.compute(worker, seeds, num_steps, traced)
-
-        steps = num_steps * self.width
-        report = on_progress or (lambda _: None)
-        return in_slices(compute, seeds, workers, sizes, lambda count: report(count * steps))
-
-    def seconds_per_step(self, num_steps: int, tape: Tape | None = None) -> float:
+    def seconds_per_step(self, num_steps: int) -> float:
         """The time that a step of one seed takes one worker, when nothing is traced."""
-        seeds, count = np.arange(self._abreast), min(num_steps, 1024)
+        units, count = np.arange(self._abreast if self._vectorize else 1), min(num_steps, 1024)
 
         def seconds() -> float:
             began = time.perf_counter()
-            self.compute(0, seeds, count, False, tape)
+            self._compute(0, units, count, False)
             return time.perf_counter() - began
 
         while (first := seconds()) < 0.004 and count < num_steps:  # A call has a fixed cost.
             count = min(8 * count, num_steps)
-        return min(first, seconds()) / count / len(seeds)
+        return min(first, seconds()) / count / (self.full_load // len(self._inputs))
 
-    def compute(
-        self, worker: int, seeds: np.ndarray, num_steps: int, traced: bool, tape: Tape | None = None
-    ) -> Outcome:
-        """The outcomes of seeds that fit one call, on a worker's device."""
-        inputs = self.inputs[worker]
-        num_steps = num_steps if len(seeds) else 0  # That only compiles.
-        slots = np.zeros(self._abreast if self.vectorize else self.slots, np.uint32)
-        slots[: len(seeds)] = seeds
+    @functools.cached_property
+    def _inputs(self) -> list[tuple[Lanes, jax.Array]]:
+        """The arguments of the compiled programs, for each worker thread."""
+        copies = [jax.device_put((self._lanes, self._key), device) for device in self._devices]
+        count = min(max(num_cores(), len(copies)), self._memory // self._seed_bytes)
+        return [
+            copies[worker % len(copies)] for worker in range(count if self._on_cpu else len(copies))
+        ]
+
+    @functools.cached_property
+    def _abreast(self) -> int:
+        """The seeds of a call under `vmap`: a worker's whole share, if XLA's plan for them fits."""
+
+        def compiled(count: int) -> jax.stages.Compiled:
+            seeds = np.zeros(count, np.uint32)
+            return programs.side_by_side.lower(
+                *self._inputs[0], seeds, 0, self._trace_steps
+            ).compile()
+
+        workers = len(self._inputs)
+        room = self._memory // (2 * workers if self._on_cpu else 2)
+        limit = _ABREAST_ON_CPU if self._on_cpu else _ABREAST
+        share = -(-self._num_seeds // workers)
+        wanted = min(2 ** (share - 1).bit_length(), limit, max(room // self._seed_bytes, 1))
+        return most_that_fit(compiled, wanted, room)
+
+    def _compute(self, worker: int, units: np.ndarray, num_steps: int, traced: bool) -> Outcome:
+        """One call's tiles or seeds, as units x their seeds x lanes."""
+        if self.tiles:
+            return self.tiles.compute(units, num_steps, traced)
+        inputs, count = self._inputs[worker], len(units)
+        num_steps = num_steps if count else 0  # That only compiles.
+        seeds = np.zeros(self._abreast if self._vectorize else self._slots, np.uint32)
+        seeds[:count] = units
         stops = self._trace_steps
         if stops is not None and not traced:  # One program serves both kinds of run.
             stops = np.full_like(stops, num_steps + 1)
-        if self.vectorize:
-            outcome = programs.side_by_side(*inputs, slots, num_steps, stops)
+        if self._vectorize:
+            outcome = programs.side_by_side(*inputs, seeds, num_steps, stops)
         else:
-            outcome = programs.in_turn(
-                *inputs, slots, len(seeds), num_steps, stops, tape, longest=self.chunk
-            )
+            chunk = SHORT_CHUNK if max(self._horizons) < 2 * CHUNK else CHUNK
+            outcome = programs.in_turn(*inputs, seeds, count, num_steps, stops, longest=chunk)
         outcome = outcome if traced else outcome._replace(traces={})
-        return jax.tree.map(lambda rows: np.asarray(rows)[: len(seeds)], outcome)
+        return jax.tree.map(lambda rows: np.asarray(rows)[:count, None], outcome)
 
 
 class HostedRunner:
     """A `SeedRunner` for a job whose functions JAX cannot trace: they are called for each seed."""
 
-    vectorize = False
+    tiles = None
     full_load = width = 1
 
     def __init__(
         self,
         job: Job,
         key: jax.Array,
-        most_steps: int,
+        horizons: Sequence[int],
         trace_steps: np.ndarray | None,
         devices: Sequence[jax.Device] | None,
     ) -> None:
         self._job, self._key, self._devices = job, key, devices
-        self._most_steps, self._trace_steps = most_steps, trace_steps
+        self._horizons, self._trace_steps = horizons, trace_steps
         self._first = self._runner(0)
 
     def _runner(self, seed: int) -> SeedRunner:
-        job = self._job.fixed(jax.random.fold_in(self._key, seed))
+        lanes = Lanes.of([self._job.fixed(jax.random.fold_in(self._key, seed))])
         return SeedRunner(
-            Lanes.of([job]), self._key, self._most_steps, self._trace_steps, False, self._devices
+            lanes, self._key, 1, self._horizons, self._trace_steps, False, self._devices
         )
+
+    def use_simd(self, insist: bool = False) -> str:
+        return "each seed's method is made in Python"
 
     def run(
         self,
         seeds: np.ndarray,
         num_steps: int,
         traced: bool = False,
-        on_progress: Callable[[int], object] | None = None,
+        on_progress: Callable[[int], object] = lambda steps: None,
     ) -> Outcome:
         outcomes = [self._first.run(seeds[:0], num_steps, traced)]
         for seed in seeds:
@@ -199,9 +234,7 @@ class HostedRunner:
         return self._first.seconds_per_step(num_steps)
 
 
-def slice_sizes(num_steps: int, most: int) -> tuple[int, int]:
-    """The seeds of a worker's first call, which shows its pace, and the most of a later one."""
-    return int(np.clip(_FIRST_STEPS // num_steps, 1, most)), most
+Runner = SeedRunner | HostedRunner
 
 
 def _warn_of_closures(first: Job, second: Job) -> None:

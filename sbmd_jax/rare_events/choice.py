@@ -104,8 +104,8 @@ def make_job(request: Request, on_progress: Callable[[float], None]) -> Job:
 def subset_simulation(job: Job, request: Request) -> Findings:
     """Split on the final errors of whole runs, and move copies by redrawing some of their steps."""
     driver, key, num_steps = job.driver, request.key, job.num_steps
-    room = _device_memory(job) // (len(job.devices) * num_cores() * _run_bytes(job, key))
-    replayer = Replayer(driver, key, job.x0, job.devices, max(room, 1) if job.vectorize else None)
+    room = _device_memory(job) // (len(job.devices) * num_cores())
+    replayer = Replayer(driver, key, job.x0, job.devices, room if job.vectorize else None)
     failure, num_runs = OK, 0
 
     def evaluate(splices: np.ndarray) -> np.ndarray:

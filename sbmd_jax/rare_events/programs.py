@@ -133,7 +133,8 @@ def _side_by_side(
         inputs, ratios = _draw(driver, widener, key, states, chunk, chunk.first + t)
         return jax.vmap(driver.advance)(carry[0], *inputs), carry[1] + ratios
 
-    return lax.fori_loop(0, chunk.count, step, (states, jnp.zeros(len(chunk.parents))))
+    repeat = lax.fori_loop if jax.default_backend() == "cpu" else loop.in_groups
+    return repeat(0, chunk.count, step, (states, jnp.zeros(len(chunk.parents))))
 
 
 def _in_turn(
@@ -239,7 +240,7 @@ def judge(
 @jax.jit
 def conclude(driver: Driver, states: PyTree) -> tuple[jax.Array, jax.Array]:
     """The errors and the status codes of finished runs."""
-    return _in_groups(functools.partial(loop.conclude, driver), states)
+    return _in_groups(lambda state: loop.conclude(driver, driver.settle(state)), states)
 
 
 def _in_groups(function: Callable[..., Any], *stacks: PyTree) -> Any:

@@ -17,11 +17,11 @@ from sbmd_jax._base.arrays import PyTree, put, take
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
-from sbmd_jax.engine.cores import in_slices, num_cores
+from sbmd_jax.engine.cores import in_slices, most_that_fit, num_cores
 from sbmd_jax.engine.draws import CHUNK, VECTOR_CHUNK
 from sbmd_jax.engine.interface import Driver
 
-#: The most steps, and the most rows, that one call of the compiled program is given.
+#: The most steps, and the most rows, that one call is given on a CPU.
 _CALL_STEPS = 2**20
 _CALL_ROWS = 256
 
@@ -34,36 +34,47 @@ class Replayer:
         key: The key that all seeds are folded into.
         x0: The start of every run.
         devices: The devices to use.
-        lanes: The most runs to take side by side under `vmap`, or None to take them in turn.
+        room: The bytes for runs side by side under `vmap`, or None to take them in turn.
     """
 
     def __init__(
-        self, driver: Driver, key: jax.Array, x0: PyTree, devices: Sequence[Any], lanes: int | None
+        self, driver: Driver, key: jax.Array, x0: PyTree, devices: Sequence[Any], room: int | None
     ) -> None:
         copies = [jax.device_put((driver, key, x0), device) for device in devices]
         on_cpu = devices[0].platform == "cpu"
         workers = max(num_cores(), len(copies)) if on_cpu else len(copies)
         self._inputs = [copies[worker % len(copies)] for worker in range(workers)]
-        self._lanes = lanes
+        self._room, self._on_cpu = room, on_cpu
+        self._size = 0
 
     def run(
         self, splices: np.ndarray, on_progress: Callable[[int], None]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The errors and the status codes of the rows. `on_progress` is given finished runs."""
         width = splices.shape[1]
-        size = min(self._lanes or max(_CALL_STEPS // width, 1), _CALL_ROWS)
+        size = self._size = self._size or self._rows_per_call(*splices.shape)
 
         def compute(worker: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             inputs, count = self._inputs[worker], len(rows)
             slots = np.zeros((size, width), np.uint32)
             slots[:count] = rows
-            if self._lanes:
+            if self._room is not None:
                 errors, codes = _side_by_side(*inputs, slots)
             else:
                 errors, codes = _in_turn(*inputs, slots, count)
             return np.asarray(errors, float)[:count], np.asarray(codes, int)[:count]
 
         return in_slices(compute, splices, len(self._inputs), (size, size), on_progress)
+
+    def _rows_per_call(self, num_rows: int, width: int) -> int:
+        def compiled(count: int) -> jax.stages.Compiled:
+            splices = np.zeros((count, width), np.uint32)
+            return _side_by_side.lower(*self._inputs[0], splices).compile()
+
+        if self._room is None:
+            return min(max(_CALL_STEPS // width, 1), _CALL_ROWS)
+        wanted = _CALL_ROWS if self._on_cpu else -(-num_rows // len(self._inputs))
+        return most_that_fit(compiled, wanted, self._room)
 
 
 def _outcome(
@@ -75,7 +86,7 @@ def _outcome(
     state = driver.init(first_key, num_steps, x0)
     span = loop.Span(0, num_steps)
     state = loop.advance(driver, state, key, span, seeds=splice[1:], longest=longest, fuse=fuse)
-    return loop.conclude(driver, state)
+    return loop.conclude(driver, driver.settle(state))
 
 
 @jax.jit

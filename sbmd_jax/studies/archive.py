@@ -20,7 +20,7 @@ from sbmd_jax.studies.guarantees import Guarantee
 from sbmd_jax.studies.record import Curves, Record
 from sbmd_jax.studies.request import RUN_BYTES
 
-ARCHIVE, FORMAT, VERSION = "study.npz", "sbmd-study", 2
+ARCHIVE, FORMAT, VERSION = "study.npz", "sbmd-study", 3
 LOCK, _HEADER = ".study.lock", "study.json"
 #: The fields of `Curves` that the header holds as they are.
 _CURVES = ("num_steps", "steps", "passes", "digest", "seconds_per_step")
@@ -45,14 +45,16 @@ def header(record: Record) -> dict[str, Any]:
         "num_steps": record.num_steps,
         "horizons": horizons,
     }
-    if not record.all_curves and record.measure == "error":
+    by_xla = record.engine in (None, "xla")
+    if by_xla and not record.all_curves and record.measure == "error":
         return fields
     traces = [
         {name: getattr(curves, name) for name in _CURVES}
         | {"num_seeds": curves.num_seeds, "names": list(curves.values)}
         for curves in record.all_curves
     ]
-    return fields | {"version": 2, "measure": record.measure, "traces": traces}
+    fields |= {"version": 2, "measure": record.measure, "traces": traces}
+    return fields if by_xla else fields | {"version": 3, "engine": record.engine}
 
 
 class _NewerFormatError(ValueError):
@@ -105,6 +107,9 @@ def _parse(archive: zipfile.ZipFile, path: Path) -> Record:
         record.runs[n] = array(f"errors_{n}", "f", count), array(f"status_{n}", "i", count)
         if entry.get("passes") is not None:
             record.passes[n] = entry["passes"]
+    if any(len(errors) for errors, _ in record.runs.values()):
+        record.engine = fields.get("engine", "xla")
+        record.engine_reason = None if record.engine == "simd" else "XLA made saved runs"
     if not set(record.num_steps) <= set(record.runs):
         raise ValueError("a horizon is missing")
     for number, entry in enumerate(fields.get("traces", [])):

@@ -147,6 +147,16 @@ class Sweep:
         with np.errstate(over="ignore"):
             return self.errors.mean(axis=-2)
 
+    @property
+    def engine(self) -> np.ndarray:
+        """`Study.engine` of each setting, as an array over the grid."""
+        return np.array([s.engine for s in self._studies], object).reshape(self._means.shape)
+
+    @property
+    def engine_reason(self) -> str | None:
+        """Why a setting did not run in SIMD lanes, or None if all did."""
+        return next(filter(None, (study.engine_reason for study in self._studies)), None)
+
     def best(self, **fixed: Any) -> Best:
         """The setting with the least mean error at the longest horizon, as a dict.
 
@@ -248,7 +258,7 @@ class Sweep:
             Series(self._label(others, places) or "mean", x, errors[places])
             for places in np.ndindex(errors.shape[:-2])
         ]
-        scale = Scale(parameter, numeric and x.min() > 0 and x.max() >= 10 * x.min())
+        scale = Scale(parameter, bool(numeric and x.min() > 0 and x.max() >= 10 * x.min()))
         where = self._horizon + ("" if tuned is None else f", at the best {tuned}")
         note = "\n".join(filter(None, [where, summaries.cost_caption(self._cost_ratio)]))
         with plots.axes(ax, path) as ax:

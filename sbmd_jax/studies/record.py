@@ -57,6 +57,8 @@ class Record:
         measure: `"error"`, or `"objective"` if no optimum is known.
         curves: The traces that were last asked for, if any.
         other_curves: Those that earlier calls asked for.
+        engine: What made the runs: `"simd"`, `"xla"` or `"both"`. None while there are none.
+        engine_reason: Why not all were made in SIMD lanes.
     """
 
     settings: dict[str, Any]
@@ -69,6 +71,8 @@ class Record:
     measure: str = "error"
     curves: Curves | None = None
     other_curves: list[Curves] = dataclasses.field(default_factory=list)
+    engine: str | None = None
+    engine_reason: str | None = None
 
     @classmethod
     def empty(cls, subject: Subject, request: Request, *, compared: bool, bounds: bool) -> Self:
@@ -117,6 +121,7 @@ class Record:
         self.guarantees = saved.guarantees | self.guarantees
         self.passes = saved.passes | self.passes
         self.runs |= saved.runs
+        self.engine, self.engine_reason = saved.engine, saved.engine_reason
         if self.curves is not None and same_curves is not None:
             self.curves = dataclasses.replace(same_curves, digest=self.curves.digest)
         self.other_curves = [curves for curves in saved.all_curves if curves is not same_curves]

@@ -21,7 +21,7 @@ from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
-from sbmd_jax.engine.seeds import HostedRunner, SeedRunner
+from sbmd_jax.engine.seeds import HostedRunner, Runner, SeedRunner
 from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.problem.problem import NoOptimumError
 from sbmd_jax.studies.guarantees import Guarantee, guarantee_of, no_guarantee
@@ -79,16 +79,18 @@ class Subject:
     def runner(
         self,
         key: jax.Array,
+        num_seeds: int,
         vectorize: bool | None = None,
         devices: Sequence[jax.Device] | None = None,
         lanes: Lanes | None = None,
-    ) -> SeedRunner | HostedRunner:
+    ) -> Runner:
         """What computes its seeds; with `lanes`, those of the settings that run beside it too."""
-        most_steps = max(self.horizons)
         if self.hosted:
-            return HostedRunner(self.job, key, most_steps, self.trace_steps, devices)
+            return HostedRunner(self.job, key, self.horizons, self.trace_steps, devices)
         lanes = lanes or Lanes.of([self.job])
-        return SeedRunner(lanes, key, most_steps, self.trace_steps, vectorize, devices)
+        return SeedRunner(
+            lanes, key, num_seeds, self.horizons, self.trace_steps, vectorize, devices
+        )
 
     def guarantee(self, num_steps: int) -> Guarantee:
         if self.job.objective:

@@ -40,6 +40,9 @@ class Study:
         trace_steps: The steps that they were recorded after, or None.
         trace_passes: The passes that those steps take.
         trace_seconds: The time that they take one worker, from the measured time of a step.
+        engine: What ran the seeds: `"simd"` for SIMD lanes, or `"xla"`; or `"both"` if a saved
+            study had to go on with the other. They differ in rounding.
+        engine_reason: Why it was not the faster SIMD lanes alone, or None if it was.
     """
 
     name: str
@@ -53,6 +56,8 @@ class Study:
     trace_steps: np.ndarray | None = None
     trace_passes: np.ndarray | None = None
     trace_seconds: np.ndarray | None = None
+    engine: str = "xla"
+    engine_reason: str | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"traces": {}} | state)  # Older pickles have none.
@@ -311,6 +316,8 @@ def study_of(record: Record, horizons: list[int], errors: np.ndarray, codes: np.
         tuple(record.guarantees[n] for n in horizons),
         np.array([record.passes[n] for n in horizons]) if known else None,
         record.measure,
+        engine=record.engine or "xla",
+        engine_reason=record.engine_reason,
     )
     if (curves := record.curves) is None:
         return study

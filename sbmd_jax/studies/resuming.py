@@ -3,11 +3,13 @@
 Its digests tell, unless an upgrade has changed them. Then a few saved seeds are run again.
 """
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
 
+from sbmd_jax.engine.seeds import Runner
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.studies.fingerprint import difference
 from sbmd_jax.studies.record import Curves, Record
@@ -35,7 +37,9 @@ def resume(record: Record, saved: Record, subject: Subject, key: jax.Array, fold
             return False
         if curves.digest == record.curves.digest:
             return True
-        return saved.versions != record.versions and _same_traces(curves, subject, key)
+        return saved.versions != record.versions and any(
+            _same_traces(curves, subject, runner) for runner in _runners(saved, subject, key)
+        )
 
     record.adopt(saved, next(filter(is_same, saved.all_curves), None))
 
@@ -46,14 +50,25 @@ def mismatch(record: Record, saved: Record, subject: Subject, key: jax.Array) ->
     digests = {name: record.settings[name] for name in ("data", "program")}
     only_digests = difference(saved.settings | digests, record.settings) is None
     if other and only_digests and saved.versions != record.versions:
-        return None if _same_errors(saved, subject, key) else other
+        same = any(_same_errors(saved, subject, r) for r in _runners(saved, subject, key))
+        return None if same else other
     return other
 
 
-def _same_errors(saved: Record, subject: Subject, key: jax.Array) -> bool:
+def _runners(saved: Record, subject: Subject, key: jax.Array) -> Iterator[Runner]:
+    """The engine that made the saved runs, if it can be had, since kinks amplify rounding."""
+    runner = subject.runner(key, _SEEDS)
+    if saved.engine == "both":
+        yield runner
+    if saved.engine in ("simd", "both"):
+        runner.use_simd(insist=True)
+    yield runner
+
+
+def _same_errors(saved: Record, subject: Subject, runner: Runner) -> bool:
     for num_steps, (errors, _) in saved.runs.items():
         seeds = np.argsort(np.isinf(errors), kind="stable")[:_SEEDS]  # Failed runs say little.
-        again = subject.runner(key).run(seeds, num_steps)
+        again = runner.run(seeds, num_steps)
         if not _close(
             np.where(again.code == OK, again.error, np.inf)[:, 0], errors[seeds], subject
         ):
@@ -61,9 +76,9 @@ def _same_errors(saved: Record, subject: Subject, key: jax.Array) -> bool:
     return True
 
 
-def _same_traces(curves: Curves, subject: Subject, key: jax.Array) -> bool:
+def _same_traces(curves: Curves, subject: Subject, runner: Runner) -> bool:
     seeds = np.arange(min(curves.num_seeds, _SEEDS))
-    again = subject.runner(key).run(seeds, curves.num_steps, traced=True).traces
+    again = runner.run(seeds, curves.num_steps, True).traces
     return all(
         _close(again[name][:, 0], rows[seeds], subject) for name, rows in curves.values.items()
     )

@@ -4,9 +4,10 @@ import contextlib
 import json
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,7 @@ from sbmd_jax.engine import loop
 from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.job import Outcome
 from sbmd_jax.engine.lanes import Lanes
-from sbmd_jax.engine.seeds import HostedRunner, SeedRunner
-from sbmd_jax.engine.teams import Task, teams_of
+from sbmd_jax.engine.seeds import Runner
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.fingerprint import difference
@@ -157,8 +157,11 @@ def complete(
             side. Any lanes beyond the subjects are ignored.
     """
     compared = folders is not None or hosts.count > 1
+    share = -(-request.num_seeds // hosts.count)
     leaders = subjects if lanes is None else subjects[:1]
-    runners = [s.runner(request.key, request.vectorize, request.devices, lanes) for s in leaders]
+    runners = [
+        s.runner(request.key, share, request.vectorize, request.devices, lanes) for s in leaders
+    ]
     records = [Record.empty(s, request, compared=compared, bounds=lanes is None) for s in subjects]
     _require_agreement(hosts, records)
     saver = Saver(records, folders if hosts.index == 0 else None)
@@ -176,12 +179,18 @@ def complete(
     return results
 
 
+class Task(NamedTuple):
+    """The runs of one method at one horizon."""
+
+    runner: Runner
+    num_steps: int
+    traced: bool
+
+
 class _Work:
     """The runs that are missing. `results` has those of each runner's lanes."""
 
-    def __init__(
-        self, results: dict[SeedRunner | HostedRunner, list[Results]], hosts: Hosts
-    ) -> None:
+    def __init__(self, results: dict[Runner, list[Results]], hosts: Hosts) -> None:
         self._results, self._hosts = results, hosts
         records = {runner: lanes[0].record for runner, lanes in results.items()}
         self._num_seeds = next(iter(records.values())).num_seeds
@@ -190,7 +199,6 @@ class _Work:
             for runner, record in records.items()
             for n in record.num_steps
         ]
-        self._teams = teams_of(self._tasks, self._num_seeds // hosts.count)
 
     def finish(self, saver: Saver, progress: bool | None, most: int, in_small_rounds: bool) -> None:
         """A round takes the next seeds through all tasks, so an interrupted study can be read."""
@@ -199,10 +207,13 @@ class _Work:
             task.runner.width * task.num_steps * (num_seeds - self._done(task))
             for task in self._tasks
         )
-        for task in self._tasks:  # Compile now, or the bar would forecast hours.
-            if self._done(task) < num_seeds and not task.runner.vectorize:
-                self._teams[task].compile(task)
-        least = max(runner.full_load for runner in self._results) * hosts.count
+        missing = [task for task in self._tasks if self._done(task) < num_seeds]
+        runners = list(dict.fromkeys(task.runner for task in missing))
+        for runner in self._results:
+            self._choose_engine(runner, runner in runners)
+        for task in missing:  # Compile now, or the bar would forecast hours.
+            task.runner.run(np.arange(0), task.num_steps, task.traced)
+        least = max((runner.full_load for runner in runners), default=1) * hosts.count
         size = least if in_small_rounds else max(most, least)
         with progress_bar(steps, "step", progress if hosts.index == 0 else False) as bar:
             while (first := min(map(self._done, self._tasks))) < num_seeds:
@@ -221,25 +232,43 @@ class _Work:
             assert curves is not None
             pace = curves.seconds_per_step
             if pace is None and self._hosts.index == 0:
-                pace = self._teams[task].seconds_per_step(task)
+                pace = task.runner.seconds_per_step(task.num_steps)
             curves.seconds_per_step = self._hosts.share(pace=pace or 0.0)[0]["pace"]
+
+    def _choose_engine(self, runner: Runner, lacks_runs: bool) -> None:
+        """One for all hosts: that of any saved runs, so that a study resumes to the same bits."""
+        records, hosts = [result.record for result in self._results[runner]], self._hosts
+        for record in records:  # Only the first host has read the archives.
+            saved = hosts.share(engine=record.engine or "", reason=record.engine_reason or "")[0]
+            record.engine, record.engine_reason = saved["engine"] or None, saved["reason"] or None
+        untimed = any(r.curves is not None and r.curves.seconds_per_step is None for r in records)
+        if not hosts.share(needed=lacks_runs or untimed)[0]["needed"]:
+            return
+        reason = next((r.engine_reason for r in records if r.engine == "xla"), None)
+        reason = reason or runner.use_simd(insist=any(record.engine for record in records))
+        if reason := max(message["reason"] for message in hosts.share(reason=reason or "")):
+            runner.tiles = None
+        engine = "xla" if reason else "simd"
+        for record in records if lacks_runs else []:
+            if record.engine == "simd" and reason:
+                warnings.warn(
+                    f"The saved runs were made in SIMD lanes, but XLA makes the rest: {reason}. "
+                    "The two round differently.",
+                    stacklevel=6,
+                )
+            record.engine = engine if record.engine in (None, engine) else "both"
+            record.engine_reason = reason or record.engine_reason
 
     def _done(self, task: Task) -> int:
         return min(result.done[task.num_steps] for result in self._results[task.runner])
 
     def _round(self, stop: int, saver: Saver, on_progress: Callable[[int], object]) -> None:
-        """Bring all tasks to `stop` seeds. Hosts may form other teams, but share in one order."""
-        ready: dict[Task, Outcome] = {}
+        """Bring all tasks to `stop` seeds."""
         for task in self._tasks:
-            if (first := self._done(task)) >= stop:
-                continue
-            if task not in ready:
-                team = self._teams[task]
-                level = [mate for mate in team.mates(task) if self._done(mate) == first]
-                outcomes = team.run(level, self._hosts.part(first, stop), on_progress)
-                ready.update(zip(level, outcomes, strict=True))
-            self._append(task, first, ready.pop(task))
-            saver.save_if_due()
+            if (first := self._done(task)) < stop:
+                seeds = self._hosts.part(first, stop)
+                self._append(task, first, task.runner.run(seeds, *task[1:], on_progress))
+                saver.save_if_due()
 
     def _append(self, task: Task, first: int, own: Outcome) -> None:
         """Add this host's outcomes and those of the others, which start at the seed `first`."""

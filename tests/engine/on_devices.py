@@ -21,7 +21,7 @@ def watch(module, name, place, used):
         used[name].add(arguments[place].device)
         return program(*arguments)
 
-    watched.eval_shape = program.eval_shape
+    watched.eval_shape, watched.lower = program.eval_shape, program.lower
     setattr(module, name, watched)
 
 

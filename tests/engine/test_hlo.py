@@ -167,7 +167,7 @@ def test_gradients_at_combinations_stay_one_kernel_without_whole_vector_work():
         def leg(driver, state, blocks, batch, fuse):
             def steps(state, blocks):
                 return lax.scan(
-                    lambda s, i: (driver.advance_in_leg(s, i, batch), None), state, blocks
+                    lambda s, i: (driver.propose(driver.settle(s), i, batch), None), state, blocks
                 )[0]
 
             return as_one_kernel(steps, state, blocks)

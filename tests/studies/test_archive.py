@@ -67,7 +67,8 @@ def test_numpy_alone_reads_the_documented_format(out):
     with np.load(out / "study.npz", allow_pickle=False) as archive:
         header = json.loads(archive["study.json"])
         np.testing.assert_array_equal(archive["errors_100"], study(None).errors[:, 1])
-    assert (header["format"], header["version"]) == ("sbmd-study", 1)
+    in_lanes = header.get("engine") == "simd"
+    assert (header["format"], header["version"]) == ("sbmd-study", 3 if in_lanes else 1)
     assert header["versions"]["jax"] == jax.__version__
     assert header["settings"]["key"] == ["threefry2x32", 0, 1]
 
@@ -80,6 +81,19 @@ def test_the_study_saved_by_the_first_release_opens_and_is_reproduced():
     assert saved.name == "strongly_convex"
     assert saved.num_failed.any()
     assert (saved.tail_bound[0.01] > saved.bound).all()
+
+
+@pytest.mark.parametrize(("folder", "engine"), [("saved_3368fdd", "xla"), ("saved_v3", "simd")])
+@pytest.mark.filterwarnings("ignore:The saved runs were made in SIMD lanes")
+def test_a_stored_study_goes_on_from_its_saved_seeds(folder, engine, tmp_path, computed):
+    out = shutil.copytree(Path(__file__).parent / folder, tmp_path / "out")
+    saved = sbmd.load_study(out)
+    resumed = study(out, trace_at=3)
+    assert saved.engine == engine and resumed.engine in (engine, "both")
+    assert {seed for _, seed in computed if seed >= 10} == set(range(20, 30))  # A few are checked.
+    np.testing.assert_array_equal(resumed.errors[:20], saved.errors)
+    np.testing.assert_array_equal(resumed.traces["error"][:20], saved.traces["error"])
+    np.testing.assert_allclose(resumed.errors, study(None).errors, rtol=1e-3)
 
 
 def test_only_missing_runs_are_made_and_none_is_forgotten(out, computed):
@@ -169,8 +183,8 @@ def test_a_newer_format_and_a_missing_study_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="no saved study"):
         sbmd.load_study(tmp_path)
     with zipfile.ZipFile(tmp_path / "study.npz", "w") as archive:
-        archive.writestr("study.json", json.dumps({"format": "sbmd-study", "version": 3}))
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+        archive.writestr("study.json", json.dumps({"format": "sbmd-study", "version": 4}))
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         sbmd.load_study(tmp_path)
 
 

@@ -41,8 +41,8 @@ def test_an_entry_is_the_error_of_a_single_run(study):
 @pytest.mark.parametrize("cores", [1, 3])
 def test_errors_ignore_the_other_seeds_and_horizons_and_the_cores(study, cores, monkeypatch):
     monkeypatch.setattr(seeds, "num_cores", lambda: cores)
-    fewer = sbmd.study(method(), KEY, 7, 100, devices=jax.devices()[:1])
-    np.testing.assert_array_equal(fewer.errors, study.errors[:7, 2:])
+    fewer = sbmd.study(method(), KEY, 17, 100, devices=jax.devices()[:1])
+    np.testing.assert_array_equal(fewer.errors, study.errors[:17, 2:])
 
 
 def test_vmap_gives_the_same_errors_and_failures(failing):

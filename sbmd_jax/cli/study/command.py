@@ -145,7 +145,10 @@ def _run(args: argparse.Namespace) -> int:
         text = json.dumps(report, allow_nan=False) if args.json else f"{subject.title}\n{result}"
         show(text, sys.stdout)
     if not args.json:
-        show(f"\nSaved the runs, {', '.join(saved)} in {out}", sys.stdout)
+        reason = result.engine_reason
+        engine = "in SIMD lanes" if reason is None else f"on XLA, and not in SIMD lanes: {reason}"
+        show(f"\nThe seeds ran {engine}.", sys.stdout)
+        show(f"Saved the runs, {', '.join(saved)} in {out}", sys.stdout)
     return 0
 
 

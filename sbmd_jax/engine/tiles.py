@@ -1,0 +1,241 @@
+"""Seeds in the SIMD lanes of a CPU. A *tile* is one seed for each lane.
+
+Only the draws and the steps are compiled by `simd/`. XLA starts the states, does their upkeep and
+reads them, so an objective or a trace may use anything.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sbmd_jax._base.arrays import PyTree, num_bytes, put, take
+from sbmd_jax.engine.flat import SEED, First, first_of_settings, share_draws, shared_data
+from sbmd_jax.engine.job import Outcome
+from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.simd.code import UnsupportedError
+from sbmd_jax.engine.simd.kernel import Arrays, Kernel
+from sbmd_jax.engine.simd.machine import Machine
+
+#: The states of one call, which should stay in the cache.
+_CALL_BYTES = 2**20
+#: The steps of all tiles in one call of the kernel, which Ctrl-C waits for.
+_CALL_STEPS = 2**18
+#: Upkeep is a call of XLA, and with fewer steps between two of them the lanes would not gain.
+_SHORTEST_PERIOD = 256
+_FEWEST_SEEDS = 16
+#: The states of a tile share one cache, so each may have this many bytes.
+_MOST_BYTES = 2**18
+#: XLA starts and reads a state more slowly in a tile. Beyond a few bytes, steps must repay that.
+_FEW_BYTES, _BYTES_PER_STEP = 1024, 16
+#: The check against XLA looks at steps up to this one.
+_CHECKED_STEPS = 128
+
+
+class Tiles:
+    """Runs whole tiles: seeds 0 to 15, 16 to 31, and so on, if there are 16 lanes.
+
+    A seed thus always meets the same code in the same lane, however a study is cut into calls.
+
+    Args:
+        settings: The jobs.
+        key: The study's key.
+        trace_steps: The steps to record after, in the runs that are traced.
+        size: The study's number of seeds and its horizons, to decline if it is too small to gain.
+
+    Attributes:
+        lanes: The seeds of a tile.
+        capacity: The most tiles in one call.
+
+    Raises:
+        UnsupportedError: If this job is left to XLA.
+    """
+
+    def __init__(
+        self,
+        settings: Lanes,
+        key: jax.Array,
+        trace_steps: np.ndarray | None,
+        size: tuple[int, Sequence[int]] | None = None,
+    ) -> None:
+        machine = Machine.here()
+        if size is not None and size[0] < _FEWEST_SEEDS:
+            raise UnsupportedError(f"fewer than {_FEWEST_SEEDS} seeds would leave lanes idle")
+        first = first_of_settings.eval_shape(settings, key, SEED, 1, trace_steps is not None)
+        state_bytes = num_bytes(first.own) // settings.width
+        if state_bytes > _MOST_BYTES:
+            raise UnsupportedError(f"a state of {state_bytes:,} bytes is too large to gain")
+        if size is not None:
+            visits = 2 * len(size[1]) + (0 if trace_steps is None else len(trace_steps))
+            if state_bytes > _FEW_BYTES + _BYTES_PER_STEP * sum(size[1]) / visits:
+                raise UnsupportedError("the runs are too short for their state and their traces")
+        if machine not in first.program.compiled:
+            first.program.compiled[machine] = _checked(machine, first, settings, key)
+        if isinstance(compiled := first.program.compiled[machine], str):
+            raise UnsupportedError(compiled)
+        self._compiled, self.lanes, self.capacity = compiled, machine.lanes, compiled.capacity
+        self._settings, self._key, self._trace_steps = settings, key, trace_steps
+        self._data = shared_data(settings.job, settings.stacked, key)
+        if first.periods and size is not None:
+            period = min(compiled.start(settings, key, np.arange(1), 1)[1])
+            if period < _SHORTEST_PERIOD:
+                raise UnsupportedError(f"work on all blocks falls due every {period} steps")
+
+    def compute(self, tiles: np.ndarray, num_steps: int, traced: bool) -> Outcome:
+        """The outcomes of some tiles, as tiles x lanes x settings."""
+        compiled, count = self._compiled, len(tiles)
+        buffers, periods = compiled.start(self._settings, self._key, tiles, num_steps)
+        take_steps = compiled.stepper(buffers, self._data, count)
+        points = self._trace_steps.tolist() if traced and self._trace_steps is not None else []
+        stops = points if points[-1:] == [num_steps] else [*points, num_steps]
+        # A call of XLA takes long to begin, so it reads copies from as many stops as it can hold.
+        at_once = min(self.capacity // count, len(stops)) if count else len(stops)
+        copies = list(map(_aligned, buffers)) if at_once > 1 else buffers
+        parts, done = [], 0
+        for number, stop in enumerate(stops):
+            while count and done < stop:
+                if any(done % period == 0 for period in periods):
+                    compiled.upkeep(buffers, self._data, count)
+                ahead = [period - done % period for period in periods]
+                steps = min(stop - done, max(_CALL_STEPS // count, 1), *ahead)
+                take_steps(done, steps)
+                done += steps
+            held = number % at_once + 1
+            for copy, buffer in zip(copies, buffers, strict=True) if at_once > 1 else ():
+                copy[(held - 1) * count : held * count] = buffer[:count]
+            if held == at_once or stop == num_steps:
+                parts.append(compiled.read(copies, self._data, held * count))
+
+        def by_stop(*rows: np.ndarray) -> np.ndarray:
+            return np.concatenate(rows).reshape(len(stops), count, *rows[0].shape[1:])
+
+        every = jax.tree.map(by_stop, *parts)
+        traces = {name: np.moveaxis(x[: len(points)], 0, 3) for name, x in every.traces.items()}
+        return Outcome(
+            every.error[-1], every.code[-1], every.weighted[-1], traces if traced else {}
+        )
+
+
+class _Compiled:
+    """A program's kernel, and XLA's programs around it, on buffers of tiles x settings x tile."""
+
+    def __init__(self, machine: Machine, first: First, settings: Lanes, key: jax.Array) -> None:
+        shared = share_draws(settings, key, first.program.traced)
+        self._program, self._width = first.program, settings.width
+        self._groups = 1 if shared else settings.width
+        own = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in first.own]
+        data = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype)
+            for x in shared_data(settings.job, settings.stacked, key)
+        ]
+        step = functools.partial(self._program.apply, "step")
+        self.kernel = Kernel(
+            machine, self._program.draw, step, own, data, self._width // self._groups
+        )
+        self._layout = self.kernel.layout
+        self.capacity = max(_CALL_BYTES // (machine.lanes * num_bytes(first.own)), 1)
+        self._started, self._kept_up = jax.jit(self._start), jax.jit(self._upkeep)
+        self._read = jax.jit(self._look)
+
+    def start(
+        self, settings: Lanes, key: jax.Array, tiles: np.ndarray, num_steps: int
+    ) -> tuple[Arrays, list[int]]:
+        """The buffers of these tiles, and the periods of their upkeep."""
+        slots = np.zeros(self.capacity, np.uint32)
+        slots[: len(tiles)] = tiles
+        started, periods = self._started(settings, key, slots, len(tiles), num_steps)
+        buffers = [_aligned(array) for array in started]
+        self._overwrite(buffers, started, len(tiles))
+        return buffers, np.unique([np.asarray(rows)[: len(tiles)] for rows in periods]).tolist()
+
+    def stepper(self, buffers: Arrays, data: Arrays, count: int) -> Callable[[int, int], None]:
+        return self.kernel.on(buffers, data, count * self._groups)
+
+    def upkeep(self, buffers: Arrays, data: Arrays, count: int) -> None:
+        self._overwrite(buffers, self._kept_up(buffers, data, count), count)
+
+    def read(self, buffers: Arrays, data: Arrays, count: int) -> Outcome:
+        outcome = self._read(buffers, data, count)
+        return jax.tree.map(lambda rows: np.asarray(rows)[:count].swapaxes(1, 2), outcome)
+
+    def _overwrite(self, buffers: Arrays, news: Arrays, count: int) -> None:
+        # XLA reads the buffers in place, so all its results must be there before any is written.
+        for buffer, new in zip(buffers, list(map(np.asarray, news)), strict=True):
+            buffer[:count] = new[:count]
+
+    def _start(
+        self, settings: Lanes, key: jax.Array, tiles: jax.Array, count: int, num_steps: int
+    ) -> PyTree:
+        def one(seed: jax.Array) -> PyTree:
+            first = first_of_settings(settings, key, seed, num_steps, self._program.traced)
+            return first.own, first.periods
+
+        def tile(number: jax.Array) -> PyTree:
+            lanes = self._layout.lanes
+            own, periods = jax.vmap(one)(number * lanes + jnp.arange(lanes, dtype=np.uint32))
+            return jax.vmap(self._layout.pack, in_axes=1)(own), periods
+
+        return _each(tile, count, tiles)
+
+    def _upkeep(self, buffers: Arrays, data: Arrays, count: int) -> Arrays:
+        upkeep = jax.vmap(lambda own: self._program.apply("upkeep", own, data))
+        return self._each_tile(lambda own: self._layout.pack(upkeep(own)), buffers, count)
+
+    def _look(self, buffers: Arrays, data: Arrays, count: int) -> Outcome:
+        return self._each_tile(jax.vmap(lambda own: self._program.read(own, data)), buffers, count)
+
+    def _each_tile(
+        self, function: Callable[[Arrays], PyTree], buffers: Arrays, count: int
+    ) -> PyTree:
+        flat = [buffer.reshape(-1, *buffer.shape[2:]) for buffer in buffers]
+        rows = _each(lambda tile: function(self._layout.unpack(tile)), count * self._width, flat)
+        return jax.tree.map(lambda x: x.reshape(self.capacity, self._width, *x.shape[1:]), rows)
+
+
+def _each(function: Callable[[PyTree], PyTree], count: Any, rows: PyTree) -> PyTree:
+    """`lax.map` over the first `count` rows. The other results are zero."""
+    length = len(jax.tree.leaves(rows)[0])
+
+    @functools.partial(jax.jit, inline=True)  # so that it is traced only once
+    def of_row(number: jax.Array) -> PyTree:
+        return function(jax.tree.map(lambda leaf: take(leaf, number), rows))
+
+    def one(number: jax.Array, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf, new: put(leaf, number, new), results, of_row(number))
+
+    shapes = of_row.eval_shape(jnp.zeros((), int))
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.zeros((), int), count, one, blank)
+
+
+def _aligned(like: jax.Array) -> np.ndarray:
+    """An array that starts a cache line, so that rows do too, and XLA reads it without a copy."""
+    room = np.empty(like.nbytes + 64, np.uint8)
+    first = -room.ctypes.data % 64
+    return room[first : first + like.nbytes].view(like.dtype).reshape(like.shape)
+
+
+def _checked(machine: Machine, first: First, settings: Lanes, key: jax.Array) -> _Compiled | str:
+    """The compiled program once it has agreed with XLA, or else why it is not to be used."""
+    try:
+        compiled = _Compiled(machine, first, settings, key)
+        data = shared_data(settings.job, settings.stacked, key)
+        buffers, periods = compiled.start(settings, key, np.arange(1), _CHECKED_STEPS)
+        if periods:
+            compiled.upkeep(buffers, data, 1)
+        if compiled.kernel.agrees(buffers, data, _CHECKED_STEPS):
+            return compiled
+        reason = "a step in the SIMD lanes differed from XLA's by more than rounding"
+    except UnsupportedError as declined:
+        return str(declined)
+    except RecursionError:
+        return "a step has too many operations"
+    except Exception as fault:  # If it is the method's own, XLA will meet it too, and raise it.
+        reason = f"compiling for the SIMD lanes failed with {fault!r}"
+    warnings.warn(f"XLA runs this study, more slowly, since {reason}.", stacklevel=2)
+    return reason
