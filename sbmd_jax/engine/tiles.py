@@ -95,21 +95,22 @@ class Tiles:
         stops = points if points[-1:] == [num_steps] else [*points, num_steps]
         # A call of XLA takes long to begin, so it reads copies from as many stops as it can hold.
         at_once = min(self.capacity // count, len(stops)) if count else len(stops)
-        copies = list(map(_aligned, buffers)) if at_once > 1 else buffers
+        copies = list(map(_aligned, buffers)) if at_once > 1 else []
         parts, done = [], 0
         for number, stop in enumerate(stops):
             while count and done < stop:
                 if any(done % period == 0 for period in periods):
-                    compiled.upkeep(buffers, self._data, count)
+                    buffers = compiled.upkeep(buffers, self._data, count)
+                    take_steps = compiled.stepper(buffers, self._data, count)
                 ahead = [period - done % period for period in periods]
                 steps = min(stop - done, max(_CALL_STEPS // count, 1), *ahead)
                 take_steps(done, steps)
                 done += steps
             held = number % at_once + 1
-            for copy, buffer in zip(copies, buffers, strict=True) if at_once > 1 else ():
+            for copy, buffer in zip(copies, buffers, strict=False):
                 copy[(held - 1) * count : held * count] = buffer[:count]
             if held == at_once or stop == num_steps:
-                parts.append(compiled.read(copies, self._data, held * count))
+                parts.append(compiled.read(copies or buffers, self._data, held * count))
 
         def by_stop(*rows: np.ndarray) -> np.ndarray:
             return np.concatenate(rows).reshape(len(stops), count, *rows[0].shape[1:])
@@ -148,25 +149,20 @@ class _Compiled:
         """The buffers of these tiles, and the periods of their upkeep."""
         slots = np.zeros(self.capacity, np.uint32)
         slots[: len(tiles)] = tiles
-        started, periods = self._started(settings, key, slots, len(tiles), num_steps)
-        buffers = [_aligned(array) for array in started]
-        self._overwrite(buffers, started, len(tiles))
-        return buffers, np.unique([np.asarray(rows)[: len(tiles)] for rows in periods]).tolist()
+        buffers, periods = self._started(settings, key, slots, len(tiles), num_steps)
+        periods = np.unique([np.asarray(rows)[: len(tiles)] for rows in periods])
+        # Nothing else holds these arrays, so the kernel may write into them.
+        return list(map(np.asarray, buffers)), periods.tolist()
 
     def stepper(self, buffers: Arrays, data: Arrays, count: int) -> Callable[[int, int], None]:
         return self.kernel.on(buffers, data, count * self._groups)
 
-    def upkeep(self, buffers: Arrays, data: Arrays, count: int) -> None:
-        self._overwrite(buffers, self._kept_up(buffers, data, count), count)
+    def upkeep(self, buffers: Arrays, data: Arrays, count: int) -> Arrays:
+        return list(map(np.asarray, self._kept_up(buffers, data, count)))
 
     def read(self, buffers: Arrays, data: Arrays, count: int) -> Outcome:
         outcome = self._read(buffers, data, count)
         return jax.tree.map(lambda rows: np.asarray(rows)[:count].swapaxes(1, 2), outcome)
-
-    def _overwrite(self, buffers: Arrays, news: Arrays, count: int) -> None:
-        # XLA reads the buffers in place, so all its results must be there before any is written.
-        for buffer, new in zip(buffers, list(map(np.asarray, news)), strict=True):
-            buffer[:count] = new[:count]
 
     def _start(
         self, settings: Lanes, key: jax.Array, tiles: jax.Array, count: int, num_steps: int
@@ -213,8 +209,8 @@ def _each(function: Callable[[PyTree], PyTree], count: Any, rows: PyTree) -> PyT
     return lax.fori_loop(jnp.zeros((), int), count, one, blank)
 
 
-def _aligned(like: jax.Array) -> np.ndarray:
-    """An array that starts a cache line, so that rows do too, and XLA reads it without a copy."""
+def _aligned(like: np.ndarray) -> np.ndarray:
+    """An array that starts a cache line, so that XLA reads it without a copy."""
     room = np.empty(like.nbytes + 64, np.uint8)
     first = -room.ctypes.data % 64
     return room[first : first + like.nbytes].view(like.dtype).reshape(like.shape)
@@ -227,7 +223,7 @@ def _checked(machine: Machine, first: First, settings: Lanes, key: jax.Array) ->
         data = shared_data(settings.job, settings.stacked, key)
         buffers, periods = compiled.start(settings, key, np.arange(1), _CHECKED_STEPS)
         if periods:
-            compiled.upkeep(buffers, data, 1)
+            buffers = compiled.upkeep(buffers, data, 1)
         if compiled.kernel.agrees(buffers, data, _CHECKED_STEPS):
             return compiled
         reason = "a step in the SIMD lanes differed from XLA's by more than rounding"

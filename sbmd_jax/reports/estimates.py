@@ -123,7 +123,7 @@ def heavy_tailed(errors: np.ndarray) -> np.ndarray:
             return False
         heights = np.sort(column - column.min()) / np.ptp(column)
         deviations = heights - heights.mean()
-        skewed = max((deviations**3).sum(), 0) ** 2 / (deviations**2).sum() ** 3
+        skewed = max((deviations**2 * deviations).sum(), 0) ** 2 / (deviations**2).sum() ** 3
         base = heights[-top - 1]
         index = np.log(heights[-top:] / base).mean() if base > 0 else 0
         return bool(skewed > 0.15 + 1.6 / count**0.5 or index > 0.45 + 1.8 / top**0.5)

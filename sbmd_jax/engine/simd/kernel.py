@@ -90,7 +90,7 @@ class Kernel:
         # The compiled code trusts these sizes.
         for array, buffer in zip(buffers, self.layout.buffers, strict=True):
             assert array.nbytes >= groups * self._settings * self.layout.num_bytes(buffer)
-            assert array.dtype == buffer.dtype and array.flags.carray
+            assert array.dtype == buffer.dtype and array.flags.c_contiguous
         for array, kind in zip(data, self._data, strict=True):
             assert (array.size, array.dtype) == (kind.size, kind.dtype)
         arrays = [*buffers, *data]
