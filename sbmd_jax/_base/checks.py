@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._base.arrays import is_traced
+from sbmd_jax._base.arrays import eagerly, is_traced
+from sbmd_jax._base.jax_compat import enable_x64
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -57,8 +58,15 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 def as_key(key: Any) -> jax.Array:
     """One typed PRNG key, from a typed key, a legacy `PRNGKey` array or an integer seed."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return jax.random.key(key)
+    if isinstance(key, np.integer | np.ndarray) and key.shape == ():
+        key = key.item()
+    if isinstance(key, int) and not isinstance(key, bool):
+        if -(2**31) <= key < 2**32:
+            return jax.random.key(key)
+        if not -(2**63) <= key < 2**64:
+            raise ValueError(f"A seed must fit in 64 bits, got {key}. Take it modulo 2**64.")
+        with eagerly(), enable_x64():  # JAX would otherwise drop the upper 32 bits.
+            return jax.random.key(np.uint64(key % 2**64).astype(np.int64))
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape == ():
