@@ -1,6 +1,8 @@
 """Which block comes next. Every draw costs O(1) and uses integers only."""
 
 import functools
+import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import chex
@@ -104,7 +106,7 @@ def make_order(order: str, num_blocks: int, probabilities: Any = None) -> Order:
         return kinds[order](num_blocks)
     if is_traced(probabilities):
         shapes = [jax.ShapeDtypeStruct((num_blocks,), dtype) for dtype in (np.uint32, np.int32)]
-        fixed = lax.stop_gradient(probabilities)
+        fixed = as_chances(probabilities, "blocks")
         table = jax.pure_callback(alias_table, tuple(shapes), fixed, vmap_method="sequential")
     elif np.ptp(probabilities) == 0:
         return Order(num_blocks)
@@ -122,7 +124,7 @@ def checked_probabilities(probabilities: Any, num_blocks: int, order: str) -> An
         raise ValueError(f"probabilities need order='random', got order={order!r}.")
     require_positive("probabilities", probabilities)
     known = concrete(probabilities)
-    vector = jnp.asarray(probabilities, float) if known is None else known
+    vector = _constant(jnp.asarray(probabilities, float), _refuse) if known is None else known
     if vector.shape != (num_blocks,):
         raise ValueError(
             f"probabilities must have one entry for each of the {num_blocks} blocks, "
@@ -133,6 +135,34 @@ def checked_probabilities(probabilities: Any, num_blocks: int, order: str) -> An
             f"probabilities must sum to 1, got {known.sum():.6g}. Divide them by their sum."
         )
     return vector / vector.sum()
+
+
+def as_chances(chances: jax.Array, drawn: str) -> jax.Array:
+    """The chances of a draw. It is a step function of them, so their derivative is lost."""
+    message = (
+        f"This derivative leaves out how the chances of the {drawn} change, since a draw has no "
+        "derivative. Its mean over the seeds need not be the derivative of the mean."
+    )
+    return _constant(chances, lambda: warnings.warn(message, stacklevel=2))
+
+
+def _refuse() -> None:
+    raise TypeError(
+        "A run has no derivative in probabilities, since they act through the draws of blocks. "
+        "Compare values with sweep, or hold them fixed with jax.lax.stop_gradient."
+    )
+
+
+def _constant(value: jax.Array, on_derivative: Callable[[], None]) -> jax.Array:
+    """`stop_gradient(value)`, which tells when it stops one."""
+
+    def derivative(primals: tuple[jax.Array], _: Any) -> tuple[jax.Array, jax.Array]:
+        on_derivative()
+        return primals[0], jnp.zeros_like(primals[0])
+
+    same = jax.custom_jvp(lambda value: value)
+    same.defjvp(derivative)
+    return lax.stop_gradient(same(value))
 
 
 def alias_table(probabilities: Any) -> tuple[np.ndarray, np.ndarray]:

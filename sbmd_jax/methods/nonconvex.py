@@ -16,7 +16,7 @@ from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.kernel.orders import checked_probabilities, make_order, uniform_below
+from sbmd_jax.kernel.orders import as_chances, checked_probabilities, make_order, uniform_below
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.state import State
@@ -135,7 +135,7 @@ class RandomStop(Scheduled):
             choice, earlier = carry
             k = 1 + chunk * width + jnp.arange(width)
             chances = jax.vmap(lambda k: self.chance(stepsize_at(self.stepsize, k)))(k)
-            chances = lax.stop_gradient(jnp.where(k <= num_steps, jnp.maximum(chances, 0), 0))
+            chances = as_chances(jnp.where(k <= num_steps, jnp.maximum(chances, 0), 0), "output")
             inside, across = jax.random.split(jax.random.fold_in(key, chunk))
             total = earlier + chances.sum()
             replace = jax.random.uniform(across) * total < chances.sum()
