@@ -24,9 +24,11 @@ class Covered(Rule):
         raise NotImplementedError
 
     def bound(self, symbols: Symbols, num_steps: int) -> float:
+        symbols.require_convex()
         return self.analysis(symbols, num_steps).mean()
 
     def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:
+        symbols.require_convex()
         return symbols.kept(self.analysis, num_steps).tail_bounds(probability)
 
 

@@ -106,6 +106,7 @@ class Reweighted(Wrapper):
 
     def _analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         """Theorem 4, for the other rule's steps."""
+        symbols.require_convex()
         rule = covered(self.rule)
         recursion = None if rule is None else rule.analysis(symbols, num_steps).recursion
         if recursion is None:

@@ -61,6 +61,7 @@ class Approx(Rule):
         return z + own.u / t.high.astype(z.dtype) ** 2
 
     def bound(self, symbols: Symbols, num_steps: int) -> float:
+        symbols.require_convex()
         noisy = symbols.problem.sample is not None and not symbols.has("sigma")
         if noisy or symbols.sigma2 > 0:
             raise NoBoundError("The bound of accelerated is for exact gradients, with sigma = 0.")

@@ -22,6 +22,7 @@ from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.state import State
 from sbmd_jax.methods.options import check_choice, warn_of_unlike_blocks
 from sbmd_jax.methods.stepsizes import (
+    ROUNDING,
     Conditions,
     Scheduled,
     Stepsize,
@@ -31,7 +32,7 @@ from sbmd_jax.methods.stepsizes import (
 )
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
-from sbmd_jax.theory.symbols import Symbols
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
 def nonconvex(
@@ -109,6 +110,10 @@ class RandomStop(Scheduled):
         L = np.max(self.L)
         return {f"be below 2 / L, where L = {L:g} (Thm 4.3)": step * L < 2}
 
+    def _short(self, k: np.ndarray, step: np.ndarray, following: np.ndarray) -> Conditions:
+        holds = step * np.max(self.L) <= 1 + ROUNDING
+        return {"be at most 1 / L, since this L is relative to the mirror map": holds}
+
     def check(self, num_steps: int) -> None:
         super().check(num_steps)
         if is_traced(self) or not callable(self.stepsize):
@@ -151,6 +156,8 @@ class RandomStop(Scheduled):
         L, variance = symbols.L, symbols.p * symbols.sigma**2
         if self.kind == "general":
             self.require_hypotheses(num_steps)
+            if symbols.problem.constants.relative:
+                self._require(self._short, num_steps, NoBoundError)
         steps, noisy_steps, chances = self._sums(symbols, num_steps)
         if self.kind == "general":  # Thm 4.3
             noise = symbols.total(variance)

@@ -81,12 +81,13 @@ def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> 
         counts = positive(np.ravel(X.sum(axis=axis)))
         geometry = _Counts(radius, center, counts) if faint else _Sector(radius, center)
         layout[name] = Slices(geometry, axis=axis)
+    constants = Constants(L=1.0 if faint else positive(curvature))
     return Problem(
         Blocks.from_tree({name: np.zeros(shape) for name, shape in shapes.items()}, layout),
         block_grad={"H": Partial(_row_gradient, loss), "W": Partial(_column_gradient, loss)},
         objective=Partial(_value, loss),
         optimum=0.0,
-        constants=Constants(L=1.0 if faint else positive(curvature)),
+        constants=constants._replace(nonconvex=True, relative=faint),
     )
 
 

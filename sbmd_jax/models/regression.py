@@ -174,7 +174,7 @@ def robust_regression(
     penalty = _l1_penalty(layout, l1)
     X, shift = centred(X, intercept)
     problem = _problem(layout, layout.design(X), loss, penalty, 0.0, sampled, optimum=0.0)
-    return problem.shifted(shift)
+    return problem.shifted(shift)._replace(constants=problem.constants._replace(nonconvex=True))
 
 
 class _Loss(NamedTuple):

@@ -70,7 +70,8 @@ def synthetic(
     """
     if variant not in _TERMS:
         raise ValueError(f"variant must be one of {', '.join(map(repr, _TERMS))}; got {variant!r}.")
-    return _problem(_TERMS[variant], num_blocks, block_size, noise, noise_scale)
+    problem = _problem(_TERMS[variant], num_blocks, block_size, noise, noise_scale)
+    return problem._replace(constants=problem.constants._replace(nonconvex=variant == "nonconvex"))
 
 
 def _problem(

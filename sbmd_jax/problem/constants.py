@@ -1,5 +1,6 @@
 """What the step rules and the bounds need to know about a problem."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,10 @@ from sbmd_jax._base.pytree import Struct, static
 
 #: The constants that describe one block, and so may have an entry for each.
 _PER_BLOCK = ("M", "L", "sigma", "light_sigma", "H")
+
+
+def _flag() -> Any:
+    return dataclasses.field(default=False, init=False, repr=False, metadata={"static": True})
 
 
 class Constants(Struct):
@@ -58,6 +63,10 @@ class Constants(Struct):
     estimated: bool = static(default=False)
     light_sigma: ArrayLike | None = None
     H: ArrayLike | None = None
+    #: What a ready-made model knows against a theorem: that f is not convex, or that `L` holds
+    #: only relative to the mirror map.
+    nonconvex: bool = _flag()
+    relative: bool = _flag()
 
     def __post_init__(self) -> None:
         for name in (*_PER_BLOCK, "mu", "V1", "Delta"):

@@ -187,6 +187,10 @@ class Symbols:
         if not self.uniform:
             raise NoBoundError(f"{theorem} needs uniform probabilities, so leave them out.")
 
+    def require_convex(self) -> None:
+        if self.problem.constants.nonconvex:
+            raise NoBoundError("This model is not convex, as the theorem needs. Use nonconvex.")
+
     def require_no_penalty(self, theorem: str, instead: str) -> None:
         if self.problem.blocks.penalised:
             raise NoBoundError(
