@@ -127,7 +127,7 @@ def norm(x: jax.Array, order: ArrayLike | None = None) -> jax.Array:
     return unit * power(jnp.sum(power(jnp.abs(x) / unit, order)), 1 / order)
 
 
-def power(x: jax.Array, exponent: jax.Array) -> jax.Array:
+def power(x: jax.Array, exponent: ArrayLike) -> jax.Array:
     """`x ** exponent` for `x >= 0` and a positive exponent, with the derivative 0 at 0."""
     return jnp.where(x == 0, 0, nonzero(x) ** exponent)
 

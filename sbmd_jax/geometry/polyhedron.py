@@ -145,6 +145,9 @@ def _joined(arrays: list[Any], rank: int) -> Any:
 def _unit_rows(matrix: Any, offset: Any) -> tuple[Any, Any]:
     """The same inequalities, with rows of length one or zero."""
     xp: Any = jnp if is_traced(matrix) else np
+    # A power of two brings the squares into range, and changes no digit.
+    unit = xp.ldexp(xp.ones((), matrix.dtype), -xp.frexp(abs(matrix).max(axis=-1))[1])
+    matrix, offset = matrix * unit[..., None], offset * unit
     squares = (matrix**2).sum(axis=-1)
     lengths = xp.sqrt(xp.where(squares == 0, 1, squares))
     return matrix / lengths[..., None], offset / lengths

@@ -6,10 +6,11 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_traced
-from sbmd_jax._base.numerics import nonzero
+from sbmd_jax._base.numerics import nonzero, power
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
 from sbmd_jax.kernel.covered import Covered
@@ -18,6 +19,7 @@ from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.orders import checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
+from sbmd_jax.kernel.step import in_any_lane
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.options import check_choice, variant
 from sbmd_jax.methods.stepsizes import Averaged, Stepsize, as_stepsize
@@ -246,7 +248,8 @@ class AdaGrad(Covered):
     """Each block's step is one over the root of its summed squared gradient norms.
 
     This is the norm version of AdaGrad (Streeter and McMahan, 2010), block by block. The bound is
-    for steps that are multiplied by `sqrt(Omega_i)`.
+    for steps that are multiplied by `sqrt(Omega_i)`. Once a block's sum leaves the float's range,
+    it keeps minus the root in its place.
     """
 
     def init_block(self, x: jax.Array) -> Sum:
@@ -259,9 +262,18 @@ class AdaGrad(Covered):
         self, step: Step, shared: None, block: DrawnBlock, squares: Sum
     ) -> tuple[Point, Sum]:
         grad = block.grad()
-        squares = squares.add(block.geometry.dual_norm(grad) ** 2)
-        stepsize = jnp.asarray(step.stepsize, grad.dtype) / jnp.sqrt(nonzero(squares.high))
-        return block.prox(grad, stepsize), squares
+        length, limits = block.geometry.dual_norm(grad), jnp.finfo(grad.dtype)
+        scale, summed = jnp.asarray(step.stepsize, grad.dtype), squares.add(length**2)
+        in_range = (summed.high > limits.tiny / limits.eps) & (summed.high < limits.max)
+        fits = (squares.high >= 0) & (in_range | (squares.high + length == 0))
+
+        def mend(*plain: Any) -> Any:
+            rooted = _by_root(scale, squares, length)
+            return jax.tree.map(lambda old, new: jnp.where(fits, old, new), plain, rooted)
+
+        stepsize = scale / jnp.sqrt(nonzero(summed.high))
+        stepsize, summed = lax.cond(in_any_lane(~fits), mend, lambda *same: same, stepsize, summed)
+        return block.prox(grad, stepsize), summed
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         _require_no_penalty(symbols)
@@ -272,6 +284,15 @@ class AdaGrad(Covered):
         return Analysis(
             symbols, Algorithm1(symbols, start, ones, ones, 2 * per_block / symbols.M), None
         )
+
+
+def _by_root(scale: jax.Array, kept: Sum, length: jax.Array) -> tuple[jax.Array, Sum]:
+    """AdaGrad's step, and minus the root of its sum."""
+    is_root = kept.high < 0
+    old = jnp.where(is_root, -kept.high, power(kept.high * ~is_root, 0.5))
+    growth = length * (length / nonzero(jnp.hypot(old, length) + old))  # without cancellation
+    kept = Sum(-old, kept.low * is_root).add(-growth)
+    return scale / nonzero(-kept.high), kept
 
 
 def _constant_analysis(

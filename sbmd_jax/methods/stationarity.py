@@ -6,6 +6,7 @@ import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, is_traced
 from sbmd_jax._base.checks import require
+from sbmd_jax._base.numerics import norm
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
@@ -61,4 +62,4 @@ def stationarity_bound(
     result = blocks.rewrite(prox, x, problem.exact_gradient(x))
     moves = blocks.map_blocks(lambda geometry, _, old, new: geometry.norm(old - new), x, result)
     factor = jnp.asarray(Q / stepsize + lipschitz, moves.dtype)
-    return result, factor * jnp.linalg.norm(moves)
+    return result, factor * norm(moves)
