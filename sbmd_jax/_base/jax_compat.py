@@ -3,6 +3,7 @@
 Every spelling that differs between the supported releases of JAX is here.
 """
 
+import importlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -10,9 +11,7 @@ from typing import Any
 
 import jax
 import jax.experimental
-import jaxlib.utils
 from jax._src import config
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.extend import core
 
 #: What JAX sets for XLA unless the user has chosen: warnings and errors.
@@ -23,6 +22,20 @@ def _moved(name: str, new_home: Any, old_home: Any) -> Any:
     return getattr(new_home if hasattr(new_home, name) else old_home, name)
 
 
+def _optional(module: str, name: str) -> Any:
+    """A name that only makes the package faster or quieter; None if this JAX lacks it."""
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except ImportError:
+        return None
+
+
+set_xla_metadata = _optional("jax.experimental.xla_metadata", "set_xla_metadata")
+define_prng_impl = _optional("jax.extend.random", "define_prng_impl")
+threefry_prng_impl = _optional("jax.extend.random", "threefry_prng_impl")
+threefry_partitionable = _optional("jax", "threefry_partitionable")
+_reset_cache = _optional("jax.experimental.compilation_cache.compilation_cache", "reset_cache")
+_set_log_level = _optional("jaxlib.utils", "absl_set_min_log_level")
 Literal = core.Literal
 Tracer = jax.core.Tracer
 eval_jaxpr = jax.core.eval_jaxpr
@@ -73,7 +86,7 @@ def current_settings() -> Callable[[], AbstractContextManager[None]]:
     """A scope that brings back the present values of the settings that change a trace."""
     scopes: tuple[Any, ...] = (
         config.enable_x64,
-        config.threefry_partitionable,
+        *([] if threefry_partitionable is None else [threefry_partitionable]),
         config.default_matmul_precision,
         config.disable_jit,
     )
@@ -112,9 +125,10 @@ def compilation_cache(folder: str) -> Iterator[None]:
     def use(values: dict[str, Any], least_logged: int) -> None:
         for name, value in values.items():
             jax.config.update(name, value)
-        reset_cache()  # JAX looks at the settings only once.
-        if level == _USUAL_LOG_LEVEL and hasattr(jaxlib.utils, "absl_set_min_log_level"):
-            jaxlib.utils.absl_set_min_log_level(least_logged)
+        if _reset_cache is not None:
+            _reset_cache()  # JAX looks at the settings only once.
+        if level == _USUAL_LOG_LEVEL and _set_log_level is not None:
+            _set_log_level(least_logged)
 
     use(settings, least_logged=3)
     try:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import define_prng_impl, threefry_prng_impl
+
+from sbmd_jax._base.jax_compat import define_prng_impl, threefry_partitionable, threefry_prng_impl
 
 #: Draws up to this size are stored with the steps along their last axis, so that the CPU's vector
 #: lanes draw for several steps at once.
@@ -60,21 +61,23 @@ def _(axis_size: int, in_batched: Any, bits: jax.Array) -> tuple[jax.Array, bool
     return jnp.moveaxis(lax.optimization_barrier(jnp.moveaxis(bits, 0, -1)), -1, 0), True
 
 
-_UNROLLED: Any = define_prng_impl(
-    key_shape=(2,),
-    seed=threefry_prng_impl.seed,
-    split=lambda key, shape: jnp.stack(_hash(key, _counters(shape)), axis=-1),
-    random_bits=_random_bits,
-    fold_in=lambda key, data: jnp.stack(_hash(key, jnp.asarray(data, np.uint32))),
-    name="unrolled_threefry",
-    tag="ufry",
-)
+_UNROLLED: Any = None
+if define_prng_impl is not None and threefry_prng_impl is not None:
+    _UNROLLED = define_prng_impl(
+        key_shape=(2,),
+        seed=threefry_prng_impl.seed,
+        split=lambda key, shape: jnp.stack(_hash(key, _counters(shape)), axis=-1),
+        random_bits=_random_bits,
+        fold_in=lambda key, data: jnp.stack(_hash(key, jnp.asarray(data, np.uint32))),
+        name="unrolled_threefry",
+        tag="ufry",
+    )
 
 
 def with_unrolled_keys(function: Callable[[jax.Array], Any], key: jax.Array) -> Any:
     """`function(key)`, faster where `key` is of JAX's default kind and `function` allows it."""
-    partitionable = jax.threefry_partitionable.value
-    if str(jax.random.key_impl(key)) != "threefry2x32" or not partitionable:
+    same_bits = _UNROLLED is not None and getattr(threefry_partitionable, "value", False)
+    if str(jax.random.key_impl(key)) != "threefry2x32" or not same_bits:
         return function(key)
     unrolled = jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
 

@@ -13,9 +13,8 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from sbmd_jax._base.jax_compat import apply_equation, jaxprs_in_params
+from sbmd_jax._base.jax_compat import apply_equation, jaxprs_in_params, set_xla_metadata
 
 #: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
 _LARGEST_OPERATION = 8192
@@ -48,6 +47,8 @@ class UnfusableError(Exception):
 
 def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     """`loop(state, *rest) -> state` as a single kernel. Only a `Hinted` function may call this."""
+    if set_xla_metadata is None:
+        raise UnfusableError
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
     _fusable(closed.jaxpr, [True] * len(closed.jaxpr.outvars))
 
