@@ -66,7 +66,7 @@ class BaseMethod(Stamped):
             return Cost()
         if self.mini_batch.schedule is None:
             return Cost(float(self.mini_batch.size or 1))
-        return Cost(sizes=self.mini_batch.sizes)
+        return Cost(samples=self.mini_batch.counter())
 
     def warn_of_noise(self) -> None:
         """Call this when the caller brings batches."""

@@ -11,28 +11,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-_CHUNK = 2**18
-
 
 class Cost(NamedTuple):
     """The passes that a run takes.
 
     Attributes:
-        per_step: Those of a step, or if `sizes` is given, of each sample of a step.
-        sizes: `counts ->` the samples of the steps that follow these counts, if they vary.
+        per_step: Those of a step, or if `samples` is given, of each sample of a step.
+        samples: `steps ->` the samples that each of these numbers of steps takes, if sizes vary.
         period: The steps between exact gradients, if there are any.
         per_refresh: The passes of an exact gradient; None if that is unknown, and counts as one.
     """
 
     per_step: float = 1.0
-    sizes: Callable[[np.ndarray], np.ndarray] | None = None
+    samples: Callable[[np.ndarray], np.ndarray] | None = None
     period: int | None = None
     per_refresh: float | None = 1.0
 
     def passes(self, num_steps: ArrayLike) -> np.ndarray:
         """The passes that each of these numbers of steps takes."""
         steps = np.asarray(num_steps, np.int64)
-        passes = self.per_step * self._samples(steps)
+        passes = self.per_step * (steps if self.samples is None else self.samples(steps))
         if self.period is None:
             return passes
         return passes + -(-steps // self.period) * (self.per_refresh or 1.0)
@@ -40,14 +38,8 @@ class Cost(NamedTuple):
     def steps(self, num_passes: float) -> int:
         """The most steps that this many passes pay for, but at least one."""
         budget = num_passes * (1 + 1e-9)  # 0.1 passes a step make ten steps a pass.
-        candidates = range(1, int(min(budget / self.per_step, 2**62)) + 1)
+        beyond = 2  # Look little further than the run goes, since sizes may have to be summed.
+        while beyond < 2**62 and self.passes(beyond) <= budget:
+            beyond *= 2
+        candidates = range(1, beyond + 1)
         return max(bisect.bisect_right(candidates, budget, key=lambda n: float(self.passes(n))), 1)
-
-    def _samples(self, steps: np.ndarray) -> np.ndarray:
-        if self.sizes is None:
-            return steps
-        samples = np.zeros(steps.shape)
-        for first in range(0, steps.max(), _CHUNK):
-            totals = np.cumsum(np.append(0, self.sizes(first + np.arange(_CHUNK))))
-            samples += totals[np.clip(steps - first, 0, _CHUNK)]
-        return samples

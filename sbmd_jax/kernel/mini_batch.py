@@ -1,5 +1,6 @@
 """How many samples a step averages."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -17,6 +18,7 @@ from sbmd_jax.problem.functions import advice
 BatchSize = int | Sequence[int] | Callable[[jax.Array], jax.Array] | None
 
 _MOST_SAMPLES = 2**16
+_CHUNK = 2**18
 
 
 class MiniBatch(Struct):
@@ -63,6 +65,25 @@ class MiniBatch(Struct):
             return np.full(len(counts), self.size or 1)
         with eagerly(), advice("batch_size"):
             return np.asarray(jax.vmap(self.schedule)(jnp.asarray(counts)), float)
+
+    def counter(self) -> Callable[[np.ndarray], np.ndarray]:
+        """`steps ->` the samples that each of these numbers of steps takes in all."""
+        if isinstance(self.schedule, Partial) and self.schedule.func is _listed:
+            sizes = np.asarray(self.schedule.args[0], float)
+            extra = np.append(0, np.cumsum(sizes - sizes[-1]))
+            return lambda steps: steps * sizes[-1] + extra[np.minimum(steps, len(sizes))]
+
+        @functools.lru_cache(1)
+        def within(chunk: int) -> np.ndarray:
+            return np.append(0, np.cumsum(self.sizes(chunk * _CHUNK + np.arange(_CHUNK))))
+
+        whole = functools.cache(lambda chunk: within(chunk)[-1])
+
+        def samples(steps: int) -> float:
+            chunk, rest = divmod(int(steps), _CHUNK)
+            return sum(map(whole, range(chunk))) + within(chunk)[rest]
+
+        return np.vectorize(samples, [float])
 
     def sample(self, sample: Callable[[jax.Array], PyTree], key: jax.Array) -> PyTree:
         if self.size is None:

@@ -36,10 +36,10 @@ def intervals(estimate: Estimate, form: str) -> list[str]:
 
 def aligned(columns: Columns) -> list[str]:
     """The lines of a table in plain text."""
-    padded = [
-        [cell.rjust(max(map(len, [title, *cells]))) for cell in (title, *cells)]
-        for title, cells in columns.items()
-    ]
+    padded = []
+    for title, cells in columns.items():
+        width = max(map(len, [title, *cells]))
+        padded.append([cell.rjust(width) for cell in (title, *cells)])
     return ["   ".join(row) for row in zip(*padded, strict=True)]
 
 

@@ -1,5 +1,6 @@
 """The outcome of a sweep, and what can be read from it."""
 
+import collections
 import dataclasses
 import functools
 import warnings
@@ -38,9 +39,10 @@ def labels_of(values: Sequence[Any], *, exact: bool = False) -> list[str]:
         return getattr(value, "__name__", type(value).__name__)
 
     labels = list(map(label, values))
-    if not exact and len(set(labels)) < len(labels):
+    uses = collections.Counter(labels)
+    if not exact and len(uses) < len(labels):
         return labels_of(values, exact=True)
-    return [f"{text} {n + 1}" if labels.count(text) > 1 else text for n, text in enumerate(labels)]
+    return [f"{text} {n + 1}" if uses[text] > 1 else text for n, text in enumerate(labels)]
 
 
 class Best(dict[str, Any]):
@@ -196,7 +198,7 @@ class Sweep:
             ):
                 plain = isinstance(values[i], int | float | str)
                 title = f"{name} (grid)" if name in frame else name
-                frame.insert(column, title, values[i] if plain else labels_of(values)[i])
+                frame.insert(column, title, values[i] if plain else self._labels[name][i])
             frames.append(frame)
         return pd.concat(frames, ignore_index=True)
 
@@ -264,7 +266,7 @@ class Sweep:
         with plots.axes(ax, path) as ax:
             plots.means(ax, every, scale, self._measure, note)
             if not numeric or (len(x) <= 6 and all(isinstance(v, int) for v in values)):
-                ax.set_xticks(x, labels_of(values))
+                ax.set_xticks(x, self._labels[parameter])
                 ax.set_xticks([], minor=True)
             plots.cut_off_divergence(ax, every)
             if title is not None:
@@ -289,6 +291,10 @@ class Sweep:
     @property
     def _longest(self) -> int:
         return int(self._studies[0].num_steps.argmax())
+
+    @functools.cached_property
+    def _labels(self) -> dict[str, list[str]]:
+        return {name: labels_of(values) for name, values in self.grid.items()}
 
     @property
     def _means(self) -> np.ndarray:
@@ -323,11 +329,12 @@ class Sweep:
         words = [n for n in range(len(names)) if n not in numeric and self._means.shape[n] > 1]
         least_of_kind = self._means.min(axis=numeric, keepdims=True)
         won = (self._means == least_of_kind) & np.isfinite(self._means)
+        best = won & (self._means == self._means.min())
 
         def mark(places: tuple[int, ...]) -> str:
-            if won[places] and self._means[places] == self._means.min():
+            if best[places]:
                 return "best"
-            kind = ", ".join(labels_of(self.grid[names[n]])[places[n]] for n in words)
+            kind = ", ".join(self._labels[names[n]][places[n]] for n in words)
             return f"best for {kind}" if won[places] and numeric else ""
 
         return [mark(places) for places in np.ndindex(won.shape)]
@@ -344,13 +351,13 @@ class Sweep:
 
     def _label(self, names: list[str], places: tuple[int, ...]) -> str:
         pairs = zip(names, places, strict=True)
-        return ", ".join(f"{name} = {labels_of(self.grid[name])[i]}" for name, i in pairs)
+        return ", ".join(f"{name} = {self._labels[name][i]}" for name, i in pairs)
 
     def _settings_columns(self, write: Callable[[str], str]) -> dict[str, list[str]]:
         places = np.indices(self._means.shape).reshape(len(self.grid), -1)
         return {
-            name: [write(labels_of(values)[i]) for i in row]
-            for (name, values), row in zip(self.grid.items(), places, strict=True)
+            name: [write(labels[i]) for i in row]
+            for (name, labels), row in zip(self._labels.items(), places, strict=True)
         }
 
     def _cost_columns(self) -> dict[str, list[str]]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -30,6 +31,8 @@ from sbmd_jax.studies.summaries import heavy_tail_note
 
 #: More lanes gain little, and make a finished setting wait longer for its save.
 _MOST_LANES = 32
+#: The least memory that a setting takes, with its method and its study.
+_CELL_BYTES = 2**13
 #: The stream of the sweep's key for fresh seeds. Seeds count up from 0.
 _FRESH_STREAM = np.uint32(2**32 - 1)
 
@@ -116,6 +119,8 @@ def _checked_axes(make: object, grid: Mapping[str, Iterable[Any]]) -> dict[str, 
         numbers = [value for value in axes[name] if is_number(value) or isinstance(value, str)]
         if not axes[name] or len(set(numbers)) < len(numbers):
             raise ValueError(f"grid[{name!r}] must list at least one value, and each once.")
+    if (count := math.prod(map(len, axes.values()))) * _CELL_BYTES > available_memory():
+        raise MemoryError(f"The grid's {count:,} settings cannot fit in memory. List fewer values.")
     return axes
 
 
