@@ -17,7 +17,7 @@ from sbmd_jax.kernel.core import failing
 from sbmd_jax.kernel.covered import covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step, Wrapper
-from sbmd_jax.kernel.state import State
+from sbmd_jax.kernel.state import State, for_each_run
 from sbmd_jax.kernel.status import DIVERGED
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.oracles import as_scalar
@@ -198,6 +198,7 @@ class Certified(Method):
         batch = None if self.problem.sample is None else self.problem.sample(jax.random.key(0))
         return [super().exercise(), self.rule.loss(self.problem.blocks.zeros(), batch)]
 
+    @for_each_run
     def certificate(self, state: State, probability: float | None = None) -> Certificate:
         """The gap and the lower bound after the steps taken so far. It costs O(all blocks).
 

@@ -19,7 +19,7 @@ from sbmd_jax.kernel.orders import checked_probabilities, make_order
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.rule import Rule
-from sbmd_jax.kernel.state import State
+from sbmd_jax.kernel.state import State, for_each_run, require_one_run
 from sbmd_jax.kernel.status import INVALID_STEP, Status
 from sbmd_jax.kernel.weights import Averaging, reweighted
 from sbmd_jax.problem.problem import Problem
@@ -269,6 +269,7 @@ def _init(method: Method, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -
 
 @_compiled
 def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
+    require_one_run(state)
     i = with_unrolled_keys(lambda key: method.order.draw(key, state.steps, state.order_seed), key)
     if type(method).update is not Method.update:
         return method.update(state, i, batch)
@@ -278,21 +279,25 @@ def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
 
 @_compiled
 def _update(method: Method, state: State, i: jax.Array, batch: PyTree) -> State:
+    require_one_run(state)
     state = failing(state, (i < 0) | (i >= method.problem.blocks.num_blocks), INVALID_STEP)
     state = screened(method, state, batch)
     return method.propose(method.upkeep(state), jnp.asarray(i, jnp.int32), batch)
 
 
 @_compiled
+@for_each_run
 def _iterate(method: Method, state: State) -> PyTree:
     return method.commit(state).stale
 
 
 @_compiled
+@for_each_run
 def _read(method: Method, state: State) -> tuple[PyTree, jax.Array]:
     return method.read(method.commit(state))
 
 
 @_compiled
+@for_each_run
 def _error(method: Method, state: State) -> jax.Array:
     return method.error_at(state, method.output(state))

@@ -1,6 +1,8 @@
 """The state of a method. Checkpoints store these fields by name, so the names stay."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.sequences import Sequences
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
+
+_Reader = TypeVar("_Reader", bound=Callable[..., Any])
 
 
 class Record(NamedTuple):
@@ -49,6 +53,23 @@ class State(NamedTuple):
     cache: PyTree  # the oracle's cache, or `Sequences`
     order_seed: jax.Array | None
     code: jax.Array  # the status
+
+
+def for_each_run(read: _Reader) -> _Reader:
+    """Let `read(method, state)` take the stacked states that `vmap` returns."""
+
+    @functools.wraps(read)
+    def reader(self: Any, state: Any, *arguments: Any, **options: Any) -> Any:
+        if jnp.ndim(state.steps) == 0:
+            return read(self, state, *arguments, **options)
+        return jax.vmap(lambda one: reader(self, one, *arguments, **options))(state)
+
+    return cast(_Reader, reader)
+
+
+def require_one_run(state: Any) -> None:
+    if jnp.ndim(state.steps):
+        raise ValueError(f"state holds {jnp.size(state.steps)} runs. Step them under jax.vmap.")
 
 
 def row(records: Record, j: jax.Array) -> Record:

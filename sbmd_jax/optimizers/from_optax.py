@@ -17,6 +17,7 @@ from sbmd_jax.geometry.overrides import require_nearest
 from sbmd_jax.kernel.core import BaseMethod
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.rows import require_rows, screened
+from sbmd_jax.kernel.state import for_each_run, require_one_run
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK, Status
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
 from sbmd_jax.methods.stepsizes import Stepsize, as_stepsize, stepsize_at
@@ -135,6 +136,7 @@ class OptaxMethod(BaseMethod):
         self.verify()
         self.problem.verify()
         self.require_batch(batch)
+        require_one_run(state)
         require_rows(self, "batch", batch)
         state = screened(self, state, batch)
         key, x, problem = as_key(key), state.x, self.problem
@@ -175,17 +177,20 @@ class OptaxMethod(BaseMethod):
         """The current search point."""
         return state.x
 
+    @for_each_run
     def output(self, state: OptaxState) -> PyTree:
         """The last iterate, or the average."""
         if state.mean is None:
             return state.x
         return self.problem.blocks.project(state.mean.read(state.x))
 
+    @for_each_run
     def status(self, state: OptaxState) -> Status:
         """Whether the run is sound so far."""
         spoiled = (state.code == OK) & ~all_finite(state.x)
         return Status(jnp.where(spoiled, DIVERGED, state.code))
 
+    @for_each_run
     def error(self, state: OptaxState) -> jax.Array:
         """The output's excess objective."""
         return self.problem.error(self.output(state))
