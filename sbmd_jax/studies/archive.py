@@ -44,7 +44,7 @@ def header(record: Record) -> dict[str, Any]:
         "num_seeds": record.num_seeds,
         "num_steps": record.num_steps,
         "horizons": horizons,
-    }
+    } | ({"spacing": record.spacing} if record.spacing else {})
     by_xla = record.engine in (None, "xla")
     if by_xla and not record.all_curves and record.measure == "error":
         return fields
@@ -100,6 +100,7 @@ def _parse(archive: zipfile.ZipFile, path: Path) -> Record:
         guarantees={},
         runs={},
         measure=fields.get("measure", "error"),
+        spacing=fields.get("spacing", 0.0),
     )
     for name, entry in fields["horizons"].items():
         n, count = int(name), entry["num_seeds"]

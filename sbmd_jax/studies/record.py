@@ -59,6 +59,7 @@ class Record:
         other_curves: Those that earlier calls asked for.
         engine: What made the runs: `"simd"`, `"xla"` or `"both"`. None while there are none.
         engine_reason: Why not all were made in SIMD lanes.
+        spacing: The distance between the floats at the optimum; 0 if that is unknown.
     """
 
     settings: dict[str, Any]
@@ -73,6 +74,7 @@ class Record:
     other_curves: list[Curves] = dataclasses.field(default_factory=list)
     engine: str | None = None
     engine_reason: str | None = None
+    spacing: float = 0.0
 
     @classmethod
     def empty(cls, subject: Subject, request: Request, *, compared: bool, bounds: bool) -> Self:
@@ -87,6 +89,7 @@ class Record:
             dict.fromkeys(horizons, (np.empty(0), np.empty(0, np.int8))),
             dict(zip(horizons, subject.cost.passes(horizons).tolist(), strict=True)),
             "objective" if subject.job.objective else "error",
+            spacing=subject.spacing,
         )
         if (steps := subject.trace_steps) is not None:
             record.curves = Curves(

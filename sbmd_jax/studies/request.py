@@ -1,5 +1,6 @@
 """A call of `study`, checked, and what it asks of each method."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -23,7 +24,7 @@ from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
 from sbmd_jax.engine.seeds import HostedRunner, Runner, SeedRunner
 from sbmd_jax.kernel.cost import Cost
-from sbmd_jax.problem.problem import NoOptimumError
+from sbmd_jax.problem.problem import NoOptimumError, Problem
 from sbmd_jax.studies.guarantees import Guarantee, guarantee_of, no_guarantee
 
 #: A method, or a function that makes one from a key.
@@ -75,6 +76,17 @@ class Subject:
     def bytes_per_seed(self) -> int:
         points = 0 if self.trace_steps is None else len(self.trace_steps)
         return RUN_BYTES * len(self.horizons) + points * num_bytes(self.record)
+
+    @property
+    def spacing(self) -> float:
+        """The distance between the floats at the optimum; 0 if that is unknown."""
+        problem = getattr(self.driver.method, "problem", None)
+        optimum = getattr(problem, "optimum", None)
+        if optimum is None and isinstance(problem, Problem) and problem.solution is not None:
+            with contextlib.suppress(ValueError):  # A method with its own error needs no objective.
+                optimum = problem.value(problem.solution)
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        return float(np.spacing(abs(np.asarray(optimum, dtype)))) if optimum else 0.0
 
     def runner(
         self,

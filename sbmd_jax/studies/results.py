@@ -43,6 +43,7 @@ class Study:
         engine: What ran the seeds: `"simd"` for SIMD lanes, or `"xla"`; or `"both"` if a saved
             study had to go on with the other. They differ in rounding.
         engine_reason: Why it was not the faster SIMD lanes alone, or None if it was.
+        spacing: The distance between the floats at the optimum, which no error can resolve.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Study:
     trace_seconds: np.ndarray | None = None
     engine: str = "xla"
     engine_reason: str | None = None
+    spacing: float = 0.0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"traces": {}} | state)  # Older pickles have none.
@@ -86,7 +88,8 @@ class Study:
             lines.append(f"No bound{where}: {self.bound_reason}")
         if self.bound is not None and self.tail_bound_reason is not None:
             lines.append(f"No tail bound: {self.tail_bound_reason}")
-        return [*lines, *cautions_of(self), *summaries.failures(self.status)]
+        cautions = [note for note in cautions_of(self) if note not in "".join(lines)]
+        return [*lines, *cautions, *summaries.failures(self.status)]
 
     def _rate_note(self) -> str:
         try:
@@ -167,7 +170,8 @@ class Study:
             confidence: The interval's level.
 
         Raises:
-            ValueError: If fewer than two horizons remain, or a mean has no logarithm.
+            ValueError: If fewer than two horizons remain, or a mean is lost in rounding or has no
+                logarithm.
         """
         if self.measure != "error":
             raise ValueError("A rate needs the optimum. Pass optimum= or solution= to Problem.")
@@ -175,6 +179,9 @@ class Study:
         if used.sum() < 2:
             beyond = f" of at least min_steps = {min_steps:,}" if min_steps > 1 else ""
             raise ValueError(f"A rate needs two or more horizons{beyond}.")
+        errors = self.errors if used.all() else self.errors[:, used]
+        if note := summaries.rounding_note(errors, self.num_steps[used], self.spacing):
+            raise ValueError(note)
         for n, mean in zip(self.num_steps[used], self.mean[used], strict=True):
             if mean == np.inf:
                 raise ValueError(f"The mean error at {n:,} steps is infinite, since runs failed.")
@@ -183,7 +190,6 @@ class Study:
                     f"The mean error at {n:,} steps is {mean:.3g}, which has no logarithm: the "
                     "runs reached the optimum to rounding, or the stated optimum is too high."
                 )
-        errors = self.errors if used.all() else self.errors[:, used]
         weights = estimates.slope_weights(self.num_steps[used])
         return estimates.log_contrast(errors, weights, confidence)
 
@@ -318,6 +324,7 @@ def study_of(record: Record, horizons: list[int], errors: np.ndarray, codes: np.
         record.measure,
         engine=record.engine or "xla",
         engine_reason=record.engine_reason,
+        spacing=record.spacing,
     )
     if (curves := record.curves) is None:
         return study
@@ -335,7 +342,8 @@ def cautions_of(study: Study) -> list[str]:
     """The reasons to doubt its means or its bounds."""
     heavy = summaries.heavy_tail_note(study.errors, study.num_steps)
     broken = summaries.broken_bound_note(study.errors, study.num_steps, study.bound)
-    return [note for note in (heavy, broken) if note is not None]
+    rounded = summaries.rounding_note(study.errors, study.num_steps, study.spacing)
+    return [note for note in (heavy, broken, rounded) if note is not None]
 
 
 def panels_of(result: Any, study: Study) -> list[Callable[["Axes"], object]]:

@@ -33,6 +33,20 @@ def heavy_tail_note(errors: np.ndarray, num_steps: np.ndarray) -> str | None:
     )
 
 
+def rounding_note(errors: np.ndarray, num_steps: np.ndarray, spacing: float) -> str | None:
+    """A caution if some column's mean is lost in the `spacing` of the floats at the optimum."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        lost = abs(errors.mean(axis=0)) < 2 * spacing
+    # Only a difference from the optimum lies on the grid of the floats just below it.
+    if not lost.any() or (errors[:, lost] % (spacing / 2)).any():
+        return None
+    horizons = ", ".join(f"{n:,}" for n in num_steps[lost])
+    return (
+        f"The errors at {horizons} steps are mostly rounding, since floats near the optimum lie "
+        f"{spacing:.2g} apart. Use float64 (jax_enable_x64), or an objective whose minimum is 0."
+    )
+
+
 def broken_bound_note(
     errors: np.ndarray, num_steps: np.ndarray, bound: np.ndarray | None
 ) -> str | None:

@@ -24,10 +24,9 @@ from sbmd_jax.engine.lanes import Lanes, differing
 from sbmd_jax.studies.archive import folder_name
 from sbmd_jax.studies.grid import Sweep, is_number, labels_of
 from sbmd_jax.studies.request import Folder, Request, Studied, Subject, as_folder, is_maker
-from sbmd_jax.studies.results import Study, study_of
+from sbmd_jax.studies.results import Study, cautions_of, study_of
 from sbmd_jax.studies.rounds import complete
 from sbmd_jax.studies.study import carry_out
-from sbmd_jax.studies.summaries import heavy_tail_note
 
 #: More lanes gain little, and make a finished setting wait longer for its save.
 _MOST_LANES = 32
@@ -99,7 +98,7 @@ def sweep(
     ordered = [studies[cell.places] for cell in cells]
     result = Sweep.of(axes, ordered, request.num_passes, functools.partial(_afresh, make, request))
     best = min(ordered, key=lambda study: study.mean[study.num_steps.argmax()])
-    if (note := heavy_tail_note(best.errors, best.num_steps)) is not None:
+    for note in cautions_of(best):
         warnings.warn(f"At the best setting: {note}", stacklevel=2)
     return result
 
