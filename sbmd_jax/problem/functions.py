@@ -2,13 +2,12 @@
 
 import contextlib
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
-from sbmd_jax._base.arrays import as_partial
+from sbmd_jax._base.arrays import as_partial, is_traced
 
 _ARGUMENTS = {
     "block_grad": ("x", "i", "batch"),
@@ -44,19 +43,24 @@ def as_function(name: str, function: Callable[..., Any] | None) -> Any:
     return partial
 
 
-def warn_if_not_random(sample: Callable[[jax.Array], Any]) -> None:
-    """Warn of a sampler that ignores its key: tracing freezes a draw from NumPy's generator."""
+def traced_on_key(function: Callable[[jax.Array], Any]) -> Any:
+    """The jaxpr of the arrays that a function makes of a key; None if JAX cannot trace it."""
+
+    def arrays(key: jax.Array) -> list[jax.Array]:
+        return list(filter(is_traced, jax.tree.leaves(function(key))))
+
     try:
-        jaxpr = jax.make_jaxpr(lambda key: sample(key))(jax.eval_shape(jax.random.key, 0)).jaxpr
-    except Exception:  # Its first real call reports this.
-        return
+        return jax.make_jaxpr(arrays)(jax.eval_shape(jax.random.key, 0)).jaxpr
+    except Exception:  # It runs in Python, or its first real call reports the fault.
+        return None
+
+
+def ignores_key(jaxpr: Any) -> bool:
+    """Whether this trace has one result for all keys. Tracing freezes a draw from NumPy."""
+    if jaxpr is None or jaxpr.effects:
+        return False
     used = [*jaxpr.outvars, *(variable for step in jaxpr.eqns for variable in step.invars)]
-    if not jaxpr.effects and not any(variable is jaxpr.invars[0] for variable in used):
-        warnings.warn(
-            "sample ignores its key, so every step of a run gets the same batch. Draw with "
-            "jax.random, not NumPy, or give your own batches to run as batches=.",
-            stacklevel=3,
-        )
+    return not any(variable is jaxpr.invars[0] for variable in used)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """A problem: blocks, an oracle, and whatever else is known about it."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from sbmd_jax._base.stamps import Stamped
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
-from sbmd_jax.problem.functions import advice, as_function, warn_if_not_random
+from sbmd_jax.problem.functions import advice, as_function, ignores_key, traced_on_key
 from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.oracles import (
     BlockGradient,
@@ -117,8 +118,13 @@ class Problem(Stamped):
             solution=solution,
             constants=constants,
         )
-        if self.sample is not None:
-            warn_if_not_random(self.sample)
+        drawing = None if self.sample is None else traced_on_key(self.sample)
+        if ignores_key(drawing):
+            warnings.warn(
+                "sample ignores its key, so every step of a run gets the same batch. Draw with "
+                "jax.random, not NumPy, or give your own batches to run as batches=.",
+                stacklevel=2,
+            )
         self._set(stamp=self.restamped().stamp)
 
     def value(self, x: PyTree) -> jax.Array:

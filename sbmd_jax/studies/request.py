@@ -22,8 +22,10 @@ from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
+from sbmd_jax.engine.run import run
 from sbmd_jax.engine.seeds import HostedRunner, Runner, SeedRunner
 from sbmd_jax.kernel.cost import Cost
+from sbmd_jax.problem.functions import ignores_key, traced_on_key
 from sbmd_jax.problem.problem import NoOptimumError, Problem
 from sbmd_jax.studies.guarantees import Guarantee, guarantee_of, no_guarantee
 
@@ -174,6 +176,8 @@ class Request:
             options["metrics"] = Metrics.of(self.trace, driver, _first_state.eval_shape(example))
         job, example = job._replace(**options), example._replace(**options)
         traceable = job.traceable() if job.is_random else job
+        if traceable is not None:
+            _warn_of_ignored_keys(job)
         traced = self.trace is not None or self.trace_at is not None
         name = getattr(driver.method, "name", None)
         return Subject(
@@ -242,6 +246,22 @@ class Request:
 def is_maker(method: object) -> bool:
     """Whether it is a function that makes a method from a key, and no method itself."""
     return callable(method) and not hasattr(method, "init")
+
+
+def _warn_of_ignored_keys(job: Job) -> None:
+    def moved(key: jax.Array) -> PyTree:
+        assert job.make is not None
+        return run(job.make(key), jax.random.key(0), 1).x
+
+    # A method may leave its key to a closure, which only a run calls.
+    for name, functions in ("x0", [job.make_start]), ("method", [job.make, moved]):
+        if not all(f is not None and ignores_key(traced_on_key(f)) for f in functions):
+            continue
+        warnings.warn(
+            f"The function given as {name} ignores its key, so every seed gets the same one. "
+            "Draw with jax.random, not NumPy.",
+            stacklevel=4,
+        )
 
 
 def _is_array(leaf: object) -> bool:
