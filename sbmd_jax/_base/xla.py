@@ -167,6 +167,7 @@ def over_lanes(function: Callable[[Any], Any], stacked: Any) -> Any:
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of them, with those of inner jaxprs."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):

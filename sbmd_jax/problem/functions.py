@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from sbmd_jax._base.arrays import as_partial, is_traced
+from sbmd_jax._base.xla import equations
 
 _ARGUMENTS = {
     "block_grad": ("x", "i", "batch"),
@@ -61,6 +62,18 @@ def ignores_key(jaxpr: Any) -> bool:
         return False
     used = [*jaxpr.outvars, *(variable for step in jaxpr.eqns for variable in step.invars)]
     return not any(variable is jaxpr.invars[0] for variable in used)
+
+
+def batchable(sample: Any, jaxpr: Any) -> Any:
+    """The sampler with this trace, in a form that `vmap` takes even if its callback does not."""
+    steps = [] if jaxpr is None else equations(jaxpr)
+    if any(step.params.get("vmap_method", "") is None for step in steps):
+        return jax.tree_util.Partial(_in_turn, sample)
+    return sample
+
+
+def _in_turn(sample: Any, key: jax.Array) -> Any:
+    return jax.custom_batching.sequential_vmap(lambda sample, key: sample(key))(sample, key)
 
 
 @contextlib.contextmanager

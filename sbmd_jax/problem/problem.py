@@ -14,7 +14,7 @@ from sbmd_jax._base.stamps import Stamped
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
-from sbmd_jax.problem.functions import advice, as_function, ignores_key, traced_on_key
+from sbmd_jax.problem.functions import advice, as_function, batchable, ignores_key, traced_on_key
 from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.oracles import (
     BlockGradient,
@@ -125,6 +125,7 @@ class Problem(Stamped):
                 "jax.random, not NumPy, or give your own batches to run as batches=.",
                 stacklevel=2,
             )
+        self._set(sample=batchable(self.sample, drawing))
         self._set(stamp=self.restamped().stamp)
 
     def value(self, x: PyTree) -> jax.Array:
