@@ -103,6 +103,13 @@ def current_settings() -> Callable[[], AbstractContextManager[None]]:
     return restored
 
 
+def with_index_checks(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, returning first an error that tells of an index out of range."""
+    from jax.experimental import checkify
+
+    return checkify.checkify(function, checkify.index_checks)
+
+
 def is_transformed() -> bool:
     """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
     current = _trace_state()

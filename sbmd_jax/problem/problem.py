@@ -1,5 +1,6 @@
 """A problem: blocks, an oracle, and whatever else is known about it."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,7 +11,9 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, eagerly, on_device
 from sbmd_jax._base.checks import require
-from sbmd_jax._base.stamps import Stamped
+from sbmd_jax._base.jax_compat import is_transformed, with_index_checks
+from sbmd_jax._base.stamps import Stamped, holds_foreign_code
+from sbmd_jax._base.xla import equations
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
@@ -25,6 +28,9 @@ from sbmd_jax.problem.oracles import (
     as_scalar,
     describe,
 )
+
+#: The draws that a new problem tries, and the most entries that they may work on in all.
+_MOST_DRAWS, _TRIED_ENTRIES = 1024, 2**20
 
 
 class NoOptimumError(ValueError):
@@ -127,6 +133,12 @@ class Problem(Stamped):
             )
         self._set(sample=batchable(self.sample, drawing))
         self._set(stamp=self.restamped().stamp)
+        if fault := _stray_read(self, drawing):
+            warnings.warn(
+                f"A draw of sample reads past the end of an array ({fault}). Unless the read "
+                "asks for a fill value, JAX clamps the index. Draw only indices that the data has.",
+                stacklevel=2,
+            )
 
     def value(self, x: PyTree) -> jax.Array:
         """The objective plus the penalty at `x`."""
@@ -191,6 +203,43 @@ def _exercise(code: tuple[Oracle, Any, Any], blocks: Blocks, batch: PyTree) -> l
             block = describe(blocks, number, jnp.int32(0), value)
             results.append(oracle.update(cache, block, value))
     return results
+
+
+def _stray_read(problem: Problem, drawing: Any) -> str | None:
+    """What one of some draws reads out of range, given the trace of a draw."""
+    code = problem.oracle, problem.sample
+    if drawing is None or drawing.effects or is_transformed() or not holds_foreign_code(code):
+        return None
+    steps = list(equations(drawing))
+    names = {step.primitive.name for step in steps}
+    is_noise = all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in drawing.outvars)
+    if "pure_callback" in names or (is_noise and not names & {"gather", "dynamic_slice"}):
+        return None
+    sizes = [getattr(v.aval, "size", 1) for step in steps for v in step.outvars]
+    count = min(max(_TRIED_ENTRIES // max([1, *sizes]), 1), _MOST_DRAWS)
+    try:
+        fault = _try_draws(*code, problem.blocks, count).get()
+    except Exception:  # checkify lacks a rule, or a run will report the fault.
+        return None
+    return fault and fault.strip(". ")
+
+
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+def _try_draws(oracle: Oracle, sample: Any, blocks: Blocks, count: int) -> Any:
+    """Only the error is returned, so XLA computes nothing but the indices."""
+    x = blocks.zeros()
+    cache = oracle.refresh(x)
+
+    def read(k: jax.Array, _: None) -> None:
+        batch = sample(jax.random.fold_in(jax.random.key(0), k))
+        if isinstance(oracle, WholeFunction):
+            oracle.function(x, batch)
+            return
+        for number, family in enumerate(blocks.families):
+            block = describe(blocks, number, jnp.int32(blocks.num_blocks - 1), family.stack(x)[-1])
+            oracle.block_grad(x, block, batch, cache)
+
+    return with_index_checks(lambda: jax.lax.fori_loop(0, count, read, None))()[0]
 
 
 def _bound(oracle: Oracle, blocks: Blocks) -> Oracle:
