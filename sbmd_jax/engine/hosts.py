@@ -21,6 +21,8 @@ from sbmd_jax._base.jax_compat import disable_preemption_service, distributed_st
 _sessions = itertools.count()
 #: How long to wait for a message before looking for Ctrl-C.
 _WAIT_MILLISECONDS = 1000
+#: A message travels in pieces of this size, each of which may take this long.
+_PIECE_BYTES, _PIECE_MILLISECONDS = 2**20, 60_000
 
 
 def connect(coordinator: str, num_hosts: int, index: int) -> None:
@@ -100,19 +102,28 @@ class Hosts:
     def _send(self, values: dict[str, Any]) -> None:
         buffer = io.BytesIO()
         np.savez(buffer, **values)
-        self._store.key_value_set_bytes(
-            self._address(self._sent + 1, self.index), buffer.getvalue()
-        )
+        address, data = self._address(self._sent + 1, self.index), buffer.getbuffer()
+        starts = range(0, len(data), _PIECE_BYTES)
+        for piece, start in enumerate(starts):
+            self._store.key_value_set_bytes(
+                f"{address}/{piece}", bytes(data[start:][:_PIECE_BYTES])
+            )
+        # The store answers every read that has timed out, so only this short notice is waited for.
+        self._store.key_value_set_bytes(f"{address}/pieces", b"%d" % len(starts))
         self._sent += 1
 
-    def _receive(self, host: int) -> dict[str, Any]:
-        address, data = self._address(self._sent, host), None
-        while data is None:
+    def _read(self, address: str, milliseconds: int) -> bytes:
+        while True:
             try:
-                data = self._store.blocking_key_value_get_bytes(address, _WAIT_MILLISECONDS)
+                return self._store.blocking_key_value_get_bytes(address, milliseconds)
             except jax.errors.JaxRuntimeError as error:
                 if "DEADLINE_EXCEEDED" not in str(error):
                     raise ConnectionError(f"The coordinator cannot be reached: {error}") from error
+
+    def _receive(self, host: int) -> dict[str, Any]:
+        address = self._address(self._sent, host)
+        pieces = range(int(self._read(f"{address}/pieces", _WAIT_MILLISECONDS)))
+        data = b"".join(self._read(f"{address}/{piece}", _PIECE_MILLISECONDS) for piece in pieces)
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             message = {
                 name: array if array.ndim else array.item() for name, array in archive.items()
