@@ -6,9 +6,13 @@ interrupted, and needs the same devices everywhere.
 """
 
 import contextlib
+import ctypes
 import io
 import ipaddress
 import itertools
+import signal
+import threading
+from collections.abc import Iterator
 from types import TracebackType
 from typing import Any, Self
 
@@ -50,6 +54,31 @@ def connect(coordinator: str, num_hosts: int, index: int) -> None:
         ) from error
 
 
+@contextlib.contextmanager
+def _interrupted_by_sigterm() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C in a distributed job, where JAX's handler only takes note of it."""
+    in_main = threading.current_thread() is threading.main_thread()
+    unhandled = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if not (jax.distributed.is_initialized() and in_main and unhandled):
+        yield
+        return
+
+    def interrupt(*_: object) -> None:
+        raise KeyboardInterrupt("The process got SIGTERM.")
+
+    # JAX's handler is written in C, so the module `signal` can neither see it nor put it back.
+    swap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+        ("PyOS_setsig", ctypes.pythonapi)
+    )
+    theirs = swap(signal.SIGTERM, None)
+    signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        swap(signal.SIGTERM, theirs)
+
+
 class Hosts:
     """A `with` block that all hosts enter and leave together. An error on one stops the others.
 
@@ -70,16 +99,20 @@ class Hosts:
             self._session, self._sent = next(_sessions), 0
 
     def __enter__(self) -> Self:
+        self._scope = contextlib.ExitStack()
+        self._scope.enter_context(_interrupted_by_sigterm())
         return self
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        if error is None:
-            self.share()
-        elif self.count > 1:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # The coordinator may be gone.
-                self._send({"failure": str(error) or f"{type(error).__name__}."})
+        with self._scope:
+            if error is None:
+                self.share()
+            elif self.count > 1:
+                # The coordinator may be gone.
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    self._send({"failure": str(error) or f"{type(error).__name__}."})
 
     def part(self, start: int, stop: int) -> np.ndarray:
         """This host's share of a range. The shares follow each other in the hosts' order."""

@@ -1,0 +1,114 @@
+"""Two processes on the loopback address, which this file also is the program of."""
+
+import ctypes
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import sbmd_jax as sbmd
+from sbmd_jax.engine import hosts
+from tests.studies.problems import method
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="signals and C handlers")
+
+
+class SlowLink:
+    """The store behind a link of 4 MB a second: a read that needs longer than it may fails."""
+
+    def __init__(self, store):
+        self.store = store
+
+    def __getattr__(self, name):
+        return getattr(self.store, name)
+
+    def blocking_key_value_get_bytes(self, address, milliseconds):
+        data = self.store.blocking_key_value_get_bytes(address, milliseconds)
+        assert len(data) <= 4000 * milliseconds, "This read would be retried for ever."
+        return data
+
+
+def share_much(index):
+    store = hosts.distributed_store()
+    hosts.distributed_store = lambda: SlowLink(store)
+    with hosts.Hosts() as both:
+        messages = both.share(values=np.arange(10**6 * (2 - index)))
+    hosts.distributed_store = lambda: store
+    store.wait_at_barrier("both have left", 60_000)
+    left = sum(len(data) for _, data in store.key_value_dir_get_bytes("sbmd_jax"))
+    whole = [np.array_equal(m["values"], np.arange(len(m["values"]))) for m in messages]
+    return {"sizes": [len(m["values"]) for m in messages], "whole": all(whole), "left": left}
+
+
+def be_terminated(index, out):
+    def terminate():
+        while not (out / "study.npz").exists():
+            time.sleep(0.01)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    ctypes.pythonapi.PyOS_getsig.restype = ctypes.c_void_p
+    before = ctypes.pythonapi.PyOS_getsig(signal.SIGTERM)
+    if index == 1:
+        threading.Thread(target=terminate, daemon=True).start()
+    try:
+        sbmd.study(method(), 0, 20_000, 20_000, out=out)
+        ending = "finished"
+    except (KeyboardInterrupt, ConnectionError) as stop:
+        ending = str(stop)
+    return {"ending": ending, "restored": ctypes.pythonapi.PyOS_getsig(signal.SIGTERM) == before}
+
+
+@pytest.fixture(scope="module")
+def reports(tmp_path_factory):
+    out = tmp_path_factory.mktemp("hosts")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.engine.test_hosts", address, str(index), out],
+            cwd=Path(__file__).parents[2],
+            env=environment | {"JAX_PLATFORMS": "cpu"},
+            stdout=subprocess.PIPE,
+        )
+        for index in (0, 1)
+    ]
+    try:
+        return out, [json.loads(process.communicate(timeout=300)[0]) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_a_large_message_arrives_over_a_slow_link_and_is_then_dropped(reports):
+    for report in reports[1]:
+        assert report["sizes"] == [2 * 10**6, 10**6] and report["whole"]
+        assert report["left"] < 1000
+
+
+def test_sigterm_on_one_host_saves_and_stops_both(reports):
+    out, (first, second) = reports
+    assert "Host 1 stopped" in first["ending"] and "SIGTERM" in second["ending"]
+    assert first["restored"] and second["restored"]
+    with pytest.warns(UserWarning, match="unfinished"):
+        saved = sbmd.load_study(out).errors
+    np.testing.assert_array_equal(saved[:2], sbmd.study(method(), 0, 2, 20_000).errors)
+
+
+if __name__ == "__main__":
+    address, index, out = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.distributed.initialize(
+        address, 2, index, cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+    print(json.dumps(share_much(index) | be_terminated(index, out)))
