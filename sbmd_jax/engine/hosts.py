@@ -110,9 +110,7 @@ class Hosts:
             if error is None:
                 self.share()
             elif self.count > 1:
-                # The coordinator may be gone.
-                with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    self._send({"failure": str(error) or f"{type(error).__name__}."})
+                self._announce_failure(str(error) or f"{type(error).__name__}.")
 
     def part(self, start: int, stop: int) -> np.ndarray:
         """This host's share of a range. The shares follow each other in the hosts' order."""
@@ -142,8 +140,17 @@ class Hosts:
                 f"{address}/{piece}", bytes(data[start:][:_PIECE_BYTES])
             )
         # The store answers every read that has timed out, so only this short notice is waited for.
-        self._store.key_value_set_bytes(f"{address}/pieces", b"%d" % len(starts))
+        self._store.key_value_set_bytes(f"{address}/notice", b"%d" % len(starts))
         self._sent += 1
+
+    def _announce_failure(self, reason: str) -> None:
+        # An interrupt may have come just after a message went out, and before it was counted.
+        for number in self._sent + 1, self._sent + 2:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # Or the coordinator is gone.
+                address = f"{self._address(number, self.index)}/notice"
+                self._store.key_value_set_bytes(
+                    address, f"stopped: {reason}".encode(errors="replace")
+                )
 
     def _read(self, address: str, milliseconds: int) -> bytes:
         while True:
@@ -155,12 +162,10 @@ class Hosts:
 
     def _receive(self, host: int) -> dict[str, Any]:
         address = self._address(self._sent, host)
-        pieces = range(int(self._read(f"{address}/pieces", _WAIT_MILLISECONDS)))
+        notice = self._read(f"{address}/notice", _WAIT_MILLISECONDS).decode()
+        if not notice.isdecimal():
+            raise ConnectionAbortedError(f"Host {host} {notice}")
+        pieces = range(int(notice))
         data = b"".join(self._read(f"{address}/{piece}", _PIECE_MILLISECONDS) for piece in pieces)
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-            message = {
-                name: array if array.ndim else array.item() for name, array in archive.items()
-            }
-        if "failure" in message:
-            raise ConnectionAbortedError(f"Host {host} stopped: {message['failure']}")
-        return message
+            return {name: array if array.ndim else array.item() for name, array in archive.items()}

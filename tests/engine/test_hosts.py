@@ -49,6 +49,33 @@ def share_much(index):
     return {"sizes": [len(m["values"]) for m in messages], "whole": all(whole), "left": left}
 
 
+class Interrupted(SlowLink):
+    """Ctrl-C comes just after the write with this number."""
+
+    def __init__(self, store, writes):
+        self.store, self.writes = store, writes
+
+    def key_value_set_bytes(self, address, data):
+        self.store.key_value_set_bytes(address, data)
+        self.writes -= 1
+        if self.writes == 0:
+            raise KeyboardInterrupt
+
+
+def be_interrupted_while_sending(index):
+    store, endings = hosts.distributed_store(), []
+    for writes in 1, 2:
+        link = Interrupted(store, writes) if index == 1 else store
+        hosts.distributed_store = lambda link=link: link
+        try:
+            with hosts.Hosts() as both:
+                both.share(value=1)
+        except (KeyboardInterrupt, ConnectionError) as stop:
+            endings.append(type(stop).__name__)
+    hosts.distributed_store = lambda: store
+    return {"endings": endings}
+
+
 def be_terminated(index, out):
     def terminate():
         while not (out / "study.npz").exists():
@@ -96,6 +123,10 @@ def test_a_large_message_arrives_over_a_slow_link_and_is_then_dropped(reports):
         assert report["left"] < 1000
 
 
+def test_an_interrupt_in_the_middle_of_a_message_stops_the_other_host(reports):
+    assert reports[1][0]["endings"] == ["ConnectionAbortedError"] * 2
+
+
 def test_sigterm_on_one_host_saves_and_stops_both(reports):
     out, (first, second) = reports
     assert "Host 1 stopped" in first["ending"] and "SIGTERM" in second["ending"]
@@ -111,4 +142,5 @@ if __name__ == "__main__":
     jax.distributed.initialize(
         address, 2, index, cluster_detection_method="deactivate", coordinator_bind_address=address
     )
-    print(json.dumps(share_much(index) | be_terminated(index, out)))
+    report = share_much(index) | be_interrupted_while_sending(index)
+    print(json.dumps(report | be_terminated(index, out)))
