@@ -34,13 +34,14 @@ def intervals(estimate: Estimate, form: str) -> list[str]:
     ]
 
 
-def aligned(columns: Columns) -> list[str]:
-    """The lines of a table in plain text."""
+def text(title: str, columns: Columns, notes: Sequence[str] = ()) -> str:
+    """A table in plain text, between its title and its notes."""
     padded = []
-    for title, cells in columns.items():
-        width = max(map(len, [title, *cells]))
-        padded.append([cell.rjust(width) for cell in (title, *cells)])
-    return ["   ".join(row) for row in zip(*padded, strict=True)]
+    for head, cells in columns.items():
+        width = max(map(len, [head, *cells]))
+        padded.append([cell.rjust(width) for cell in (head, *cells)])
+    rows = ["   ".join(row).rstrip() for row in zip(*padded, strict=True)]
+    return "\n\n".join("\n".join(lines) for lines in ([title], rows, notes) if lines)
 
 
 def latex(columns: Columns, notes: Sequence[str] = ()) -> str:

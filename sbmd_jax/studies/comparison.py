@@ -1,7 +1,7 @@
 """Several methods on common random numbers, compared seed by seed."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -46,19 +46,9 @@ class Comparison:
     num_passes: np.ndarray | None = None
 
     def __repr__(self) -> str:
-        def cells(name: str, study: Study) -> dict[str, list[str]]:
-            title, against = self._contrast(name, 0.95)
-            return {
-                "method": [name] * len(study.num_steps),
-                f"mean {study.measure}": tables.numbers(study.mean),
-                title: tables.intervals(against, "{:#.3g}"),
-                "seeds won": tables.intervals(self.wins(name), "{:.0%}"),
-            }
-
         seeds = summaries.seeds(self._first.num_seeds)
-        lines = [f"Against {next(iter(self.studies))}, on the same {seeds}, with 95% intervals", ""]
-        notes = self._notes()
-        return "\n".join([*lines, *tables.aligned(self._table(cells)), *[""] * bool(notes), *notes])
+        title = f"Against {next(iter(self.studies))}, on the same {seeds}, with 95% intervals"
+        return tables.text(title, self._table(0.95, latex=False), self._notes())
 
     def difference(
         self, name: str, baseline: str | None = None, *, confidence: float = 0.95
@@ -107,19 +97,8 @@ class Comparison:
 
     def to_latex(self, *, confidence: float = 0.95) -> str:
         """The table with intervals, as a `tabular` for the package booktabs."""
-
-        def cells(name: str, study: Study) -> dict[str, list[str]]:
-            title, against = self._contrast(name, confidence)
-            mean = estimates.mean(study.errors, confidence)
-            return {
-                "method": [tables.escaped(name)] * len(study.num_steps),
-                f"mean {study.measure}": tables.latex_intervals(mean),
-                title: tables.latex_intervals(against),
-                "seeds won": tables.latex_shares(self.wins(name, confidence=confidence)),
-            }
-
-        title = f"{summaries.seeds(self._first.num_seeds)}, {100 * confidence:g}% intervals."
-        return tables.latex(self._table(cells), [title, *self._notes()])
+        notes = [summaries.caption(self._first.num_seeds, confidence), *self._notes()]
+        return tables.latex(self._table(confidence, latex=True), notes)
 
     def plot(self, path: Target = None, *, title: str | None = None) -> "Figure":
         """Any curves, the rates and the tails, as a figure that is saved to `path` if given."""
@@ -166,32 +145,30 @@ class Comparison:
 
     @property
     def _cost_ratio(self) -> float | None:
-        if self.num_passes is not None:
-            return None
-        studies = self.studies.values()
-        return summaries.unequal_costs(
-            [s.num_steps for s in studies], [s.num_passes for s in studies]
-        )
+        return summaries.unequal_costs(self.studies.values()) if self.num_passes is None else None
 
-    def _contrast(self, name: str, confidence: float) -> tuple[str, Estimate]:
-        """An objective has no natural zero, and so no ratios."""
-        if self._first.measure == "error":
-            return "ratio of means", self.ratio(name, confidence=confidence)
-        return "difference", self.difference(name, confidence=confidence)
-
-    def _table(self, cells: Callable[[str, Study], dict[str, list[str]]]) -> dict[str, list[str]]:
-        """The cells of each method between its costs and its failures, horizon by horizon."""
-        parts = []
+    def _table(self, confidence: float, *, latex: bool) -> dict[str, list[str]]:
+        """A row for each method, horizon by horizon."""
+        measure, count, parts = self._first.measure, len(self._first.num_steps), []
+        # An objective has no natural zero, and so no ratios.
+        title = "ratio of means" if measure == "error" else "difference"
+        contrast = self.ratio if measure == "error" else self.difference
         for name, study in self.studies.items():
-            own = cells(name, study)
-            if study is self._first:  # The last two columns set a method against this one.
-                own |= dict.fromkeys(list(own)[-2:], [""] * len(study.num_steps))
-            costs = {"steps": tables.counts(study.num_steps)}
+            against, won = (f(name, confidence=confidence) for f in (contrast, self.wins))
+            if latex:
+                mean = tables.latex_intervals(estimates.mean(study.errors, confidence))
+                paired = [tables.latex_intervals(against), tables.latex_shares(won)]
+            else:
+                mean = tables.numbers(study.mean)
+                paired = [tables.intervals(against, "{:#.3g}"), tables.intervals(won, "{:.0%}")]
+            part = {"steps": tables.counts(study.num_steps)}
             if study.num_passes is not None and (self.num_passes is not None or self._cost_ratio):
-                costs["passes"] = tables.numbers(study.num_passes, "{:,g}")
-            parts.append(costs | own | {"failed": tables.counts(study.num_failed)})
-        horizons = range(len(self._first.num_steps))
-        return {title: [part[title][h] for h in horizons for part in parts] for title in parts[0]}
+                part["passes"] = tables.numbers(study.num_passes, "{:,g}")
+            part["method"] = [tables.escaped(name) if latex else name] * count
+            part[f"mean {measure}"] = mean
+            part[title], part["seeds won"] = [[""] * count] * 2 if study is self._first else paired
+            parts.append(part | {"failed": tables.counts(study.num_failed)})
+        return {head: [part[head][h] for h in range(count) for part in parts] for head in parts[0]}
 
     def _notes(self) -> list[str]:
         notes = summaries.cost_note(self._cost_ratio)

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -131,7 +132,7 @@ class Sweep:
         return vars(self) | {"_afresh": None}
 
     def __repr__(self) -> str:
-        columns = self._settings_columns(str) | self._cost_columns()
+        columns = self._first_columns(str)
         columns[f"mean {self._measure}"] = tables.numbers(self._means.ravel())
         columns["std. error"] = tables.numbers(estimates.standard_error(self._last), "{:.1e}")
         columns["median"] = tables.numbers(estimates.quantile(self._last, 0.5, 0.95).value)
@@ -140,8 +141,7 @@ class Sweep:
         columns[""] = [", ".join(filter(None, [won, "heavy tail" * bool(h)])) for won, h in pairs]
         title = f"{len(self._studies):,} settings, on the same {summaries.seeds(len(self._last))}"
         notes = summaries.cost_note(self._cost_ratio) + summaries.failures(self.status)
-        rows = [row.rstrip() for row in tables.aligned(columns)]
-        return "\n".join([title, "", *rows, *([""] if notes else []), *notes])
+        return tables.text(title, columns, notes)
 
     @property
     def mean(self) -> np.ndarray:
@@ -204,7 +204,7 @@ class Sweep:
 
     def to_latex(self, *, confidence: float = 0.95) -> str:
         """The table at the longest horizon, with intervals, as a `tabular` for booktabs."""
-        columns = self._settings_columns(tables.escaped) | self._cost_columns()
+        columns = self._first_columns(tables.escaped)
         mean = estimates.mean(self._last, confidence)
         median = estimates.quantile(self._last, 0.5, confidence)
         heavy = estimates.heavy_tailed(self._last)
@@ -212,8 +212,10 @@ class Sweep:
         columns[f"mean {self._measure}"] = [cell + r"\rlap{\dag}" * bool(h) for cell, h in cells]
         columns["median"] = tables.latex_intervals(median)
         columns["failed"] = tables.counts(np.isinf(self._last).sum(axis=0))
-        title = f"{summaries.seeds(len(self._last))}, {100 * confidence:g}% intervals."
-        notes = [title, *summaries.cost_note(self._cost_ratio)]
+        notes = [
+            summaries.caption(len(self._last), confidence),
+            *summaries.cost_note(self._cost_ratio),
+        ]
         if heavy.any():
             notes.append("A dagger marks a heavy tail, which makes the mean's interval unreliable.")
         return tables.latex(columns, notes)
@@ -260,7 +262,7 @@ class Sweep:
             Series(self._label(others, places) or "mean", x, errors[places])
             for places in np.ndindex(errors.shape[:-2])
         ]
-        scale = Scale(parameter, bool(numeric and x.min() > 0 and x.max() >= 10 * x.min()))
+        scale = Scale(parameter, numeric and bool(0 < 10 * x.min() <= x.max()))
         where = self._horizon + ("" if tuned is None else f", at the best {tuned}")
         note = "\n".join(filter(None, [where, summaries.cost_caption(self._cost_ratio)]))
         with plots.axes(ax, path) as ax:
@@ -317,10 +319,7 @@ class Sweep:
 
     @property
     def _cost_ratio(self) -> float | None:
-        if self._budgets is not None:
-            return None
-        steps, passes = zip(*((s.num_steps, s.num_passes) for s in self._studies), strict=True)
-        return summaries.unequal_costs(list(steps), list(passes))
+        return summaries.unequal_costs(self._studies) if self._budgets is None else None
 
     def _winners(self) -> list[str]:
         """For each setting, whether it is the best of all, or of those with its words."""
@@ -353,15 +352,11 @@ class Sweep:
         pairs = zip(names, places, strict=True)
         return ", ".join(f"{name} = {self._labels[name][i]}" for name, i in pairs)
 
-    def _settings_columns(self, write: Callable[[str], str]) -> dict[str, list[str]]:
-        places = np.indices(self._means.shape).reshape(len(self.grid), -1)
-        return {
-            name: [write(labels[i]) for i in row]
-            for (name, labels), row in zip(self._labels.items(), places, strict=True)
-        }
-
-    def _cost_columns(self) -> dict[str, list[str]]:
-        return {
+    def _first_columns(self, write: Callable[[str], str]) -> dict[str, list[str]]:
+        """Each setting, and its cost."""
+        settings = zip(*itertools.product(*self._labels.values()), strict=True)
+        columns = {n: list(map(write, row)) for n, row in zip(self.grid, settings, strict=True)}
+        return columns | {
             "steps": tables.counts(self.num_steps[..., self._longest].ravel()),
             "passes": tables.numbers(self.num_passes[..., self._longest].ravel(), "{:,g}"),
         }

@@ -71,15 +71,13 @@ class Study:
             "std. error": tables.numbers(self.standard_error, "{:.1e}"),
             "99th percentile": tables.numbers(self.quantile(0.99).value),
         }
-        if self.bound is not None:
-            columns[self._bound_title] = tables.numbers(self.bound)
-        columns["failed"] = tables.counts(self.num_failed)
-        lines = [f"{self.name}, {summaries.seeds(self.num_seeds)}", ""]
-        return "\n".join([*lines, *tables.aligned(columns), "", *self._notes()])
+        title = f"{self.name}, {summaries.seeds(self.num_seeds)}"
+        return tables.text(title, columns | self._last_columns(tables.numbers), self._notes())
 
-    @property
-    def _bound_title(self) -> str:
-        return "bound (estimated)" if self.bound_estimated else "bound"
+    def _last_columns(self, write: Callable[[np.ndarray], list[str]]) -> dict[str, list[str]]:
+        title = "bound (estimated)" if self.bound_estimated else "bound"
+        bounds = {} if self.bound is None else {title: write(self.bound)}
+        return bounds | {"failed": tables.counts(self.num_failed)}
 
     def _notes(self) -> list[str]:
         lines = [self._rate_note()] if self.measure == "error" else []
@@ -253,11 +251,8 @@ class Study:
             "median": tables.latex_intervals(self.quantile(0.5, confidence=confidence)),
             "99th percentile": tables.latex_intervals(self.quantile(0.99, confidence=confidence)),
         }
-        if self.bound is not None:
-            columns[self._bound_title] = tables.latex_numbers(self.bound)
-        columns["failed"] = tables.counts(self.num_failed)
-        title = f"{summaries.seeds(self.num_seeds)}, {100 * confidence:g}% intervals."
-        return tables.latex(columns, [title, *self._notes()])
+        notes = [summaries.caption(self.num_seeds, confidence), *self._notes()]
+        return tables.latex(columns | self._last_columns(tables.latex_numbers), notes)
 
     def plot(self, path: Target = None, *, title: str | None = None) -> "Figure":
         """The curves if there are any, the rate and the tail, as a matplotlib figure.

@@ -1,15 +1,20 @@
 """What the tables of studies, comparisons and sweeps say about their errors."""
 
+from collections.abc import Collection
 from typing import Any, cast
 
 import numpy as np
 
 from sbmd_jax.kernel.status import Status
-from sbmd_jax.reports import estimates
+from sbmd_jax.reports import estimates, tables
 
 
 def seeds(count: int) -> str:
     return f"{count:,} seed{'s' * (count != 1)}"
+
+
+def caption(num_seeds: int, confidence: float) -> str:
+    return f"{seeds(num_seeds)}, {100 * confidence:g}% intervals."
 
 
 def failures(status: Status) -> list[str]:
@@ -26,7 +31,7 @@ def heavy_tail_note(errors: np.ndarray, num_steps: np.ndarray) -> str | None:
     heavy = num_steps[estimates.heavy_tailed(errors)]
     if not len(heavy):
         return None
-    horizons = ", ".join(f"{n:,}" for n in heavy)
+    horizons = ", ".join(tables.counts(heavy))
     return (
         f"The errors have a heavy tail at {horizons} steps, so the mean's standard error and "
         "intervals are unreliable. Those of quantile and tail still hold."
@@ -40,7 +45,7 @@ def rounding_note(errors: np.ndarray, num_steps: np.ndarray, spacing: float) -> 
     # Only a difference from the optimum lies on the grid of the floats just below it.
     if not lost.any() or (errors[:, lost] % (spacing / 2)).any():
         return None
-    horizons = ", ".join(f"{n:,}" for n in num_steps[lost])
+    horizons = ", ".join(tables.counts(num_steps[lost]))
     return (
         f"The errors at {horizons} steps are mostly rounding, since floats near the optimum lie "
         f"{spacing:.2g} apart. Use float64 (jax_enable_x64), or an objective whose minimum is 0."
@@ -53,17 +58,17 @@ def broken_bound_note(
     """A caution if the runs contradict the bound on their mean."""
     if bound is None or not len(broken := num_steps[estimates.mean_exceeds(errors, bound)]):
         return None
-    horizons = ", ".join(f"{n:,}" for n in broken)
+    horizons = ", ".join(tables.counts(broken))
     return (
         f"The mean error exceeds its bound at {horizons} steps. Unless that is rounding, a "
         "constant or the optimum is wrong. On an unbounded set, no finite M may hold."
     )
 
 
-def unequal_costs(num_steps: list[np.ndarray], num_passes: list[np.ndarray | None]) -> float | None:
-    """The largest ratio of costs among methods that take equal steps, if it is not one."""
-    known = [passes for passes in num_passes if passes is not None]
-    if len(known) < len(num_passes) or any((steps != num_steps[0]).any() for steps in num_steps):
+def unequal_costs(studies: Collection[Any]) -> float | None:
+    """The largest ratio of costs among studies that take equal steps, if it is not one."""
+    known = [study.num_passes for study in studies if study.num_passes is not None]
+    if len(known) < len(studies) or len({tuple(study.num_steps) for study in studies}) > 1:
         return None
     ratio = float((np.max(known, axis=0) / np.min(known, axis=0)).max())
     return ratio if ratio > 1.01 else None

@@ -38,7 +38,7 @@ def test_a_table_measures_each_cell_once():
             calls.append(1)
             return 1
 
-    assert tables.aligned({"ab": [Cell("c")] * 50}) == ["ab"] + [" c"] * 50
+    assert tables.text("title", {"ab": [Cell("c")] * 50}) == "title\n\nab" + "\n c" * 50
     assert len(calls) <= 50
 
 
