@@ -111,7 +111,7 @@ def reports(tmp_path_factory):
         for index in (0, 1)
     ]
     try:
-        return out, [json.loads(process.communicate(timeout=300)[0]) for process in processes]
+        return out, [json.loads(process.communicate(timeout=120)[0]) for process in processes]
     finally:
         for process in processes:
             process.kill()

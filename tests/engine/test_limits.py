@@ -6,6 +6,7 @@ import pytest
 
 from sbmd_jax.engine import cores
 
+pytestmark = pytest.mark.quick
 MIB = 2**20
 LAYOUTS = {
     "v2, limited above the job's own group": {

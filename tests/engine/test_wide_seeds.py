@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 import sbmd_jax as sbmd
 from tests.studies.problems import method
 
+pytestmark = pytest.mark.quick
 WIDE = 2**32 + 1
 
 

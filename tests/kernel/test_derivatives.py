@@ -21,6 +21,7 @@ def derivative(make, at):
     return jax.eval_shape(jax.grad(lambda value: sbmd.run(make(value), 0, 5).x.sum()), at)
 
 
+@pytest.mark.quick
 def test_a_derivative_in_the_probabilities_is_refused():
     with pytest.raises(TypeError, match=r"probabilities.*stop_gradient"):
         derivative(lambda p: sbmd.nonsmooth(problem(), stepsize=0.1, probabilities=p), CHANCES)

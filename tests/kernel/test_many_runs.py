@@ -15,6 +15,7 @@ METHODS = {
 }
 
 
+@pytest.mark.quick_cases("optax")
 @pytest.mark.parametrize("name", METHODS)
 def test_each_run_is_read_as_it_would_be_alone(name):
     method = METHODS[name](quadratic())

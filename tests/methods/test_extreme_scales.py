@@ -29,6 +29,7 @@ def adagrad_in_float64(gradients):
     return x
 
 
+@pytest.mark.quick_cases("[1e+20]")
 @pytest.mark.parametrize(
     "scales",
     [[1.0], [1e20], [1e35], [1e-20], [1e-30], [5e18], [0, 1e-25], [1e-25, 1], [1, 1e25], [1e25, 1]],

@@ -16,6 +16,7 @@ def _sample(key):
     return jax.pure_callback(_on_host, jax.ShapeDtypeStruct((1,), "f4"), jax.random.key_data(key))
 
 
+@pytest.mark.quick_cases("None")
 @pytest.mark.parametrize("batch_size", [None, 2])
 def test_a_pure_callback_needs_no_vmap_method(batch_size):
     blocks = sbmd.Blocks(sbmd.geometry.Euclidean(), num_blocks=1, block_size=1)

@@ -24,6 +24,7 @@ READERS = {
 }
 
 
+@pytest.mark.quick_cases("block_grad")
 @pytest.mark.parametrize("name", READERS)
 def test_a_draw_past_the_data_warns(name):
     sbmd.Problem(BLOCKS, **READERS[name](3))

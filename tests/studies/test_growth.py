@@ -30,6 +30,7 @@ def test_a_sweep_names_each_value_a_few_times(show):
     assert len(calls) <= 4 * len(studies)
 
 
+@pytest.mark.quick
 def test_a_table_measures_each_cell_once():
     calls = []
 
@@ -56,6 +57,7 @@ def asked(monkeypatch):
     return counts
 
 
+@pytest.mark.quick
 def test_passes_become_steps_at_once_for_a_list_of_batch_sizes(asked):
     cost = sbmd.nonsmooth(quadratic(), batch_size=[1, 2, 4]).cost()
     assert cost.steps(1e9) == 2 + (2 * 10**9 + 2 - 3) // 4
@@ -69,6 +71,7 @@ def test_a_function_for_the_batch_size_is_asked_about_as_far_as_the_run_goes(ask
     assert cost.passes([2**18, 2**18 + 1]).tolist() == totals[2**18 - 1 : 2**18 + 1].tolist()
 
 
+@pytest.mark.quick
 def test_a_grid_that_cannot_fit_is_refused_before_any_setting_is_built():
     with pytest.raises(MemoryError, match="10,000,000,000 settings"):
         sbmd.sweep(lambda **_: pytest.fail("built"), dict.fromkeys("abcde", range(100)), 0, 1, 1)

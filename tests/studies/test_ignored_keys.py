@@ -11,6 +11,7 @@ pytestmark = pytest.mark.filterwarnings("error:.*ignores its key")
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.quick
 def test_a_start_from_numpy_warns():
     with pytest.warns(UserWarning, match="x0 ignores its key.*jax.random") as caught:
         sbmd.study(method(), 0, 2, 3, x0=lambda key: RNG.uniform(size=(2, 1)))

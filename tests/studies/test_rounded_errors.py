@@ -44,6 +44,7 @@ def test_errors_that_the_floats_resolve_keep_their_rate():
     np.testing.assert_allclose(high.rate().value, plain.rate().value, atol=1e-3)
 
 
+@pytest.mark.quick
 def test_a_sweep_warns_if_rounding_picked_its_winner():
     with pytest.warns(UserWarning, match="best setting.*float64"):
         sbmd.sweep(raised, {"offset": [5000.0]}, 0, 16, 3000)

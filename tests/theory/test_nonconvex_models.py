@@ -32,6 +32,7 @@ def test_only_the_nonconvex_theorem_gives_a_bound(name):
     assert sbmd.nonconvex(problem).bound(1000) > 0
 
 
+@pytest.mark.quick
 def test_relative_smoothness_covers_no_step_above_one_over_l():
     faint = models.nmf(np.eye(3), rank=1, background=1e-3)
     with pytest.raises(sbmd.NoBoundError, match="at most 1 / L"):
