@@ -129,7 +129,8 @@ def logistic(
     X, shift = centred(X, intercept)
     # At a minimiser l1 |w|_1 + l2 |w|^2 is the mean of z sigmoid(-z) over the margins z.
     size = _Size(0.2785, l1, l2)
-    predictions = size.inner(abs(entries(X)).max(initial=0), squared_norms(X, 1).max() ** 0.5)
+    largest = float(abs(entries(X)).max(initial=0))
+    predictions = size.inner(largest, squared_norms(X, 1).max() ** 0.5)
     odds = abs(special.logit(np.mean(signs > 0))) if intercept else 0.0
     design = layout.design(X, signs)
     return _problem(
