@@ -10,9 +10,9 @@ import numpy as np
 from experiments.exact_cases import CASES, Case
 from experiments.report import Report, Row, look, panels, plain_ticks
 from sbmd_jax._base.jax_compat import enable_x64
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.adapter import stepper_of
 from sbmd_jax.rare_events import api, choice, ensemble
-from sbmd_jax.rare_events.swarm import Job
+from sbmd_jax.rare_events.swarm import Particles
 
 LEVELS = (1e-6, 1e-9, 1e-12)
 _LEAST = 1e-12
@@ -66,16 +66,16 @@ def readings(batch: Batch) -> Iterator[Reading]:
                 yield Reading(batch, level, tail.status.ok, *ratios.tolist(), seconds)
 
 
-def _job(case: Case, batch: Batch) -> Job:
-    driver = driver_of(case.method)
-    request = choice.Request(
-        driver=driver,
+def _job(case: Case, batch: Batch) -> Particles:
+    stepper = stepper_of(case.method)
+    request = choice.Question(
+        stepper=stepper,
         key=jax.random.key(0),
         num_steps=batch.num_steps,
         threshold=None,
         min_probability=_LEAST,
         num_particles=batch.num_particles,
-        x0=driver.checked(batch.num_steps, case.x0)[1],
+        x0=stepper.checked(batch.num_steps, case.x0)[1],
         vectorize=False,
         devices=jax.local_devices(),
     )

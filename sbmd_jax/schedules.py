@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 from sbmd_jax._base.checks import as_count, require, require_positive
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
-from sbmd_jax.kernel.core import as_horizon
 from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.stepper import as_horizon
 from sbmd_jax.methods import composite as _composite
 from sbmd_jax.methods import nonconvex as _nonconvex
 from sbmd_jax.methods import nonsmooth as _nonsmooth

@@ -1,7 +1,8 @@
 """Small array helpers shared by the whole package."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import contextlib
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from sbmd_jax._base.jax_compat import Tracer, is_transformed
+from sbmd_jax._base.jax_compat import Tracer, is_transformed, tracing_as
 
 PyTree = Any
 
@@ -48,12 +49,15 @@ def is_key(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def eagerly() -> AbstractContextManager[Any]:
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
     """A scope in which known values give known results, even under `jit`.
 
     JAX's own also takes apart the jitted functions called in it, so it is entered only at need.
     """
-    return jax.ensure_compile_time_eval() if is_transformed() else nullcontext()
+    scope = jax.ensure_compile_time_eval() if is_transformed() else contextlib.nullcontext()
+    with scope, tracing_as(None):  # Each stamp would otherwise compile these operations anew.
+        yield
 
 
 def all_finite(tree: PyTree) -> jax.Array:
@@ -101,6 +105,14 @@ def same_structure(one: PyTree, other: PyTree) -> bool:
 def num_bytes(tree: PyTree) -> int:
     """The size of a pytree of arrays or of shapes."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that starts a cache line, so that XLA on a CPU reads it in place."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + 64, np.uint8)
+    first = -room.ctypes.data % 64
+    return room[first : first + size].view(dtype).reshape(shape)
 
 
 def as_partial(name: str, function: Callable[..., Any] | None) -> Any:

@@ -1,5 +1,6 @@
 """Argument checks that stand aside when a value is traced."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -54,6 +55,16 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {count}.")
     return count
+
+
+def member(owner: object, name: str, default: Any = None) -> Any:
+    """`getattr`, except that an AttributeError inside a user's property is raised, not hidden."""
+    try:
+        return getattr(owner, name)
+    except AttributeError:
+        if isinstance(getattr(type(owner), name, None), property | functools.cached_property):
+            raise
+        return default
 
 
 def as_key(key: Any) -> jax.Array:

@@ -3,6 +3,7 @@
 Every spelling that differs between the supported releases of JAX is here.
 """
 
+import functools
 import importlib
 import os
 from collections.abc import Callable, Iterator
@@ -45,6 +46,27 @@ jaxprs_in_params = _moved("jaxprs_in_params", core, jax.core)
 _trace_state = _moved("get_opaque_trace_state", core, jax.core)
 
 
+#: Primitives that only call a jaxpr, with the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+#: A scope whose value is part of the key to every trace that JAX keeps.
+tracing_as = jax.make_user_context(None)
+
+
+def lowered_text(closed: Any) -> str:
+    """The StableHLO of a jaxpr, with its constants as arguments."""
+    program = jax.jit(functools.partial(eval_jaxpr, closed.jaxpr))
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.in_avals]
+    return program.lower(closed.consts, *shapes).as_text()
+
+
 def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
     """The outputs of one equation of a jaxpr."""
     primitive = equation.primitive
@@ -83,24 +105,27 @@ def gamma_sampler(dtype: Any, log_space: bool) -> Any:
 
 
 def current_settings() -> Callable[[], AbstractContextManager[None]]:
-    """A scope that brings back the present values of the settings that change a trace."""
-    scopes: tuple[Any, ...] = (
-        config.enable_x64,
-        *([] if threefry_partitionable is None else [threefry_partitionable]),
-        config.default_matmul_precision,
-        config.disable_jit,
-    )
-    values = [scope.value for scope in scopes]
+    """A scope that brings back all of JAX's present settings, in this thread or in another."""
+    options = jax.config._value_holders.values()  # noqa: SLF001
+    values = {option: option.value for option in options if isinstance(option, config.State)}
+    values[config.eager_constant_folding] = False
 
     @contextmanager
     def restored() -> Iterator[None]:
         with ExitStack() as stack:
-            for scope, value in zip(scopes, values, strict=True):
-                stack.enter_context(scope(value))
-            stack.enter_context(config.eager_constant_folding(False))
+            for option, value in values.items():
+                if option.value != value:
+                    stack.enter_context(option(value))
             yield
 
     return restored
+
+
+@contextmanager
+def placing_by_hand() -> Iterator[None]:
+    """A scope without the caller's mesh, in which arrays may move between host and devices."""
+    with jax.transfer_guard("allow"), jax.set_mesh(None):
+        yield
 
 
 def with_index_checks(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -108,6 +133,11 @@ def with_index_checks(function: Callable[..., Any]) -> Callable[..., Any]:
     from jax.experimental import checkify
 
     return checkify.checkify(function, checkify.index_checks)
+
+
+def is_debugging() -> bool:
+    """Whether the user wants to watch operations one by one, which no fused loop allows."""
+    return config.disable_jit.value or config.debug_nans.value or config.debug_infs.value
 
 
 def is_transformed() -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 #: Each module that is gone, and the one that now has its classes and functions.
 MOVED = {
+    "kernel.core": "kernel.stepper",
     "methods.adapter": "optimizers.from_optax",
     "methods.averaging": "kernel.averaging",
     "methods.kernel": "kernel.state",

@@ -6,7 +6,9 @@ and carries a *stamp* of what came out. The stamp is part of the key to compiled
 share their programs, whatever data they are given, and any other trace compiles anew.
 """
 
+import contextlib
 import dataclasses
+import itertools
 import warnings
 import weakref
 from collections.abc import Callable, Hashable
@@ -16,32 +18,29 @@ import jax
 
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.digests import digest_of_program
-from sbmd_jax._base.jax_compat import current_settings, is_transformed, nodes_of
+from sbmd_jax._base.jax_compat import current_settings, is_transformed, nodes_of, tracing_as
 from sbmd_jax._base.pytree import Struct, is_ours
+
+_numbers = itertools.count()
 
 
 class Stamp:
-    """Stands for one trace of some code, and equals only itself."""
+    """Stands for one trace of some code, and equals only itself.
 
-    def __init__(self, what: str = "", trace: Callable[[], Hashable] | None = None) -> None:
-        self._what, self._trace = what, trace
-        self.key = None if trace is None else trace()
+    Attributes:
+        key: What the trace was. None if it is unknown, and then no other object has this stamp.
+        program: That trace, whose inputs are the object's arrays; or None.
+        retrace: Gives the key that the code has now.
+    """
+
+    def __init__(self) -> None:
+        self.number = next(_numbers)
+        self.key: Hashable = None
+        self.program: Any = None
+        self.retrace: Callable[[], Hashable] = lambda: None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stamp, ()  # Another process has other programs.
-
-    def verify(self) -> None:
-        """Warn if the code now computes something else, and keep fresh objects off this stamp."""
-        if self._trace is None or self.key is None or self._trace() in (None, self.key):
-            return
-        _STAMPS.pop(self.key, None)
-        self.key = None
-        warnings.warn(
-            f"{self._what} reads a value that has changed since it was handed over, so results may "
-            "mix the old value and the new. Build the problem and the method again after a change, "
-            "or bind the value with jax.tree_util.Partial.",
-            stacklevel=2,
-        )
 
 
 #: The stamps in use, by their trace. JAX's caches keep a stamp alive as long as its programs.
@@ -55,50 +54,71 @@ class Stamped(Struct):
         default=None, init=False, repr=False, metadata={"static": True}
     )
 
-    def stamped(self, what: str, exercise: Callable[..., Any], code: PyTree, *data: PyTree) -> Self:
-        """A copy with the stamp of `exercise(code, *data)`, or with none if all `code` is ours."""
-        stamp = stamp_of(what, exercise, code, *data) if holds_foreign_code(code) else None
-        return self if stamp is self.stamp else self._replace(stamp=stamp)
+    @property
+    def is_traceable(self) -> bool:
+        return self.stamp is None or self.stamp.key is not None
+
+    def stamped(self, call: Callable[..., Any], *data: PyTree) -> Self:
+        """A copy with the stamp of `call(self, *data)`, for any values of the arrays."""
+        settings, stamp = current_settings(), Stamp()
+        if (outer := tracing_as.value) is not None:  # The stamp of what builds it has seen it.
+            stamp.number, stamp.key = outer, stamp
+            return self._replace(stamp=stamp)
+
+        def trace(stamp: Stamp) -> Hashable:
+            def flat(*leaves: jax.Array) -> Any:
+                own, *data = jax.tree.unflatten(treedef, leaves)
+                return call(own._replace(stamp=stamp), *data)
+
+            with settings(), tracing_as(None):
+                stamp.program = jax.make_jaxpr(flat)(*shapes)
+                return treedef, digest_of_program(stamp.program)
+
+        def retrace() -> Hashable:
+            with contextlib.suppress(Exception):
+                return trace(Stamp())
+            return None
+
+        # If this fails, the code needs a batch that is not known yet, closes over a tracer, or has
+        # a fault, which its first real call will report. A stamp of its own is always safe.
+        with contextlib.suppress(Exception):
+            treedef, shapes = signature_of(self._replace(stamp=None), *data)
+            key = trace(stamp)
+            stamp = _STAMPS.setdefault(key, stamp)
+            stamp.key, stamp.retrace = key, retrace
+        return self._replace(stamp=stamp)
+
+    def as_stamped(self) -> contextlib.AbstractContextManager[Any]:
+        """The scope in which to call the user's code.
+
+        JAX also keeps the trace of a function that is passed to `lax.cond` or wrapped in `jit`. In
+        this scope it finds only those that were made for this stamp.
+        """
+        return contextlib.nullcontext() if self.stamp is None else tracing_as(self.stamp.number)
 
     def verify(self) -> None:
-        """Call this where the code is about to be traced into a program."""
-        if self.stamp is not None and is_transformed():
-            self.stamp.verify()
+        """Call this where the code is about to be traced into a program. It warns of a change."""
+        stamp = self.stamp
+        if stamp is None or stamp.key is None or not is_transformed():
+            return
+        if stamp.retrace() not in (None, stamp.key):
+            _STAMPS.pop(stamp.key, None)  # Fresh objects must keep off this program.
+            stamp.key = None
+            warnings.warn(
+                "A function reads a value that has changed since it was handed over, so results "
+                "may mix the old value and the new. Build the problem and the method again after a "
+                "change, or bind the value with jax.tree_util.Partial.",
+                stacklevel=2,
+            )
 
 
-def stamp_of(what: str, exercise: Callable[..., Any], *arguments: PyTree) -> Stamp:
-    """The stamp of what `exercise(*arguments)` computes, for any values of the arguments."""
-    leaves, treedef = jax.tree.flatten(arguments)
-    settings = current_settings()
-    try:
-        shapes = [_shape_of(leaf) for leaf in leaves]
-    except TypeError:
-        return Stamp()
-
-    def call(*leaves: jax.Array) -> Any:
-        return exercise(*jax.tree.unflatten(treedef, leaves))
-
-    def trace() -> Hashable:
-        try:
-            with settings():  # A fresh function each time, or JAX would answer from its cache.
-                jaxpr = jax.make_jaxpr(lambda *leaves: call(*leaves))(*shapes)
-                key = treedef, digest_of_program(jaxpr)
-            hash(key)
-        except Exception:
-            # It needs a batch that is not known yet, closes over a tracer, or is faulty, which its
-            # first real call will report. A stamp of its own is always safe.
-            return None
-        return key
-
-    stamp = Stamp(what, trace)
-    return stamp if stamp.key is None else _STAMPS.setdefault(stamp.key, stamp)
-
-
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    if isinstance(leaf, jax.ShapeDtypeStruct):
-        return leaf
-    array = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
+def signature_of(*trees: PyTree) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """All of these pytrees but the values of their arrays."""
+    leaves, treedef = jax.tree.flatten(trees)
+    types = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in leaves)
+    return treedef, tuple(
+        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types
+    )
 
 
 def holds_foreign_code(tree: PyTree) -> bool:

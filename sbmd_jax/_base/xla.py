@@ -14,7 +14,12 @@ from typing import Any
 import jax
 from jax import lax
 
-from sbmd_jax._base.jax_compat import apply_equation, jaxprs_in_params, set_xla_metadata
+from sbmd_jax._base.jax_compat import (
+    apply_equation,
+    is_debugging,
+    jaxprs_in_params,
+    set_xla_metadata,
+)
 
 #: Beyond this many entries in one operation, XLA's library kernels beat a single fused one.
 _LARGEST_OPERATION = 8192
@@ -45,7 +50,7 @@ class UnfusableError(Exception):
     """The loop is not one for which the hint is safe and likely to pay."""
 
 
-def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
+def as_fused_loop(loop: Callable[..., Any], *arguments: Any) -> Any:
     """`loop(state, *rest) -> state` as a single kernel. Only a `Hinted` function may call this."""
     if set_xla_metadata is None:
         raise UnfusableError
@@ -99,7 +104,7 @@ def _fusable(jaxpr: Any, whole_results: list[bool]) -> list[bool]:
 
 def _small_and_plain(equation: Any) -> bool:
     name = equation.primitive.name
-    if name in ("lu", "qr") or any(part in name for part in _UNFUSABLE):
+    if equation.effects or name in ("lu", "qr") or any(part in name for part in _UNFUSABLE):
         return False
     if _needs_library(equation) or (name not in _FREE and _size(equation) > _LARGEST_OPERATION):
         return False
@@ -145,7 +150,7 @@ def row_major(array: jax.Array) -> jax.Array:
     return lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
 
-def over_lanes(function: Callable[[Any], Any], stacked: Any) -> Any:
+def over_settings(function: Callable[[Any], Any], stacked: Any) -> Any:
     """`vmap(function)(stacked)`, or a loop over the lanes where `vmap` would be far slower.
 
     That is so if the lanes leave a loop at different times, since each of its rounds then selects
@@ -175,7 +180,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 class Hinted:
-    """`jax.jit` for a function whose keyword `fuse` tells it to use `as_one_kernel`.
+    """`jax.jit` for a function whose keyword `fuse` tells it to use `as_fused_loop`.
 
     Call it with the function's other arguments, outside any JAX transformation. `fuse` is the first
     of `scopes` that compiles, or else False.
@@ -194,7 +199,7 @@ class Hinted:
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, treedef = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        if not _on_cpu(leaves):
+        if is_debugging() or not _on_cpu(leaves):
             return self.plain(*arguments, **static)
         for scope, program in self._on_cpu.items():
             signature = scope, treedef, shapes, *static.values()

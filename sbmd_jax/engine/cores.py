@@ -112,11 +112,9 @@ def in_slices(
     """`compute(worker, slice of rows)` for all rows, in threads, joined along the first axis.
 
     Slices start at the first of `sizes`, and grow towards the second as far as time allows.
-    `on_progress` is given each one's length.
+    `on_progress` is given each one's length. Compile first, or all threads will do so at once.
     """
-    # With no rows this only compiles, so that the threads do not all do so at once.
-    none = compute(0, rows[:0])
-    results = jax.tree.map(lambda x: np.empty((len(rows), *x.shape[1:]), x.dtype), none)
+    parts: dict[int, PyTree] = {}
     least, most = sizes
     wanted, lock, taken = [least] * workers, threading.Lock(), 0
 
@@ -131,13 +129,11 @@ def in_slices(
         if (count := part.stop - part.start) == 0:
             return False
         began = time.perf_counter()
-        new = compute(worker, rows[part])
-        jax.tree.map(lambda old, new: np.copyto(old[part], new), results, new)
+        parts[part.start] = compute(worker, rows[part])
         wanted[worker] = max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began)))
         with lock:
             on_progress(count)
         return True
 
-    if len(rows):
-        in_threads([functools.partial(work, worker) for worker in range(workers)])
-    return results
+    in_threads([functools.partial(work, worker) for worker in range(workers)])
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *map(parts.get, sorted(parts)))

@@ -18,7 +18,7 @@ import numpy as np
 from sbmd_jax._base.arrays import PyTree, num_bytes, take
 from sbmd_jax._base.threefry import NARROW, with_pure_draws, with_unrolled_keys
 from sbmd_jax._base.xla import row_major
-from sbmd_jax.engine.interface import Driver
+from sbmd_jax.kernel.stepper import Stepper
 
 #: Not a power of two, whose strides would collide in the CPU's cache.
 CHUNK = 1040
@@ -31,7 +31,7 @@ _STEP_STREAM, _SAMPLE_STREAM = 1, 2
 
 
 class Draws(NamedTuple):
-    """For each step of a chunk, what the driver drew from its key (a block) and its batch."""
+    """For each step of a chunk, what the stepper drew from its key (a block) and its batch."""
 
     drawn: jax.Array
     sampled: PyTree
@@ -53,14 +53,14 @@ class Source:
     """Makes the draws of one run, inside a traced program.
 
     Attributes:
-        driver: The method.
+        stepper: The method.
         key: The run's key.
         size: The steps in a chunk.
         batch: The shapes of one sampled batch, or None if none is sampled.
         seeds: A number for each step to fold into its keys, so that steps can be redrawn singly.
     """
 
-    driver: Driver
+    stepper: Stepper
     key: jax.Array
     size: int
     batch: PyTree
@@ -69,7 +69,7 @@ class Source:
     @classmethod
     def of(
         cls,
-        driver: Driver,
+        stepper: Stepper,
         key: jax.Array,
         longest: int,
         sampling: bool = True,
@@ -77,17 +77,17 @@ class Source:
     ) -> Self:
         """With chunks of `longest` steps, or of fewer if the batches are large."""
         key = with_pure_draws(key)
-        batch = jax.eval_shape(driver.sample, key) if sampling else None
-        return cls(driver, key, chunk_size(batch, longest), batch, seeds)
+        batch = jax.eval_shape(stepper.sample, key) if sampling else None
+        return cls(stepper, key, chunk_size(batch, longest), batch, seeds)
 
     def chunk(self, state: PyTree, begin: chex.Numeric) -> Draws:
         """The draws of the steps from `begin` on."""
-        draw = functools.partial(self.driver.draw, state=state)
+        draw = functools.partial(self.stepper.draw, state=state)
         drawn = self._each_step(draw, begin, _STEP_STREAM, axes=0)
         if self.batch is None:
             return Draws(drawn, None)
         batches = self._each_step(
-            lambda key, _: self.driver.sample(key), begin, _SAMPLE_STREAM, self._axes
+            lambda key, _: self.stepper.sample(key), begin, _SAMPLE_STREAM, self._axes
         )
         return Draws(drawn, jax.tree.map(row_major, batches))
 

@@ -14,10 +14,9 @@ from sbmd_jax._base.jax_compat import Tracer, eval_jaxpr
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.engine import draws, loop
 from sbmd_jax.engine.job import Job, Outcome
-from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.engine.simd.arrays import SMALL
 from sbmd_jax.engine.simd.kernel import Arrays
-from sbmd_jax.engine.simd.machine import Machine
 
 #: Any seed, for a trace.
 SEED = np.uint32(0)
@@ -46,7 +45,7 @@ class Program:
     state_size: int
     traced: bool
     closures: dict[str, _Closure]
-    compiled: dict[Machine, Any] = dataclasses.field(default_factory=dict)
+    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def draw(self, own: Arrays, data: Arrays, k: jax.Array) -> Arrays:
         return self.closures["draw"](own, data, k)
@@ -98,10 +97,10 @@ def _first(
     A method that is made from the key cannot leave this trace. Its arrays can, and join the state.
     """
     run_key, data = draws.seed_key(key, seed), shared_data(job, stacked, key)
-    driver, x0 = job.instance(run_key)
-    first = driver.settle(loop.start(driver, run_key, num_steps, x0))
+    stepper, x0 = job.instance(run_key)
+    first = stepper.commit(loop.start(stepper, run_key, num_steps, x0))
     state, as_state = _plain(first)
-    batch = jax.eval_shape(driver.sample, run_key)
+    batch = jax.eval_shape(stepper.sample, run_key)
     # A large batch is drawn inside the step, which then draws only the entries that it reads.
     ahead = sum(leaf.size for leaf in jax.tree.leaves(batch)) <= SMALL
 
@@ -110,13 +109,13 @@ def _first(
         study_key = jax.random.wrap_key_data(data[0], impl=jax.random.key_impl(key))
         step_key, sample_key = draws.streams(draws.seed_key(study_key, seed))
         own_key = jax.random.fold_in(sample_key, k)
-        drawn = driver.draw(jax.random.fold_in(step_key, k), k, first)
-        return drawn, driver.sample(own_key) if ahead else own_key
+        drawn = stepper.draw(jax.random.fold_in(step_key, k), k, first)
+        return drawn, stepper.sample(own_key) if ahead else own_key
 
     def step(state: Arrays, inputs: Arrays) -> Arrays:
         drawn, batch = ways_back[0](inputs)
-        after = driver.propose(as_state(state), drawn, batch if ahead else driver.sample(batch))
-        return _plain(driver.settle(after))[0]
+        after = stepper.propose(as_state(state), drawn, batch if ahead else stepper.sample(batch))
+        return _plain(stepper.commit(after))[0]
 
     def plain_draw(k: jax.Array) -> Arrays:
         arrays, way_back = _plain(draw(k))
@@ -124,8 +123,8 @@ def _first(
         return arrays
 
     def read(state: Arrays) -> Outcome:
-        traces = job.record(driver, as_state(state)) if traced else {}
-        return job.conclude(driver, x0, as_state(state), traces)
+        traces = job.record(stepper, as_state(state)) if traced else {}
+        return job.conclude(stepper, x0, as_state(state), traces)
 
     ways_back: list[Callable[[Arrays], PyTree]] = []
     own = list(state)
@@ -149,19 +148,19 @@ def _first(
     closures["draw"], inputs = closure(plain_draw, jnp.zeros((), int))
     drawn_from = own[len(state) :]
     closures["step"], _ = closure(step, state, inputs)
-    closures["upkeep"], _ = closure(lambda s: _plain(driver.start_leg(as_state(s)))[0], state)
+    closures["upkeep"], _ = closure(lambda s: _plain(stepper.upkeep(as_state(s)))[0], state)
     closures["read"], _ = closure(read, state)
-    return First(own, drawn_from, driver.periods(first), Program(len(state), traced, closures))
+    return First(own, drawn_from, stepper.periods(first), Program(len(state), traced, closures))
 
 
 @functools.partial(jax.jit, static_argnames="traced")
 def first_of_settings(
-    settings: Lanes, key: jax.Array, seed: Any, num_steps: Any, traced: bool
+    settings: Settings, key: jax.Array, seed: Any, num_steps: Any, traced: bool
 ) -> First:
     return settings.map(lambda job: _first(job, settings.stacked, key, seed, num_steps, traced))
 
 
-def share_draws(settings: Lanes, key: jax.Array, traced: bool) -> bool:
+def share_draws(settings: Settings, key: jax.Array, traced: bool) -> bool:
     """Whether the draws of a seed are the same in all settings. `vmap` knows."""
     if not any(settings.stacked):
         return True

@@ -19,7 +19,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sbmd_jax._base.jax_compat import disable_preemption_service, distributed_store
+from sbmd_jax._base.jax_compat import disable_preemption_service, distributed_store, placing_by_hand
 
 #: Every host opens its sessions in the same order, so equal numbers mean the same session.
 _sessions = itertools.count()
@@ -101,6 +101,7 @@ class Hosts:
     def __enter__(self) -> Self:
         self._scope = contextlib.ExitStack()
         self._scope.enter_context(_interrupted_by_sigterm())
+        self._scope.enter_context(placing_by_hand())
         return self
 
     def __exit__(

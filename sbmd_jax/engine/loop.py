@@ -12,17 +12,19 @@ from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, put, take
 from sbmd_jax._base.threefry import with_pure_draws, with_unrolled_keys
-from sbmd_jax._base.xla import as_one_kernel
+from sbmd_jax._base.xla import as_fused_loop
 from sbmd_jax.engine.draws import CHUNK, Draws, Source
-from sbmd_jax.engine.interface import Driver
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.rows import screened
 from sbmd_jax.kernel.status import DIVERGED, OK
+from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.problem.oracles import as_scalar
 
 #: The steps in a group, and those in one round of its loop, which share some launches.
 _GROUP, _UNROLL = 16, 4
 
 
-class Span(NamedTuple):
+class Segment(NamedTuple):
     """Consecutive steps of a run.
 
     Attributes:
@@ -31,16 +33,18 @@ class Span(NamedTuple):
             one lets a single program serve every horizon.
         batches: Stacked batches to use instead of sampling.
         offset: The step that the first of `batches` belongs to.
+        halt: Bytes that another thread sets to end the loop early, and then discards its result.
     """
 
     first: chex.Numeric
     count: chex.Numeric
     batches: PyTree = None
     offset: chex.Numeric = 0
+    halt: jax.Array | None = None
 
 
 class Stops(NamedTuple):
-    """Increasing numbers of steps after which `record` is called with the settled state."""
+    """Increasing numbers of steps after which `record` is called with the committed state."""
 
     steps: jax.Array
     record: Callable[[PyTree], PyTree]
@@ -54,43 +58,43 @@ class _Carry(NamedTuple):
     row: Any = None
 
 
-def start(driver: Driver, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> PyTree:
+def start(stepper: Stepper, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> PyTree:
     """The first state of the run with this key."""
     init_key = with_unrolled_keys(lambda key: jax.random.fold_in(key, 0), with_pure_draws(key))
-    return driver.init(init_key, num_steps, x0)
+    return stepper.start(init_key, num_steps, x0)
 
 
 def advance(
-    driver: Driver,
+    stepper: Stepper,
     state: PyTree,
     key: jax.Array,
-    span: Span,
+    segment: Segment,
     *,
     seeds: jax.Array | None = None,
     longest: int = CHUNK,
     fuse: bool = False,
 ) -> PyTree:
-    """Take a span of the steps of the run with this key.
+    """Take a segment of the steps of the run with this key.
 
     Args:
-        driver: The method.
-        state: Its state before the span.
+        stepper: The method.
+        state: Its state before the segment.
         key: The run's key.
-        span: The steps.
+        segment: The steps.
         seeds: A number for each step to fold into its keys, so that steps can be redrawn singly.
         longest: A limit on the size of a chunk.
-        fuse: Whether to ask for one kernel; see `xla.Hinted`.
+        fuse: Whether to ask for a fused loop; see `xla.Hinted`.
     """
     return advance_recording(
-        driver, state, key, span, None, seeds=seeds, longest=longest, fuse=fuse
+        stepper, state, key, segment, None, seeds=seeds, longest=longest, fuse=fuse
     )[0]
 
 
 def advance_recording(
-    driver: Driver,
+    stepper: Stepper,
     state: PyTree,
     key: jax.Array,
-    span: Span,
+    segment: Segment,
     stops: Stops | None,
     *,
     seeds: jax.Array | None = None,
@@ -98,70 +102,84 @@ def advance_recording(
     fuse: bool = False,
     grouped: bool = False,
 ) -> tuple[PyTree, PyTree]:
-    """`advance`, with a row of records for each of the `stops`, which must follow `span.first`.
+    """`advance`, with a row of records for each of the `stops`, which must follow `segment.first`.
 
-    A chunk is cut into legs at the stops and where upkeep is due. They share the chunk's draws.
+    A chunk is cut at the stops and where upkeep is due, and its parts share its draws.
     On an accelerator the steps should be `grouped`; see `in_groups`.
     """
-    first, count = span.first, span.count
+    first, count = segment.first, segment.count
     if isinstance(count, int):
         longest = max(1, min(longest, count))
-    source = Source.of(driver, key, longest, span.batches is None, seeds)
-    size = source.size
-    # Legs have traced lengths, so a loop that must be differentiable does without them.
+    source = Source.of(stepper, key, longest, segment.batches is None, seeds)
+    size, zero = source.size, jnp.zeros((), int)
+    # Such parts have traced lengths, so a differentiable loop does without them.
     differentiable = isinstance(count, int) and stops is None
-    periods = [] if differentiable else driver.periods(state)
-    in_legs = bool(periods) or stops is not None
+    periods = [] if differentiable else stepper.periods(state)
+    is_cut = bool(periods) or stops is not None
 
     def steps(
         state: PyTree, draws: Draws, begin: chex.Numeric, lower: chex.Numeric, upper: chex.Numeric
     ) -> PyTree:
         def step(t: jax.Array, state: PyTree) -> PyTree:
-            if span.batches is None:
+            if segment.batches is None:
                 batch = source.batch_at(draws, t)
             else:
-                batch = jax.tree.map(lambda rows: take(rows, begin - span.offset + t), span.batches)
-                state = driver.screened(state, batch)
-            if in_legs:
-                return driver.propose(driver.settle(state), take(draws.drawn, t), batch)
-            return driver.advance(state, take(draws.drawn, t), batch)
+                row = begin - segment.offset + t
+                batch = jax.tree.map(lambda rows: take(rows, row), segment.batches)
+                state = screened(stepper, state, batch) if isinstance(stepper, Method) else state
+            state = stepper.commit(state)
+            state = state if is_cut else stepper.refreshed(state)
+            return stepper.propose(state, take(draws.drawn, t), batch)
 
         return (in_groups if grouped else lax.fori_loop)(lower, upper, step, state)
 
-    take_steps = functools.partial(as_one_kernel, steps) if fuse else steps
+    take_steps = functools.partial(as_fused_loop, steps) if fuse else steps
 
     def chunk(carry: _Carry, begin: chex.Numeric, length: chex.Numeric) -> _Carry:
         draws = source.chunk(carry.state, begin)
-        if not in_legs:
+        if not is_cut:
             state = take_steps(carry.state, draws, begin, 0, length)
-            return _Carry(driver.between_chunks(state, length))
+            return _Carry(recomputed(stepper, state, length))
 
-        def leg(pair: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
+        def part(pair: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
             carry, lower = pair
             ahead = [period - (begin + lower) % period for period in periods]
             if stops is not None:
                 ahead.append(_next_stop(stops, carry) - (begin + lower))
             upper = lower + jnp.clip(jnp.stack(ahead).min(), 1, length - lower)
-            state = take_steps(driver.start_leg(carry.state), draws, begin, lower, upper)
-            carry = carry._replace(state=state)
+            state = stepper.upkeep(stepper.commit(carry.state))
+            carry = carry._replace(state=take_steps(state, draws, begin, lower, upper))
             if stops is not None:
-                carry = _recorded(driver, stops, carry, begin + upper)
+                carry = _recorded(stepper, stops, carry, begin + upper)
             return carry, upper
 
-        return lax.while_loop(lambda pair: pair[1] < length, leg, (carry, jnp.zeros((), int)))[0]
+        return lax.while_loop(lambda pair: pair[1] < length, part, (carry, zero))[0]
 
-    def partial_chunk(index: jax.Array, carry: _Carry) -> _Carry:
-        return chunk(carry, first + index * size, jnp.minimum(size, count - index * size))
+    def next_chunk(pair: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
+        carry, index = pair
+        return chunk(
+            carry, first + index * size, jnp.minimum(size, count - index * size)
+        ), index + 1
+
+    def goes_on(pair: tuple[_Carry, jax.Array]) -> jax.Array:
+        # The byte that is read changes, or the compiler would read it only once.
+        halted = False if segment.halt is None else take(segment.halt, pair[1] & 1) != 0
+        return (pair[1] < (count + size - 1) // size) & jnp.logical_not(halted)
 
     carry = _Carry(state) if stops is None else _blank_records(stops, state)
     if not differentiable:
-        return lax.fori_loop(0, (count + size - 1) // size, partial_chunk, carry)[:2]
+        return lax.while_loop(goes_on, next_chunk, (carry, zero))[0][:2]
     whole, rest = divmod(int(count), size)
     if whole:
         carry = lax.fori_loop(
             0, whole, lambda n, carry: chunk(carry, first + n * size, size), carry
         )
     return (chunk(carry, first + whole * size, rest) if rest else carry)[:2]
+
+
+def recomputed(stepper: Stepper, state: PyTree, since: chex.Numeric) -> PyTree:
+    """The state with the upkeep of its cache, for a loop that left it out in `since` steps."""
+    return stepper.recomputed(stepper.commit(state), since) if stepper.periods(state) else state
 
 
 def in_groups(
@@ -195,9 +213,9 @@ def _next_stop(stops: Stops, carry: _Carry) -> jax.Array:
     return jnp.where(carry.row < len(steps), take(steps, carry.row), jnp.iinfo(steps.dtype).max)
 
 
-def _recorded(driver: Driver, stops: Stops, carry: _Carry, done: jax.Array) -> _Carry:
+def _recorded(stepper: Stepper, stops: Stops, carry: _Carry, done: jax.Array) -> _Carry:
     """The carry with one more record, if the next stop is after `done` steps."""
-    state, due = driver.settle(carry.state), _next_stop(stops, carry) == done
+    state, due = stepper.commit(carry.state), _next_stop(stops, carry) == done
 
     def record(records: PyTree) -> PyTree:
         return jax.tree.map(lambda rows, x: put(rows, carry.row, x), records, stops.record(state))
@@ -206,11 +224,12 @@ def _recorded(driver: Driver, stops: Stops, carry: _Carry, done: jax.Array) -> _
 
 
 def conclude(
-    driver: Driver, state: PyTree, *, objective: bool = False
+    stepper: Stepper, state: PyTree, *, objective: bool = False
 ) -> tuple[jax.Array, jax.Array]:
-    """The error, or `objective`, and the code of a settled state. One that is not finite fails."""
-    x, code = driver.output(state)
-    error = driver.method.problem.value(x) if objective else driver.error(state, x)
+    """The error, or `objective`, and the code of a committed state. If not finite, it fails."""
+    x, code = stepper.read(state)
+    with stepper.as_stamped():
+        error = stepper.method.problem.value(x) if objective else stepper.error_at(state, x)
     error = as_scalar("A method's error", error)
     return error, jnp.where((code == OK) & ~jnp.isfinite(error), DIVERGED, code)
 

@@ -12,9 +12,8 @@ from jax.tree_util import Partial
 from sbmd_jax._base.arrays import PyTree, as_partial
 from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.pytree import Struct, static
-from sbmd_jax._base.stamps import Stamped, holds_foreign_code, stamp_of
-from sbmd_jax.engine.interface import Driver
-from sbmd_jax.kernel.core import BaseMethod
+from sbmd_jax._base.stamps import Stamped, holds_foreign_code
+from sbmd_jax.kernel.stepper import BaseMethod, Stepper
 
 #: A function of the state, or of the method and the state; or several by name.
 Trace = Callable[..., PyTree] | Mapping[str, Callable[..., PyTree]]
@@ -38,8 +37,8 @@ class _Metric(Struct):
             raise TypeError("trace must be a function, got None.")
         return cls(partial, not _accepts(function, 1) and _accepts(function, 2))
 
-    def __call__(self, driver: Driver, state: PyTree) -> PyTree:
-        return self.function(driver.method, state) if self.takes_method else self.function(state)
+    def __call__(self, stepper: Stepper, state: PyTree) -> PyTree:
+        return self.function(stepper.method, state) if self.takes_method else self.function(state)
 
 
 def _accepts(function: Callable[..., Any], count: int) -> bool:
@@ -56,26 +55,27 @@ class Metrics(Stamped):
     functions: _Metric | dict[str, _Metric]
 
     @classmethod
-    def of(cls, trace: Trace, driver: Driver, state: PyTree) -> Self:
+    def of(cls, trace: Trace, stepper: Stepper, state: PyTree) -> Self:
         """For this method, whose states have the shapes of `state`."""
         if isinstance(trace, Mapping):
             metrics = cls({name: _Metric.of(function) for name, function in trace.items()})
         else:
             metrics = cls(_Metric.of(trace))
-        if not holds_foreign_code(metrics):
-            return metrics
-        return metrics._replace(stamp=stamp_of("The trace", cls.__call__, metrics, driver, state))
+        return (
+            metrics.stamped(cls.__call__, stepper, state)
+            if holds_foreign_code(metrics)
+            else metrics
+        )
 
-    def __call__(self, driver: Driver, state: PyTree) -> PyTree:
-        if isinstance(self.functions, dict):
-            values = {name: metric(driver, state) for name, metric in self.functions.items()}
-            return jax.tree.map(jnp.asarray, values)
-        return jax.tree.map(jnp.asarray, self.functions(driver, state))
+    def __call__(self, stepper: Stepper, state: PyTree) -> PyTree:
+        with self.as_stamped():
+            values = jax.tree.map(lambda f: f(stepper, state), self.functions, is_leaf=callable)
+        return jax.tree.map(jnp.asarray, values)
 
-    def by_name(self, driver: Driver, state: PyTree) -> dict[str, jax.Array]:
+    def by_name(self, stepper: Stepper, state: PyTree) -> dict[str, jax.Array]:
         """The values as floats. One in a dict has its key for a name, and a lone one `trace`."""
         named = {}
-        for path, value in jax.tree.leaves_with_path(self(driver, state)):
+        for path, value in jax.tree.leaves_with_path(self(stepper, state)):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "trace"
             named[name] = value.astype(float)
         return named

@@ -9,28 +9,28 @@ from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, put, take
 from sbmd_jax._base.threefry import with_pure_draws
-from sbmd_jax._base.xla import Hinted, as_one_kernel, require_small
+from sbmd_jax._base.xla import Hinted, as_fused_loop, require_small
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.draws import VECTOR_CHUNK, seed_key
 from sbmd_jax.engine.job import Job, Outcome
-from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.settings import Settings
 
 
 @jax.jit
-def footprint(lanes: Lanes, key: jax.Array) -> tuple[PyTree, PyTree]:
+def footprint(settings: Settings, key: jax.Array) -> tuple[PyTree, PyTree]:
     """A state and a batch, for their shapes."""
 
     def one(job: Job) -> tuple[PyTree, PyTree]:
-        driver, x0 = job.instance(key)
-        state = loop.start(driver, key, jnp.ones((), int), x0)
-        return jax.tree.map(jnp.asarray, (state, driver.sample(key)))
+        stepper, x0 = job.instance(key)
+        state = loop.start(stepper, key, jnp.ones((), int), x0)
+        return jax.tree.map(jnp.asarray, (state, stepper.sample(key)))
 
-    return lanes.map(one)
+    return settings.map(one)
 
 
 @jax.jit
 def side_by_side(
-    lanes: Lanes,
+    settings: Settings,
     key: jax.Array,
     seeds: jax.Array,
     num_steps: chex.Numeric,
@@ -39,7 +39,7 @@ def side_by_side(
     """The outcomes of all `seeds`, under `vmap`."""
 
     def one(key: jax.Array) -> Outcome:
-        return lanes.map(
+        return settings.map(
             lambda job: job.outcome(key, num_steps, stops, longest=VECTOR_CHUNK, grouped=True)
         )
 
@@ -51,30 +51,31 @@ def side_by_side(
 
 @functools.partial(Hinted, scopes=("seeds", "steps"), static_argnames="longest")
 def in_turn(
-    lanes: Lanes,
+    settings: Settings,
     key: jax.Array,
     seeds: jax.Array,
     count: chex.Numeric,
     num_steps: chex.Numeric,
     stops: jax.Array | None,
+    halt: jax.Array,
     longest: int,
     fuse: str | bool,
 ) -> Outcome:
     """The outcomes of the first `count` of `seeds`, one after another.
 
-    If the problem is small, the loop over the seeds is one kernel, since starting and reading a
+    If the problem is small, the loop over the seeds is one fused loop, since starting and reading a
     state would otherwise cost as much as a hundred steps. If not, only the steps may be. `fuse`
     says which: `"seeds"`, `"steps"` or False.
     """
     if fuse == "seeds":
-        require_small(footprint.eval_shape(lanes, key)[0])
+        require_small(footprint.eval_shape(settings, key)[0])
 
     @functools.partial(jax.jit, inline=True)  # so that it is traced only once
     def outcome(slot: jax.Array) -> Outcome:
         run_key = seed_key(key, take(seeds, slot))
-        return lanes.map(
+        return settings.map(
             lambda job: job.outcome(
-                run_key, num_steps, stops, longest=longest, fuse=fuse == "steps"
+                run_key, num_steps, stops, halt=halt, longest=longest, fuse=fuse == "steps"
             )
         )
 
@@ -86,4 +87,4 @@ def in_turn(
 
     shapes = outcome.eval_shape(jnp.zeros((), int))
     results = jax.tree.map(lambda x: jnp.zeros((len(seeds), *x.shape), x.dtype), shapes)
-    return as_one_kernel(every, results) if fuse == "seeds" else every(results)
+    return as_fused_loop(every, results) if fuse == "seeds" else every(results)

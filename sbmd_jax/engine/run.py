@@ -1,9 +1,10 @@
 """One trajectory."""
 
 import bisect
+import functools
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +17,29 @@ from sbmd_jax._base.jax_compat import is_transformed
 from sbmd_jax._base.progress import progress_bar
 from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
+from sbmd_jax.engine.adapter import Adapter, Algorithm, stepper_of
 from sbmd_jax.engine.batches import Stream, is_stream, stacked
-from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
-from sbmd_jax.engine.loop import Span, Stops
+from sbmd_jax.engine.loop import Segment, Stops
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
+from sbmd_jax.kernel.method import Method
+from sbmd_jax.kernel.packing import Packing
+from sbmd_jax.kernel.rows import require_rows
 from sbmd_jax.kernel.status import EXHAUSTED, OK, Status
+from sbmd_jax.kernel.stepper import BaseMethod, Stepper
 
 #: Control returns to Python about this often, for the progress bar and for Ctrl-C.
 _SEGMENT_SECONDS = 0.2
 _TRACE_BYTES = 2**22
 
 
-class _Result(NamedTuple):
+class _Fields(NamedTuple):
     x: PyTree
     state: PyTree
     status: Status
     trace: PyTree
 
 
-class Result(_Result):
+class Result(_Fields):
     """What `run` returns.
 
     Attributes:
@@ -99,30 +104,31 @@ def run(
         >>> result.status, bool(jnp.abs(result.x - 0.5).max() < 0.01)
         (Status('ok'), True)
     """
-    driver, key = driver_of(method), as_key(key)
-    num_steps, x0 = driver.checked(num_steps, x0)
+    stepper, key = stepper_of(method), as_key(key)
+    num_steps, x0 = stepper.checked(num_steps, x0)
     steps = _steps_to_record(trace, trace_every, trace_at, num_steps)
     if trace is None and trace_at is not None:
         trace = {"error": _error_of}
-    stream = Stream(batches, driver.require_rows) if is_stream(batches) else None
+    check = functools.partial(_require_rows, stepper.method)
+    stream = Stream(batches, check) if is_stream(batches) else None
     if stream is not None:
         if is_transformed():
             raise TypeError("An iterator of batches cannot be traced. Stack them into arrays.")
-        driver = driver.given(stream.peek())
+        stepper = stepper.given(stream.peek())
     elif batches is not None:
-        batches = stacked(batches, num_steps, driver.require_rows)
-        driver = driver.given(jax.tree.map(lambda rows: rows[0], batches))
+        batches = stacked(batches, num_steps, check)
+        stepper = stepper.given(jax.tree.map(lambda rows: rows[0], batches))
     metrics = None
     if trace is not None:
-        metrics = Metrics.of(trace, driver, _start.eval_shape(driver, key, num_steps, x0))
+        metrics = Metrics.of(trace, stepper, _start.eval_shape(stepper, key, num_steps, x0))
     if is_transformed():
-        return _run_traced(driver, key, Span(0, num_steps, batches), x0, metrics, steps)
+        return _run_traced(stepper, key, Segment(0, num_steps, batches), x0, metrics, steps)
 
-    packing = driver.packing(x0) if metrics is None else None
+    packing = Packing.of(stepper, x0) if metrics is None and isinstance(stepper, Method) else None
     if packing is not None:
-        driver, x0 = driver._replace(held=packing.method), packing.pack(x0)
-    state = _start(driver, key, num_steps, x0)
-    recorder = None if metrics is None else _Recorder(driver, state, metrics, steps)
+        stepper, x0 = packing.method, packing.pack(x0)
+    state = _start(stepper, key, num_steps, x0)
+    recorder = None if metrics is None else _Recorder(stepper, state, metrics, steps)
     take_steps = _segment if recorder is None else recorder.segment
     done, stride, exhausted = 0, 4096, False
     with progress_bar(num_steps, "step", progress) as bar:
@@ -136,15 +142,15 @@ def run(
                 if exhausted := count == 0:
                     break
             began = time.perf_counter()
-            span = Span(first=done, count=count, batches=batches, offset=offset)
-            state, failed = take_steps(driver, state, key, span)
+            segment = Segment(first=done, count=count, batches=batches, offset=offset)
+            state, failed = take_steps(stepper, state, key, segment)
             done += count
             if failed:
                 break
             bar.update(count)
             pace = count / (time.perf_counter() - began)
             stride = int(np.clip(pace * _SEGMENT_SECONDS, 16, 64 * stride))
-    x, code, weighted = _finish(driver, state, exhausted)
+    x, code, weighted = _finish(stepper, state, exhausted)
     if not weighted and int(code) == OK:
         loop.warn_of_no_weight(num_steps)
     if packing is not None:
@@ -166,38 +172,47 @@ def _steps_to_record(
     return range(every, num_steps + 1, every)
 
 
+def _require_rows(method: Algorithm, batches: PyTree, steps: int) -> None:
+    if isinstance(method, BaseMethod):
+        require_rows(method, "batches", batches, steps)
+
+
 def _error_of(method: Algorithm, state: PyTree) -> jax.Array:
-    driver = Driver(method)
-    return driver.error(state, method.output(state))
+    return Adapter(method).error_at(state, method.output(state))
+
+
+def _has_failed(stepper: Stepper, state: PyTree) -> Any:
+    """Whether going on is known to be pointless. Only a `Method` can tell that cheaply."""
+    return isinstance(stepper, Method) and state.code != OK
 
 
 @jax.jit
-def _start(driver: Driver, key: jax.Array, num_steps: int, x0: PyTree) -> PyTree:
+def _start(stepper: Stepper, key: jax.Array, num_steps: int, x0: PyTree) -> PyTree:
     # Without weak types the state keeps its types from the first segment to the second.
-    state = loop.start(driver, key, num_steps, x0)
+    state = loop.start(stepper, key, num_steps, x0)
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.asarray(leaf).dtype), state)
 
 
 def _plain_segment(
-    driver: Driver, state: PyTree, key: jax.Array, span: Span, *, fuse: bool
+    stepper: Stepper, state: PyTree, key: jax.Array, segment: Segment, *, fuse: bool
 ) -> tuple[PyTree, jax.Array]:
-    state = driver.settle(loop.advance(driver, state, key, span, fuse=fuse))
-    return state, driver.failed(state)
+    state = stepper.commit(loop.advance(stepper, state, key, segment, fuse=fuse))
+    return state, _has_failed(stepper, state)
 
 
 def _recorded_segment(
-    driver: Driver,
+    stepper: Stepper,
     state: PyTree,
     key: jax.Array,
-    span: Span,
+    segment: Segment,
     metrics: Metrics,
     steps: jax.Array,
     *,
     fuse: bool,
 ) -> tuple[PyTree, jax.Array, PyTree]:
-    stops = Stops(steps, lambda state: metrics(driver, state))
-    state, records = loop.advance_recording(driver, state, key, span, stops, fuse=fuse)
-    return state, driver.failed(state), records
+    stops = Stops(steps, lambda state: metrics(stepper, state))
+    state, records = loop.advance_recording(stepper, state, key, segment, stops, fuse=fuse)
+    return state, _has_failed(stepper, state), records
 
 
 _segment = Hinted(_plain_segment, donate_argnums=1)
@@ -208,9 +223,9 @@ class _Recorder:
     """Collects a trace on the host, a buffer of records at a time."""
 
     def __init__(
-        self, driver: Driver, state: PyTree, metrics: Metrics, steps: Sequence[int]
+        self, stepper: Stepper, state: PyTree, metrics: Metrics, steps: Sequence[int]
     ) -> None:
-        shapes = jax.eval_shape(Metrics.__call__, metrics, driver, state)
+        shapes = jax.eval_shape(Metrics.__call__, metrics, stepper, state)
         self._rows = int(np.clip(_TRACE_BYTES // max(num_bytes(shapes), 1), 1, 4096))
         self._metrics, self._steps = metrics, steps
         self._pieces = [jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), shapes)]
@@ -225,12 +240,12 @@ class _Recorder:
         return min(count, coming[-1] - done) if len(coming) == self._rows else count
 
     def segment(
-        self, driver: Driver, state: PyTree, key: jax.Array, span: Span
+        self, stepper: Stepper, state: PyTree, key: jax.Array, segment: Segment
     ) -> tuple[PyTree, jax.Array]:
-        coming, end = self._coming(int(span.first)), int(span.first + span.count)
+        coming, end = self._coming(int(segment.first)), int(segment.first + segment.count)
         steps = np.full(self._rows, end + 1)
         steps[: len(coming)] = coming
-        state, failed, records = _recording(driver, state, key, span, self._metrics, steps)
+        state, failed, records = _recording(stepper, state, key, segment, self._metrics, steps)
         reached = bisect.bisect_right(coming, end)
         self._pieces.append(jax.tree.map(lambda rows: np.asarray(rows)[:reached].copy(), records))
         return state, failed
@@ -240,36 +255,36 @@ class _Recorder:
 
 
 @jax.jit
-def _finish(driver: Driver, state: PyTree, exhausted: bool) -> tuple[PyTree, jax.Array, jax.Array]:
-    x, code = driver.output(state)
-    return x, jnp.where((code == OK) & exhausted, EXHAUSTED, code), driver.is_weighted(state)
+def _finish(stepper: Stepper, state: PyTree, exhausted: bool) -> tuple[PyTree, jax.Array, Any]:
+    x, code = stepper.read(state)
+    return x, jnp.where((code == OK) & exhausted, EXHAUSTED, code), stepper.is_weighted(state)
 
 
 def _run_traced(
-    driver: Driver,
+    stepper: Stepper,
     key: jax.Array,
-    span: Span,
+    segment: Segment,
     x0: PyTree,
     metrics: Metrics | None,
     steps: Sequence[int],
 ) -> Result:
     """The same run as one program: where it can, as scans, which reverse mode needs."""
-    num_steps = int(span.count)
-    state, records, done = loop.start(driver, key, num_steps, x0), None, 0
+    num_steps = int(segment.count)
+    state, records, done = loop.start(stepper, key, num_steps, x0), None, 0
     if metrics is not None and isinstance(steps, range):
 
-        def leg(state: PyTree, begin: jax.Array) -> tuple[PyTree, PyTree]:
-            part = span._replace(first=begin, count=steps.step)
-            state = driver.settle(loop.advance(driver, state, key, part))
-            return state, metrics(driver, state)
+        def stretch(state: PyTree, begin: jax.Array) -> tuple[PyTree, PyTree]:
+            part = segment._replace(first=begin, count=steps.step)
+            state = stepper.commit(loop.advance(stepper, state, key, part))
+            return state, metrics(stepper, state)
 
         done = steps[-1]
-        state, records = lax.scan(leg, state, jnp.arange(0, done, steps.step))
+        state, records = lax.scan(stretch, state, jnp.arange(0, done, steps.step))
     elif metrics is not None:
-        stops = Stops(jnp.asarray(steps), lambda state: metrics(driver, state))
-        state, records = loop.advance_recording(driver, state, key, span, stops)
+        stops = Stops(jnp.asarray(steps), lambda state: metrics(stepper, state))
+        state, records = loop.advance_recording(stepper, state, key, segment, stops)
         done = num_steps
-    rest = span._replace(first=done, count=num_steps - done)
-    state = driver.settle(loop.advance(driver, state, key, rest))
-    x, code = driver.output(state)
+    rest = segment._replace(first=done, count=num_steps - done)
+    state = stepper.commit(loop.advance(stepper, state, key, rest))
+    x, code = stepper.read(state)
     return _result(x, state, code, records, steps)

@@ -16,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._base.arrays import PyTree, num_bytes, same_structure
+from sbmd_jax._base.arrays import PyTree, aligned_zeros, num_bytes, same_structure
+from sbmd_jax._base.jax_compat import is_debugging
 from sbmd_jax.engine import loop, programs
 from sbmd_jax.engine.cores import available_memory, in_slices, most_that_fit, num_cores
 from sbmd_jax.engine.draws import CHUNK, SHORT_CHUNK, VECTOR_CHUNK
 from sbmd_jax.engine.job import Job, Outcome
-from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.engine.tiles import Tiles, UnsupportedError
 
 #: The most seeds in one call that takes them in turn, and the most bytes of their results.
@@ -33,10 +34,10 @@ _FIRST_STEPS = 2**17
 
 
 class SeedRunner:
-    """Computes the outcome of `run(method, fold_in(key, seed), num_steps)` in each lane.
+    """Computes the outcome of `run(method, fold_in(key, seed), num_steps)` in each setting.
 
     Args:
-        lanes: The jobs.
+        settings: The jobs.
         key: The study's key.
         num_seeds: How many seeds there are to run.
         horizons: The numbers of steps.
@@ -46,7 +47,7 @@ class SeedRunner:
         devices: The devices to use; by default all local ones.
 
     Attributes:
-        width: The number of lanes.
+        width: The number of settings.
         tiles: What runs the seeds in SIMD lanes, or None while XLA runs them.
 
     Raises:
@@ -55,7 +56,7 @@ class SeedRunner:
 
     def __init__(
         self,
-        lanes: Lanes,
+        settings: Settings,
         key: jax.Array,
         num_seeds: int,
         horizons: Sequence[int],
@@ -69,15 +70,16 @@ class SeedRunner:
             vectorize,
             vectorize or (vectorize is None and not self._on_cpu),
         )
-        self._lanes, self._key, self._trace_steps = lanes, key, trace_steps
+        self._settings, self._key, self._trace_steps = settings, key, trace_steps
         self._num_seeds, self._horizons = num_seeds, horizons
-        self.job, self.width = lanes.job, lanes.width
+        self.job, self.width = settings.job, settings.width
         self.tiles: Tiles | None = None
+        self._halt = aligned_zeros((64,), np.uint8)
 
-        footprint = programs.footprint.eval_shape(lanes, key)
-        record = None if trace_steps is None else _record.eval_shape(lanes, key)
+        footprint = programs.footprint.eval_shape(settings, key)
+        record = None if trace_steps is None else _record.eval_shape(settings, key)
         points = 0 if trace_steps is None else len(trace_steps)
-        result_bytes = points * num_bytes(record) + 9 * lanes.width
+        result_bytes = points * num_bytes(record) + 9 * settings.width
         self._slots = int(np.clip(_CALL_BYTES // result_bytes, 1, _SLOTS))
         self._seed_bytes = run_bytes(*footprint) + 2 * result_bytes
         self._memory = min(map(available_memory, self._devices))
@@ -93,6 +95,8 @@ class SeedRunner:
             return f"vectorize={self._asked} was asked for"
         if not self._on_cpu:
             return "the devices are no CPUs"
+        if is_debugging():
+            return "JAX is set to debug"
         size = None if insist else (self._num_seeds, self._horizons)
         try:
             self.tiles = Tiles(*self._inputs[0], self._trace_steps, size)
@@ -113,20 +117,25 @@ class SeedRunner:
         traced: bool = False,
         on_progress: Callable[[int], object] = lambda steps: None,
     ) -> Outcome:
-        """The outcomes of some seeds, as arrays of seeds x lanes. With none it only compiles."""
+        """The outcomes of some seeds, as arrays of seeds x settings. With none it only compiles."""
         together = self.tiles.lanes if self.tiles else 1
         units, places = np.unique(seeds // together, return_inverse=True)
         most = self.tiles.capacity if self.tiles else self._slots
         share = -(-len(units) // len(self._inputs))
         sizes = max(min(_FIRST_STEPS // (num_steps * self.width), share, most), 1), most
         steps = num_steps * self.width * len(seeds) / max(len(units), 1)
-        outcome = in_slices(
-            functools.partial(self._compute, num_steps=num_steps, traced=traced),
-            units,
-            len(self._inputs),
-            (self._abreast, self._abreast) if self._vectorize else sizes,
-            lambda count: on_progress(int(count * steps)),
-        )
+        compute = functools.partial(self._compute, num_steps=num_steps, traced=traced)
+        if not len(seeds):
+            return jax.tree.map(lambda rows: rows[:, 0], compute(0, units))
+        if self._vectorize:
+            sizes = self._abreast, self._abreast
+        try:
+            outcome = in_slices(
+                compute, units, len(self._inputs), sizes, lambda n: on_progress(int(n * steps))
+            )
+        except BaseException:  # Such as Ctrl-C, which must not wait for the runs in flight.
+            self._halt[:] = 1
+            raise
         return jax.tree.map(lambda rows: rows[places, seeds % together], outcome)
 
     def seconds_per_step(self, num_steps: int) -> float:
@@ -143,9 +152,9 @@ class SeedRunner:
         return min(first, seconds()) / count / (self.full_load // len(self._inputs))
 
     @functools.cached_property
-    def _inputs(self) -> list[tuple[Lanes, jax.Array]]:
+    def _inputs(self) -> list[tuple[Settings, jax.Array]]:
         """The arguments of the compiled programs, for each worker thread."""
-        copies = [jax.device_put((self._lanes, self._key), device) for device in self._devices]
+        copies = [jax.device_put((self._settings, self._key), device) for device in self._devices]
         count = min(max(num_cores(), len(copies)), self._memory // self._seed_bytes)
         return [
             copies[worker % len(copies)] for worker in range(count if self._on_cpu else len(copies))
@@ -158,7 +167,7 @@ class SeedRunner:
         def compiled(count: int) -> jax.stages.Compiled:
             seeds = np.zeros(count, np.uint32)
             return programs.side_by_side.lower(
-                *self._inputs[0], seeds, 0, self._trace_steps
+                *self._inputs[0], seeds, 1, self._trace_steps
             ).compile()
 
         workers = len(self._inputs)
@@ -169,11 +178,11 @@ class SeedRunner:
         return most_that_fit(compiled, wanted, room)
 
     def _compute(self, worker: int, units: np.ndarray, num_steps: int, traced: bool) -> Outcome:
-        """One call's tiles or seeds, as units x their seeds x lanes."""
+        """One call's tiles or seeds, as units x their seeds x settings."""
         if self.tiles:
-            return self.tiles.compute(units, num_steps, traced)
+            return self.tiles.compute(units, num_steps, traced, self._halt)
         inputs, count = self._inputs[worker], len(units)
-        num_steps = num_steps if count else 0  # That only compiles.
+        num_steps = num_steps if count else 1  # That only compiles.
         seeds = np.zeros(self._abreast if self._vectorize else self._slots, np.uint32)
         seeds[:count] = units
         stops = self._trace_steps
@@ -183,12 +192,14 @@ class SeedRunner:
             outcome = programs.side_by_side(*inputs, seeds, num_steps, stops)
         else:
             chunk = SHORT_CHUNK if max(self._horizons) < 2 * CHUNK else CHUNK
-            outcome = programs.in_turn(*inputs, seeds, count, num_steps, stops, longest=chunk)
+            outcome = programs.in_turn(
+                *inputs, seeds, count, num_steps, stops, self._halt, longest=chunk
+            )
         outcome = outcome if traced else outcome._replace(traces={})
         return jax.tree.map(lambda rows: np.asarray(rows)[:count, None], outcome)
 
 
-class HostedRunner:
+class PythonRunner:
     """A `SeedRunner` for a job whose functions JAX cannot trace: they are called for each seed."""
 
     tiles = None
@@ -207,9 +218,9 @@ class HostedRunner:
         self._first = self._runner(0)
 
     def _runner(self, seed: int) -> SeedRunner:
-        lanes = Lanes.of([self._job.fixed(jax.random.fold_in(self._key, seed))])
+        settings = Settings.of([self._job.fixed(jax.random.fold_in(self._key, seed))])
         return SeedRunner(
-            lanes, self._key, 1, self._horizons, self._trace_steps, False, self._devices
+            settings, self._key, 1, self._horizons, self._trace_steps, False, self._devices
         )
 
     def use_simd(self, insist: bool = False) -> str:
@@ -234,7 +245,7 @@ class HostedRunner:
         return self._first.seconds_per_step(num_steps)
 
 
-Runner = SeedRunner | HostedRunner
+Runner = SeedRunner | PythonRunner
 
 
 def _warn_of_closures(first: Job, second: Job) -> None:
@@ -247,7 +258,9 @@ def _warn_of_closures(first: Job, second: Job) -> None:
 
 
 def checked_devices(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
-    """The argument `devices`, which by default stands for all local ones."""
+    """The argument `devices`, which by default stands for JAX's default device, or all."""
+    if devices is None and (default := jax.default_device.value) is not None:
+        devices = jax.local_devices(backend=default) if isinstance(default, str) else [default]
     listed = list(jax.local_devices() if devices is None else devices)
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise ValueError(f"devices must be a list of JAX devices, got {devices!r}.")
@@ -260,11 +273,11 @@ def run_bytes(state: PyTree, batch: PyTree) -> int:
 
 
 @jax.jit
-def _record(lanes: Lanes, key: jax.Array) -> PyTree:
+def _record(settings: Settings, key: jax.Array) -> PyTree:
     """What is recorded at one step, for its shapes."""
 
     def one(job: Job) -> PyTree:
-        driver, x0 = job.instance(key)
-        return job.record(driver, loop.start(driver, key, jnp.ones((), int), x0))
+        stepper, x0 = job.instance(key)
+        return job.record(stepper, loop.start(stepper, key, jnp.ones((), int), x0))
 
-    return lanes.map(one)
+    return settings.map(one)

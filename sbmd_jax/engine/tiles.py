@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._base.arrays import PyTree, num_bytes, put, take
+from sbmd_jax._base.arrays import PyTree, aligned_zeros, num_bytes, put, take
 from sbmd_jax.engine.flat import SEED, First, first_of_settings, share_draws, shared_data
 from sbmd_jax.engine.job import Outcome
-from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.engine.simd.code import UnsupportedError
 from sbmd_jax.engine.simd.kernel import Arrays, Kernel
 from sbmd_jax.engine.simd.machine import Machine
@@ -31,8 +31,9 @@ _SHORTEST_PERIOD = 256
 _FEWEST_SEEDS = 16
 #: The states of a tile share one cache, so each may have this many bytes.
 _MOST_BYTES = 2**18
-#: XLA starts and reads a state more slowly in a tile. Beyond a few bytes, steps must repay that.
-_FEW_BYTES, _BYTES_PER_STEP = 1024, 16
+#: XLA starts and reads a state more slowly in a tile. Beyond a few bytes, the instructions of
+#: the steps must repay that. Drawing counts for some, however cheap a step is.
+_FEW_BYTES, _WORK_PER_BYTE, _LEAST_WORK = 1024, 25, 400
 #: The check against XLA looks at steps up to this one.
 _CHECKED_STEPS = 128
 
@@ -58,7 +59,7 @@ class Tiles:
 
     def __init__(
         self,
-        settings: Lanes,
+        settings: Settings,
         key: jax.Array,
         trace_steps: np.ndarray | None,
         size: tuple[int, Sequence[int]] | None = None,
@@ -70,24 +71,30 @@ class Tiles:
         state_bytes = num_bytes(first.own) // settings.width
         if state_bytes > _MOST_BYTES:
             raise UnsupportedError(f"a state of {state_bytes:,} bytes is too large to gain")
+        self._settings, self._key, self._trace_steps = settings, key, trace_steps
+        self._data, known = shared_data(settings.job, settings.stacked, key), first.program.compiled
+        compiled = _once(known, machine, lambda: _Compiled(machine, first, settings, key))
         if size is not None:
             visits = 2 * len(size[1]) + (0 if trace_steps is None else len(trace_steps))
-            if state_bytes > _FEW_BYTES + _BYTES_PER_STEP * sum(size[1]) / visits:
+            work = max(compiled.kernel.work, _LEAST_WORK) * sum(size[1]) / visits
+            if state_bytes > _FEW_BYTES + work / _WORK_PER_BYTE:
                 raise UnsupportedError("the runs are too short for their state and their traces")
-        if machine not in first.program.compiled:
-            first.program.compiled[machine] = _checked(machine, first, settings, key)
-        if isinstance(compiled := first.program.compiled[machine], str):
-            raise UnsupportedError(compiled)
         self._compiled, self.lanes, self.capacity = compiled, machine.lanes, compiled.capacity
-        self._settings, self._key, self._trace_steps = settings, key, trace_steps
-        self._data = shared_data(settings.job, settings.stacked, key)
         if first.periods and size is not None:
             period = min(compiled.start(settings, key, np.arange(1), 1)[1])
             if period < _SHORTEST_PERIOD:
                 raise UnsupportedError(f"work on all blocks falls due every {period} steps")
+        _once(known, (machine, "checked"), self._check)
 
-    def compute(self, tiles: np.ndarray, num_steps: int, traced: bool) -> Outcome:
-        """The outcomes of some tiles, as tiles x lanes x settings."""
+    def _check(self) -> None:
+        compiled, data = self._compiled, self._data
+        buffers, periods = compiled.start(self._settings, self._key, np.arange(1), _CHECKED_STEPS)
+        buffers = compiled.upkeep(buffers, data, 1) if periods else buffers
+        if not compiled.kernel.agrees(buffers, data, _CHECKED_STEPS):
+            raise ArithmeticError("a step differed from XLA's by more than rounding")
+
+    def compute(self, tiles: np.ndarray, num_steps: int, traced: bool, halt: np.ndarray) -> Outcome:
+        """The outcomes of some tiles, as tiles x lanes x settings. Setting `halt` spoils them."""
         compiled, count = self._compiled, len(tiles)
         buffers, periods = compiled.start(self._settings, self._key, tiles, num_steps)
         take_steps = compiled.stepper(buffers, self._data, count)
@@ -95,10 +102,10 @@ class Tiles:
         stops = points if points[-1:] == [num_steps] else [*points, num_steps]
         # A call of XLA takes long to begin, so it reads copies from as many stops as it can hold.
         at_once = min(self.capacity // count, len(stops)) if count else len(stops)
-        copies = list(map(_aligned, buffers)) if at_once > 1 else []
+        copies = [aligned_zeros(x.shape, x.dtype) for x in buffers] if at_once > 1 else []
         parts, done = [], 0
         for number, stop in enumerate(stops):
-            while count and done < stop:
+            while count and done < stop and not halt[0]:
                 if any(done % period == 0 for period in periods):
                     buffers = compiled.upkeep(buffers, self._data, count)
                     take_steps = compiled.stepper(buffers, self._data, count)
@@ -125,7 +132,7 @@ class Tiles:
 class _Compiled:
     """A program's kernel, and XLA's programs around it, on buffers of tiles x settings x tile."""
 
-    def __init__(self, machine: Machine, first: First, settings: Lanes, key: jax.Array) -> None:
+    def __init__(self, machine: Machine, first: First, settings: Settings, key: jax.Array) -> None:
         shared = share_draws(settings, key, first.program.traced)
         self._program, self._width = first.program, settings.width
         self._groups = 1 if shared else settings.width
@@ -144,7 +151,7 @@ class _Compiled:
         self._read = jax.jit(self._look)
 
     def start(
-        self, settings: Lanes, key: jax.Array, tiles: np.ndarray, num_steps: int
+        self, settings: Settings, key: jax.Array, tiles: np.ndarray, num_steps: int
     ) -> tuple[Arrays, list[int]]:
         """The buffers of these tiles, and the periods of their upkeep."""
         slots = np.zeros(self.capacity, np.uint32)
@@ -165,7 +172,7 @@ class _Compiled:
         return jax.tree.map(lambda rows: np.asarray(rows)[:count].swapaxes(1, 2), outcome)
 
     def _start(
-        self, settings: Lanes, key: jax.Array, tiles: jax.Array, count: int, num_steps: int
+        self, settings: Settings, key: jax.Array, tiles: jax.Array, count: int, num_steps: int
     ) -> PyTree:
         def one(seed: jax.Array) -> PyTree:
             first = first_of_settings(settings, key, seed, num_steps, self._program.traced)
@@ -209,29 +216,18 @@ def _each(function: Callable[[PyTree], PyTree], count: Any, rows: PyTree) -> PyT
     return lax.fori_loop(jnp.zeros((), int), count, one, blank)
 
 
-def _aligned(like: np.ndarray) -> np.ndarray:
-    """An array that starts a cache line, so that XLA reads it without a copy."""
-    room = np.empty(like.nbytes + 64, np.uint8)
-    first = -room.ctypes.data % 64
-    return room[first : first + like.nbytes].view(like.dtype).reshape(like.shape)
-
-
-def _checked(machine: Machine, first: First, settings: Lanes, key: jax.Array) -> _Compiled | str:
-    """The compiled program once it has agreed with XLA, or else why it is not to be used."""
-    try:
-        compiled = _Compiled(machine, first, settings, key)
-        data = shared_data(settings.job, settings.stacked, key)
-        buffers, periods = compiled.start(settings, key, np.arange(1), _CHECKED_STEPS)
-        if periods:
-            buffers = compiled.upkeep(buffers, data, 1)
-        if compiled.kernel.agrees(buffers, data, _CHECKED_STEPS):
-            return compiled
-        reason = "a step in the SIMD lanes differed from XLA's by more than rounding"
-    except UnsupportedError as declined:
-        return str(declined)
-    except RecursionError:
-        return "a step has too many operations"
-    except Exception as fault:  # If it is the method's own, XLA will meet it too, and raise it.
-        reason = f"compiling for the SIMD lanes failed with {fault!r}"
-    warnings.warn(f"XLA runs this study, more slowly, since {reason}.", stacklevel=2)
-    return reason
+def _once(known: dict[Any, Any], name: Any, attempt: Callable[[], Any]) -> Any:
+    """What `attempt` gave the first time. If that failed, the lanes decline from then on."""
+    if name not in known:
+        try:
+            known[name] = attempt()
+        except UnsupportedError as declined:
+            known[name] = str(declined)
+        except RecursionError:
+            known[name] = "a step has too many operations"
+        except Exception as fault:  # If it is the method's own, XLA will meet it too, and raise it.
+            known[name] = f"the lanes failed with {fault!r}"
+            warnings.warn(f"XLA runs this study, more slowly, since {known[name]}.", stacklevel=2)
+    if isinstance(known[name], str):
+        raise UnsupportedError(known[name])
+    return known[name]

@@ -13,12 +13,12 @@ from sbmd_jax._base.arrays import PyTree, as_partial, is_traced
 from sbmd_jax._base.checks import require
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel.averaging import Sum, half_to_the
-from sbmd_jax.kernel.core import failing
 from sbmd_jax.kernel.covered import covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step, Wrapper
 from sbmd_jax.kernel.state import State, for_each_run
 from sbmd_jax.kernel.status import DIVERGED
+from sbmd_jax.kernel.stepper import failing
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.oracles import as_scalar
 from sbmd_jax.theory.algorithm1 import noise_scale, noise_variance
@@ -190,13 +190,6 @@ class Certified(Method):
     rule: LinearModel
     loss_noise: float | None = None
     averages_gradient_points = False
-
-    def exercise(self) -> list[PyTree]:
-        """Call the rule and the loss once."""
-        if self.rule.loss is None:
-            return super().exercise()
-        batch = None if self.problem.sample is None else self.problem.sample(jax.random.key(0))
-        return [super().exercise(), self.rule.loss(self.problem.blocks.zeros(), batch)]
 
     @for_each_run
     def certificate(self, state: State, probability: float | None = None) -> Certificate:

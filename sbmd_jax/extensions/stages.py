@@ -99,7 +99,7 @@ class Staged(Method):
         """The step counts at which the output changes."""
         return self.rule.exact_ends
 
-    def unchecked_init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
+    def start(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
         x = self.first_point()
         return self.begin(jnp.int32(0), x, self.first_extra(key, x))
 

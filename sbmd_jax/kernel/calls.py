@@ -1,5 +1,6 @@
 """The kernel's calls of a rule, each with a check of what comes back that names a fault's cause."""
 
+import functools
 from typing import NamedTuple
 
 import chex
@@ -10,7 +11,6 @@ import numpy as np
 from sbmd_jax._base.arrays import PyTree, is_traced
 from sbmd_jax._base.checks import as_count
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step, Wrapper
-from sbmd_jax.problem.families import Family
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.partition import Partition
 
@@ -122,40 +122,35 @@ def check_rule(rule: Rule) -> None:
 def needs_of(rule: Rule, blocks: Partition) -> Needs:
     """Try the rule on a block of each kind, so that a fault shows before any run."""
     asked: list[dict[str, chex.Numeric]] = []
-    jax.eval_shape(lambda rule, blocks: rehearse(rule, blocks, asked), rule, blocks)
+
+    def try_on(rule: Rule, blocks: Partition) -> None:
+        count = jnp.ones((), int)
+        step, shared = schedule(rule, init(rule, jax.random.key(0), count), count)
+        for family in blocks.families:
+            x = jnp.zeros(family.shape, blocks.dtype_of(family))
+            own, (geometry, penalty) = init_block(rule, x), family.at(0)
+            dual = x if geometry.stores_dual else None
+            exponent = jnp.int32(0) if rule.rescaled else None
+            oracle = functools.partial(note, x, own)
+            block = DrawnBlock(
+                x, jnp.int32(0), jnp.ones(()), geometry, penalty, dual, exponent, oracle
+            )
+            update(rule, step, shared, block, own)
+            output(rule, shared, x, own)
+            refresh(rule, shared, x, x, own)
+
+    def note(x: jax.Array, own: PyTree, factors: dict[str, chex.Numeric]) -> jax.Array:
+        for name, factor in factors.items():
+            _check_sequence(name, factor, x if name == "x" else sequence(own, name), x)
+        asked.append(factors)
+        return x
+
+    jax.eval_shape(try_on, rule, blocks)
     names = {name for factors in asked for name in factors}
     sequences = tuple(sorted(names - {"x"})) if names else None
     # Calls at the iterate are one and the same computation.
     count = sum(map(bool, asked)) // len(blocks.families) + ({} in asked)
     return Needs(sequences, max(count, 1))
-
-
-def rehearse(
-    rule: Rule, blocks: Partition, asked: list[dict[str, chex.Numeric]] | None = None
-) -> list[PyTree]:
-    """Call each method of the rule once. `asked` collects the arguments of `block.grad`."""
-    count = jnp.ones((), int)
-    first = init(rule, jax.random.key(0), count)
-    step, shared = schedule(rule, first, count)
-
-    def on_family(family: Family) -> list[PyTree]:
-        x = jnp.zeros(family.shape, blocks.dtype_of(family))
-        own, (geometry, penalty) = init_block(rule, x), family.at(0)
-
-        def oracle(factors: dict[str, chex.Numeric]) -> jax.Array:
-            for name, factor in factors.items():
-                _check_sequence(name, factor, x if name == "x" else sequence(own, name), x)
-            if asked is not None:
-                asked.append(factors)
-            return x * jnp.asarray(sum(factors.values()), x.dtype)
-
-        dual = x if geometry.stores_dual else None
-        exponent = jnp.int32(0) if rule.rescaled else None
-        block = DrawnBlock(x, jnp.int32(0), jnp.ones(()), geometry, penalty, dual, exponent, oracle)
-        moved = update(rule, step, shared, block, own)
-        return [moved, output(rule, shared, x, own), refresh(rule, shared, x, x, own)]
-
-    return [first, step, shared, *map(on_family, blocks.families)]
 
 
 def _check_sequence(name: str, factor: chex.Numeric, field: jax.Array | None, x: jax.Array) -> None:

@@ -1,31 +1,42 @@
 """A method, and `from_rule`, which makes one."""
 
+import dataclasses
 import functools
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.arrays import PyTree, all_finite, is_traced
 from sbmd_jax._base.checks import as_count, as_key, require
+from sbmd_jax._base.pytree import static
+from sbmd_jax._base.stamps import holds_foreign_code
 from sbmd_jax._base.threefry import with_unrolled_keys
+from sbmd_jax.geometry.base import Geometry
+from sbmd_jax.kernel import calls, upkeep
 from sbmd_jax.kernel.calls import check_rule
-from sbmd_jax.kernel.core import Core, failing
+from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.kernel.orders import checked_probabilities, make_order
+from sbmd_jax.kernel.orders import Order, checked_probabilities, make_order
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.rule import Rule
-from sbmd_jax.kernel.state import State, for_each_run, require_one_run
-from sbmd_jax.kernel.status import INVALID_STEP, Status
+from sbmd_jax.kernel.state import Record, State, first_state, for_each_run, require_one_run
+from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, Status
+from sbmd_jax.kernel.step import commit, propose
+from sbmd_jax.kernel.stepper import BaseMethod, failing
 from sbmd_jax.kernel.weights import Averaging, reweighted
+from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory import tails
 from sbmd_jax.theory.planning import Plan, make_plan
-from sbmd_jax.theory.symbols import Symbols
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
 def from_rule(
@@ -74,7 +85,7 @@ def from_rule(
     )
 
 
-class Method(Core):
+class Method(BaseMethod):
     """A rule on one problem, as made by `nonsmooth`, `composite`, `from_rule` and their kin.
 
     It is a pytree, and `init`, `sample`, `step`, `update`, `iterate`, `output`, `status` and
@@ -84,6 +95,30 @@ class Method(Core):
         problem: The problem.
         name: The name of the function or the rule that made the method.
     """
+
+    rule: Rule
+    order: Order
+    #: Whether the output is the weighted average, and not that of the rule.
+    averaging: bool = static(default=True)
+    #: What the rule asks of the oracle.
+    needs: calls.Needs = dataclasses.field(
+        default=calls.Needs(), init=False, metadata={"static": True}
+    )
+
+    def __post_init__(self) -> None:
+        rule, problem = self.rule, self.problem
+        if rule.defines("init_block") or holds_foreign_code(rule):
+            self._set(needs=calls.needs_of(rule, problem.blocks))
+        self._set(stamp=self.restamped().stamp)
+        if self.needs.sequences is not None and not problem.oracle.affine:
+            cache = jax.eval_shape(lambda: problem.oracle.refresh(problem.blocks.zeros()))
+            if cache is not None:
+                warnings.warn(
+                    f"{self.name} takes gradients away from the iterate, so each step recomputes "
+                    f"the whole cache of {type(problem.oracle).__name__}. If the cache is an "
+                    "affine function of x, set affine = True in that class.",
+                    stacklevel=4,
+                )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_rule" in state:  # In older pickles these two were fields of the method.
@@ -228,9 +263,133 @@ class Method(Core):
             has_floor=self.rule.has_noise_floor and not varies,
         )
 
+    # The members of a `Stepper`, and what the extensions build on
+
+    @property
+    def averages_gradient_points(self) -> bool:
+        """Whether the output is a weighted average of the points where gradients were taken."""
+        return self.averaging and not self.rule.weighs_result and self.needs.sequences is None
+
+    def checked(self, num_steps: chex.Numeric, x0: PyTree) -> tuple[chex.Numeric, PyTree]:
+        num_steps, x0 = super().checked(num_steps, x0)
+        if not is_traced(num_steps):
+            self.rule.check(int(num_steps))
+        return num_steps, x0
+
+    def cost(self) -> Cost:
+        cost, blocks = super().cost(), self.problem.blocks
+        sizes = np.empty(blocks.num_blocks)
+        for number, family in enumerate(blocks.families):
+            sizes[blocks.numbers(number)] = math.prod(family.shape)
+        share = np.sum(np.asarray(self.order.probabilities) * sizes) / sizes.sum()
+        cost = cost._replace(per_step=float(cost.per_step * share * self.needs.num_gradients))
+        if self.rule.period is None:
+            return cost
+        known = 1.0 if self.problem.sample is None else self.problem.oracle.exact_passes
+        return cost._replace(
+            period=int(self.rule.period), per_refresh=self.rule.refresh_cost or known
+        )
+
+    def warn_of_noise(self) -> None:
+        constants = self.problem.constants
+        unknown = self.problem.sample is None and constants.sigma is None
+        if unknown and self.rule.uses_sigma and constants.L is not None:
+            warnings.warn(
+                f"The problem has no sample and no sigma, so {self.name} takes its gradients for "
+                "exact, in its default step and in its bound. If these batches bring noise, pass "
+                "Constants(sigma=...); if they do not, pass sigma=0.",
+                stacklevel=3,
+            )
+
+    def start(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
+        horizon = jnp.asarray(num_steps).astype(int)
+        with self.as_stamped():
+            return first_state(
+                self.problem,
+                self.rule,
+                self.problem.blocks.start() if x0 is None else x0,
+                calls.init(self.rule, jax.random.fold_in(key, 0), horizon),
+                averaging=self.averaging,
+                sequences=self.needs.sequences,
+                order_seed=self.order.seed(jax.random.fold_in(key, 1)),
+            )
+
+    def draw(self, key: jax.Array, steps: jax.Array, state: State) -> jax.Array:
+        return self.order.draw(key, steps, state.order_seed)
+
+    def commit(self, state: State) -> State:
+        with self.as_stamped():
+            return commit(self.problem, state)
+
+    def periods(self, state: State) -> list[jax.Array]:
+        periods = (upkeep.cache_period(self.problem, state), self.rule.period)
+        return [jnp.asarray(period).astype(int) for period in periods if period is not None]
+
+    def recomputed(self, state: State, since: chex.Numeric = 1) -> State:
+        with self.as_stamped():
+            return upkeep.with_fresh_cache(self.problem, state, since)
+
+    def refreshed(self, state: State) -> State:
+        with self.as_stamped():
+            return upkeep.with_refreshed_blocks(self.problem, self.rule, state)
+
+    def propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
+        self.verify()
+        self.require_batch(batch)
+        with self.as_stamped():
+            if (fits := self.mini_batch.fits(state.steps)) is not True:
+                state = failing(state, ~jnp.asarray(fits), INVALID_STEP)
+            return propose(
+                self.problem,
+                self.rule,
+                state,
+                i,
+                self.order.probability(i),
+                lambda function: self.mini_batch.mean(function, batch, state.steps),
+            )
+
+    def read(self, state: State) -> tuple[PyTree, jax.Array]:
+        def one(geometry: Geometry, _: Penalty | None, x: jax.Array, record: Record) -> jax.Array:
+            if record.share is None:
+                return calls.output(self.rule, state.clock, x, record.memory)
+            # Rounding can push an average out of the set.
+            return geometry.project(record.share.mean(x, state.total))
+
+        blocks, x = self.problem.blocks, state.stale
+        if self.averaging or self.rule.defines("output"):
+            pairs = zip(blocks.families, state.records, strict=True)
+            with self.as_stamped():
+                x = blocks.assemble(x, [f.map(one, f.stack(x), rows) for f, rows in pairs])
+        return x, failing(state, ~all_finite((x, state.stale)), DIVERGED).code
+
+    def error_at(self, state: State, x: PyTree) -> jax.Array:
+        return self.problem.error(x)
+
+    def is_weighted(self, state: State) -> jax.Array | bool:
+        return not self.averaging or state.total.weight.high != 0
+
+    def symbols(self, x0: PyTree = None) -> Symbols:
+        """The constants for a bound, unless the method is outside every theorem."""
+        if is_traced(self, x0):
+            raise TypeError("Bounds are computed in float64 NumPy. Call this outside jit and vmap.")
+        if (reason := self.problem.blocks.outside_theory()) is not None:
+            raise NoBoundError(reason)
+        if not self.order.independent and self.problem.blocks.num_blocks > 1:
+            raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
+        if not self.averaging and not self.rule.defines("output"):
+            raise NoBoundError("The theorems do not cover the last iterate. Leave out averaging.")
+        return Symbols(
+            self.problem,
+            self.order.probabilities,
+            self.mini_batch.least,
+            None if x0 is None else self.problem.blocks.feasible(x0, "x0"),
+            NoBoundError,
+            None if self.mini_batch.schedule is None else self.mini_batch.sizes,
+        )
+
 
 def tail_curve(
-    method: Core,
+    method: "Method",
     num_steps: int,
     probabilities: Sequence[float],
     x0: PyTree = None,
@@ -264,17 +423,17 @@ _compiled = functools.partial(jax.jit, inline=True)
 
 @_compiled
 def _init(method: Method, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
-    return method.unchecked_init(key, num_steps, x0)
+    return method.start(key, num_steps, x0)
 
 
 @_compiled
 def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
     require_one_run(state)
-    i = with_unrolled_keys(lambda key: method.order.draw(key, state.steps, state.order_seed), key)
+    i = with_unrolled_keys(lambda key: method.draw(key, state.steps, state), key)
     if type(method).update is not Method.update:
         return method.update(state, i, batch)
     state = screened(method, state, batch)
-    return method.propose(method.upkeep(state), i, batch)
+    return method.propose(method.upkeep(method.commit(state)), i, batch)
 
 
 @_compiled
@@ -282,7 +441,7 @@ def _update(method: Method, state: State, i: jax.Array, batch: PyTree) -> State:
     require_one_run(state)
     state = failing(state, (i < 0) | (i >= method.problem.blocks.num_blocks), INVALID_STEP)
     state = screened(method, state, batch)
-    return method.propose(method.upkeep(state), jnp.asarray(i, jnp.int32), batch)
+    return method.propose(method.upkeep(method.commit(state)), jnp.asarray(i, jnp.int32), batch)
 
 
 @_compiled
@@ -300,4 +459,5 @@ def _read(method: Method, state: State) -> tuple[PyTree, jax.Array]:
 @_compiled
 @for_each_run
 def _error(method: Method, state: State) -> jax.Array:
-    return method.error_at(state, method.output(state))
+    with method.as_stamped():
+        return method.error_at(state, method.output(state))

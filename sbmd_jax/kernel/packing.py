@@ -23,7 +23,7 @@ from sbmd_jax._base.stamps import holds_foreign_code
 from sbmd_jax.geometry.base import Shape
 from sbmd_jax.geometry.overrides import steps_entrywise
 from sbmd_jax.kernel.averaging import Share, Sum
-from sbmd_jax.kernel.core import Core
+from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.state import Move, Record, State
 from sbmd_jax.problem.families import Family, Joined, Sliced
 from sbmd_jax.problem.gradients import block_gradient
@@ -111,11 +111,11 @@ def _unpadded(rows: jax.Array, j: int, family: Family) -> jax.Array:
 class Packing(NamedTuple):
     """A method on packed leaves, and the way there and back."""
 
-    method: Core
+    method: Method
     oracle: Unpacked
 
     @classmethod
-    def of(cls, method: Core, x0: PyTree) -> Self | None:
+    def of(cls, method: Method, x0: PyTree) -> Self | None:
         """The packing of a method with known values, or None if there is nothing to gain."""
         problem, rule = method.problem, method.rule
         # Another rule might look at a block's shape, or at its padding.

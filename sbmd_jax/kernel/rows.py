@@ -12,9 +12,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax.kernel.core import BaseMethod, failing
 from sbmd_jax.kernel.orders import uniform_below
 from sbmd_jax.kernel.status import INVALID_STEP
+from sbmd_jax.kernel.stepper import BaseMethod, failing
 
 
 def row_sampler(num_rows: int) -> Callable[[jax.Array], jax.Array]:

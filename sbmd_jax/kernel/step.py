@@ -35,7 +35,7 @@ def commit(problem: Problem, state: State) -> State:
         family = blocks.families[number]
         write = functools.partial(_write, problem, number, state.last_block, state.moves[number])
         own, records[number], cache = when(
-            blocks, in_any_lane(active), write, family.own(leaves), records[number], cache
+            blocks, in_any_run(active), write, family.own(leaves), records[number], cache
         )
         leaves = family.merge(leaves, own)
     # A cache must take each change only once.
@@ -182,7 +182,7 @@ def when(blocks: Partition, active: jax.Array, function: Callable[..., Any], *op
 
 
 @jax.custom_batching.custom_vmap
-def in_any_lane(flag: jax.Array) -> jax.Array:
+def in_any_run(flag: jax.Array) -> jax.Array:
     """`flag`, or under `vmap` whether it is set anywhere in the batch.
 
     A `cond` on a batched flag runs both branches and selects between whole operands. Work that is
@@ -191,6 +191,6 @@ def in_any_lane(flag: jax.Array) -> jax.Array:
     return flag
 
 
-@in_any_lane.def_vmap
+@in_any_run.def_vmap
 def _(axis_size: int, in_batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_lane(flag.any()), False
+    return in_any_run(flag.any()), False

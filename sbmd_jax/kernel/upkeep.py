@@ -14,7 +14,7 @@ from sbmd_jax.kernel import calls
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.sequences import Sequences
 from sbmd_jax.kernel.state import State, row
-from sbmd_jax.kernel.step import in_any_lane
+from sbmd_jax.kernel.step import in_any_run
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 
@@ -37,7 +37,7 @@ def with_fresh_cache(problem: Problem, state: State, since: chex.Numeric = 1) ->
             return cache.recomputed(problem, state.stale)
         return problem.oracle.refresh(state.stale)
 
-    due = in_any_lane((state.steps % period < since) & (state.steps >= period))
+    due = in_any_run((state.steps % period < since) & (state.steps >= period))
     return state._replace(cache=lax.cond(due, recompute, lambda cache: cache, state.cache))
 
 
@@ -47,7 +47,7 @@ def with_refreshed_blocks(problem: Problem, rule: Rule, state: State) -> State:
         return state
     due = state.steps % jnp.asarray(rule.period).astype(int) == 0
     refresh = functools.partial(_refresh, problem, rule, due)
-    return lax.cond(in_any_lane(due), refresh, lambda state: state, state)
+    return lax.cond(in_any_run(due), refresh, lambda state: state, state)
 
 
 def _refresh(problem: Problem, rule: Rule, due: jax.Array, state: State) -> State:
@@ -55,7 +55,9 @@ def _refresh(problem: Problem, rule: Rule, due: jax.Array, state: State) -> Stat
 
     def one(_: Geometry, __: Penalty | None, x: jax.Array, grad: jax.Array, own: PyTree) -> PyTree:
         fresh = calls.refresh(rule, state.clock, x, grad.astype(x.dtype), own)
-        return jax.tree.map(functools.partial(jnp.where, due), fresh, own)  # Lanes may differ.
+        return jax.tree.map(
+            functools.partial(jnp.where, due), fresh, own
+        )  # Under vmap, runs may differ.
 
     records, moves = [], []
     for family, rows, move in zip(problem.blocks.families, state.records, state.moves, strict=True):

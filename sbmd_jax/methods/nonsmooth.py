@@ -19,7 +19,7 @@ from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.orders import checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
-from sbmd_jax.kernel.step import in_any_lane
+from sbmd_jax.kernel.step import in_any_run
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.options import check_choice, variant
 from sbmd_jax.methods.stepsizes import Averaged, Stepsize, as_stepsize
@@ -272,7 +272,7 @@ class AdaGrad(Covered):
             return jax.tree.map(lambda old, new: jnp.where(fits, old, new), plain, rooted)
 
         stepsize = scale / jnp.sqrt(nonzero(summed.high))
-        stepsize, summed = lax.cond(in_any_lane(~fits), mend, lambda *same: same, stepsize, summed)
+        stepsize, summed = lax.cond(in_any_run(~fits), mend, lambda *same: same, stepsize, summed)
         return block.prox(grad, stepsize), summed
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:

@@ -14,11 +14,11 @@ from sbmd_jax._base.checks import as_key
 from sbmd_jax._base.pytree import static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import require_nearest
-from sbmd_jax.kernel.core import BaseMethod
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
 from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.state import for_each_run, require_one_run
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK, Status
+from sbmd_jax.kernel.stepper import BaseMethod
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
 from sbmd_jax.methods.stepsizes import Stepsize, as_stepsize, stepsize_at
 from sbmd_jax.optimizers.running_mean import RunningMean
@@ -97,10 +97,7 @@ def from_optax(
         optimizer,
         averaging,
     )
-    # Only the optimizer and the schedules are traced here. The problem has its own stamp.
-    code = method._replace(problem=None)
-    zeros = jax.eval_shape(problem.blocks.zeros)
-    return method.stamped("The optimizer or a schedule", OptaxMethod.exercise, code, zeros)
+    return method.restamped()
 
 
 class OptaxState(NamedTuple):
@@ -134,7 +131,6 @@ class OptaxMethod(BaseMethod):
     def step(self, state: OptaxState, key: jax.Array, batch: PyTree = None) -> OptaxState:
         """One step of the optimizer, on all blocks."""
         self.verify()
-        self.problem.verify()
         self.require_batch(batch)
         require_one_run(state)
         require_rows(self, "batch", batch)
@@ -201,14 +197,6 @@ class OptaxMethod(BaseMethod):
 
     def is_weighted(self, state: OptaxState) -> jax.Array | bool:
         return state.mean is None or state.mean.total.high != 0
-
-    def exercise(self, x: PyTree) -> list[PyTree]:
-        """Call the optimizer and the schedules once."""
-        count = jnp.ones((), int)
-        state = OptaxState(count, count, x, self._tuned(count).init(x), None, count)
-        extras = {"value": jnp.zeros(()), "grad": x, "value_fn": optax.tree.sum}
-        update = self._update(state, jax.random.key(0), x, extras)
-        return [state, update, self._schedules(state), self.mini_batch.fits(count)]
 
     def _update(
         self, state: OptaxState, key: jax.Array, grad: PyTree, extras: dict[str, Any]

@@ -18,7 +18,7 @@ from sbmd_jax._base.jax_compat import eval_context
 from sbmd_jax._base.numerics import norm, rounding
 from sbmd_jax._base.pytree import static
 from sbmd_jax._base.sharding import sharded_like
-from sbmd_jax._base.stamps import Stamp, Stamped
+from sbmd_jax._base.stamps import Stamp, Stamped, holds_foreign_code
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
 from sbmd_jax.geometry.overrides import constants_of, mirror_step, steps_entrywise
 from sbmd_jax.penalties import Penalty
@@ -235,10 +235,10 @@ class Partition(Stamped):
 
     def restamped(self) -> Self:
         """These blocks, stamped with what their geometries and penalties compute now."""
-        return self.stamped("The geometry or the penalty", _exercise, self.families)
+        return self.stamped(_call_all) if holds_foreign_code(self) else self
 
 
-def _exercise(families: tuple[Family, ...]) -> list[Any]:
+def _call_all(blocks: Partition) -> list[Any]:
     """Call all that a run may ask of the geometries and the penalties."""
 
     def calls(geometry: Geometry, penalty: Penalty | None, shape: Shape) -> list[Any]:
@@ -252,7 +252,7 @@ def _exercise(families: tuple[Family, ...]) -> list[Any]:
             results.append(geometry.nearest(x, jnp.ones(()), penalty))
         return results
 
-    return [calls(*family.at(0), family.shape) for family in families]
+    return [calls(*family.at(0), family.shape) for family in blocks.families]
 
 
 def _inside(family: Family, own: Leaves) -> jax.Array:

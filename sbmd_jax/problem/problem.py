@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from sbmd_jax._base.arrays import PyTree, eagerly, on_device
 from sbmd_jax._base.checks import require
 from sbmd_jax._base.jax_compat import is_transformed, with_index_checks
-from sbmd_jax._base.stamps import Stamped, holds_foreign_code
+from sbmd_jax._base.stamps import Stamp, Stamped, holds_foreign_code
 from sbmd_jax._base.xla import equations
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
@@ -35,6 +35,10 @@ _MOST_DRAWS, _TRIED_ENTRIES = 1024, 2**20
 
 class NoOptimumError(ValueError):
     """An error was asked for, but the problem does not know its optimum."""
+
+
+class NoObjectiveError(ValueError):
+    """A value was asked for, but the problem has no objective."""
 
 
 class Problem(Stamped):
@@ -132,7 +136,7 @@ class Problem(Stamped):
                 stacklevel=2,
             )
         self._set(sample=batchable(self.sample, drawing))
-        self._set(stamp=self.restamped().stamp)
+        self._set(stamp=self._stamp())
         if fault := _stray_read(self, drawing):
             warnings.warn(
                 f"A draw of sample reads past the end of an array ({fault}). Unless the read "
@@ -142,7 +146,6 @@ class Problem(Stamped):
 
     def value(self, x: PyTree) -> jax.Array:
         """The objective plus the penalty at `x`."""
-        self.verify()
         x = self.blocks.conform(x)
         if self.objective is not None:
             with advice("objective"):
@@ -150,7 +153,7 @@ class Problem(Stamped):
         elif isinstance(self.oracle, Loss) and self.sample is None:
             value = self.oracle.evaluate(x, None)
         else:
-            raise ValueError("The problem has no objective. Pass objective= to Problem.")
+            raise NoObjectiveError("The problem has no objective. Pass objective= to Problem.")
         if not self.blocks.penalised:
             return value
         return value + self.blocks.penalty_at(x).astype(value.dtype)
@@ -165,12 +168,11 @@ class Problem(Stamped):
 
     def exact_gradient(self, x: PyTree) -> PyTree:
         """The gradient of f, from the objective, or else from an oracle without noise."""
-        self.verify()
         if (objective := self.objective) is not None:
             with advice("objective"):
                 return jax.grad(lambda x: as_scalar("objective", objective(x)))(x)
         if self.sample is not None:
-            raise ValueError(
+            raise NoObjectiveError(
                 "The exact gradient of a stochastic problem comes from its objective. "
                 "Pass objective= to Problem."
             )
@@ -179,22 +181,22 @@ class Problem(Stamped):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"oracle": _bound(state["oracle"], state["blocks"])})
 
-    def restamped(self, batch: PyTree = None) -> Self:
-        """The problem, stamped with what its functions compute now, from `batch` if given."""
-        code = (self.oracle, self.sample, self.objective)
-        return self.stamped("A function of the problem", _exercise, code, self.blocks, batch)
-
-    def verify(self) -> None:
-        super().verify()
-        self.blocks.verify()
+    def _stamp(self) -> Stamp | None:
+        code = object.__new__(Problem)
+        vars(code).update(vars(self))  # A subclass may be half built.
+        return code.stamped(_call_all).stamp if holds_foreign_code(code) else None
 
 
-def _exercise(code: tuple[Oracle, Any, Any], blocks: Blocks, batch: PyTree) -> list[Any]:
-    """Call all that a run may ask of the oracle, the sampler and the objective."""
-    oracle, sample, objective = code
+def _call_all(problem: Problem) -> list[Any]:
+    """The problem's own stamp, for a user's `jit` that is passed one. A method has its own."""
+    oracle, sample, objective, blocks = (
+        problem.oracle,
+        problem.sample,
+        problem.objective,
+        problem.blocks,
+    )
     x = blocks.zeros()
-    if batch is None and sample is not None:
-        batch = sample(jax.random.key(0))
+    batch = None if sample is None else sample(jax.random.key(0))
     results = [batch, None if objective is None else objective(x)]
     results.append(oracle_gradient(oracle, blocks, x, batch))
     if (cache := oracle.refresh(x)) is not None:

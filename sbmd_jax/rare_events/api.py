@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from sbmd_jax._base.arrays import PyTree
-from sbmd_jax._base.checks import as_count, as_key, require
-from sbmd_jax._base.jax_compat import is_transformed
+from sbmd_jax._base.checks import as_count, as_key, member, require
+from sbmd_jax._base.jax_compat import is_transformed, placing_by_hand
 from sbmd_jax._base.progress import progress_bar
 from sbmd_jax._base.threefry import with_pure_draws
-from sbmd_jax.engine.interface import Algorithm, driver_of
+from sbmd_jax.engine.adapter import Algorithm, stepper_of
 from sbmd_jax.engine.seeds import checked_devices
 from sbmd_jax.kernel.status import OK, Status
-from sbmd_jax.rare_events.choice import Request, estimate
+from sbmd_jax.rare_events.choice import Question, estimate
 from sbmd_jax.rare_events.findings import Findings
 from sbmd_jax.rare_events.result import Ending, RareEvent
 from sbmd_jax.rare_events.splitting import CONFIDENCE
@@ -134,10 +134,10 @@ def rare_event(
     min_probability = _as_number("min_probability", min_probability)
     num_particles = as_count("num_particles", num_particles, 256)
     chosen = checked_devices(devices)
-    driver = driver_of(method)
-    num_steps, start = driver.checked(as_count("num_steps", num_steps), x0)
-    request = Request(
-        driver=driver,
+    stepper = stepper_of(method)
+    num_steps, start = stepper.checked(as_count("num_steps", num_steps), x0)
+    request = Question(
+        stepper=stepper,
         key=with_pure_draws(as_key(key)),
         num_steps=num_steps,
         threshold=threshold,
@@ -147,10 +147,10 @@ def rare_event(
         vectorize=chosen[0].platform != "cpu" if vectorize is None else vectorize,
         devices=chosen,
     )
-    with progress_bar(None, "run", progress) as bar:
+    with placing_by_hand(), progress_bar(None, "run", progress) as bar:
         findings = estimate(request, bar)
 
-    bound = getattr(method, "tail_bound", None)
+    bound = member(method, "tail_bound")
     if bound is not None:
         bound = functools.partial(bound, num_steps, **({} if x0 is None else {"x0": x0}))
     return report(findings, threshold, num_steps, bound)

@@ -10,14 +10,14 @@ import numpy as np
 from sbmd_jax._base import variates
 from sbmd_jax._base.arrays import PyTree, num_bytes
 from sbmd_jax.engine.cores import available_memory, num_cores
-from sbmd_jax.engine.interface import Driver
 from sbmd_jax.engine.seeds import run_bytes
 from sbmd_jax.kernel.status import OK
+from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.rare_events import ensemble, noise, programs, splitting
 from sbmd_jax.rare_events.findings import Findings
 from sbmd_jax.rare_events.replay import Replayer
 from sbmd_jax.rare_events.splitting import REPLICATES
-from sbmd_jax.rare_events.swarm import Job
+from sbmd_jax.rare_events.swarm import Particles
 from sbmd_jax.rare_events.widening import Widener
 
 SUBSET_SIMULATION = "subset_simulation"
@@ -30,10 +30,10 @@ _SHORT = 1000
 _WITNESSES, _DENIAL = 3, 10
 
 
-class Request(NamedTuple):
+class Question(NamedTuple):
     """The arguments of `rare_event`, checked."""
 
-    driver: Driver
+    stepper: Stepper
     key: jax.Array
     num_steps: int
     threshold: float | None
@@ -44,7 +44,7 @@ class Request(NamedTuple):
     devices: Sequence[Any]
 
 
-def estimate(request: Request, bar: Any) -> Findings:
+def estimate(request: Question, bar: Any) -> Findings:
     """The findings of the estimator that suits the request. `bar` counts runs."""
     lock = threading.Lock()
 
@@ -84,12 +84,12 @@ def estimate(request: Request, bar: Any) -> Findings:
     return first._replace(num_runs=num_runs)
 
 
-def make_job(request: Request, on_progress: Callable[[float], None]) -> Job:
+def make_job(request: Question, on_progress: Callable[[float], None]) -> Particles:
     """The request, with what a look at the method's noise adds to it."""
-    survey = variates.survey(request.driver.sample, request.key)
-    steps_draw = programs.steps_draw(request.driver, request.key, request.x0)
-    return Job(
-        driver=request.driver,
+    survey = variates.survey(request.stepper.sample, request.key)
+    steps_draw = programs.steps_draw(request.stepper, request.key, request.x0)
+    return Particles(
+        stepper=request.stepper,
         x0=request.x0,
         num_steps=request.num_steps,
         size=-(-_LEVELS * request.num_particles // REPLICATES),
@@ -101,11 +101,11 @@ def make_job(request: Request, on_progress: Callable[[float], None]) -> Job:
     )
 
 
-def subset_simulation(job: Job, request: Request) -> Findings:
+def subset_simulation(job: Particles, request: Question) -> Findings:
     """Split on the final errors of whole runs, and move copies by redrawing some of their steps."""
-    driver, key, num_steps = job.driver, request.key, job.num_steps
+    stepper, key, num_steps = job.stepper, request.key, job.num_steps
     room = _device_memory(job) // (len(job.devices) * num_cores())
-    replayer = Replayer(driver, key, job.x0, job.devices, room if job.vectorize else None)
+    replayer = Replayer(stepper, key, job.x0, job.devices, room if job.vectorize else None)
     failure, num_runs = OK, 0
 
     def evaluate(splices: np.ndarray) -> np.ndarray:
@@ -121,19 +121,19 @@ def subset_simulation(job: Job, request: Request) -> Findings:
     plain_errors = population.errors.flatten()
     curve, ending = splitting.split(population, request.threshold, request.min_probability)
     doubt = noise.heavy_tails(curve, plain_errors.size)
-    is_doubtful = curve.probabilities[-1] < doubt.chance and noise.is_heavy_tailed(driver, key)
+    is_doubtful = curve.probabilities[-1] < doubt.chance and noise.is_heavy_tailed(stepper, key)
     doubts = [doubt] if is_doubtful else []
     return Findings(SUBSET_SIMULATION, curve, ending, failure, doubts, plain_errors, num_runs)
 
 
-def _shapes(job: Job, key: jax.Array) -> tuple[PyTree, Any, PyTree]:
+def _shapes(job: Particles, key: jax.Array) -> tuple[PyTree, Any, PyTree]:
     """One particle's state, features and batch."""
-    state = programs.start.eval_shape(job.driver, key, job.num_steps, job.x0, 1)
-    features = programs.observe.eval_shape(job.driver, state)
-    return state, features, jax.eval_shape(job.driver.sample, key)
+    state = programs.start.eval_shape(job.stepper, key, job.num_steps, job.x0, 1)
+    features = programs.observe.eval_shape(job.stepper, state)
+    return state, features, jax.eval_shape(job.stepper.sample, key)
 
 
-def _ensemble_bytes(job: Job, key: jax.Array) -> int:
+def _ensemble_bytes(job: Particles, key: jax.Array) -> int:
     """The peak memory of a search."""
     state, features, batch = _shapes(job, key)
     draws = 2 * programs.chunk_size(batch) * num_bytes(batch) + 32 * job.widener.num_variates
@@ -147,17 +147,17 @@ def _ensemble_bytes(job: Job, key: jax.Array) -> int:
     return job.size * (max(main, pilot) + scratch) + forecasts
 
 
-def _device_memory(job: Job) -> int:
+def _device_memory(job: Particles) -> int:
     if job.devices[0].platform == "cpu":
         return available_memory()
     return min(map(available_memory, job.devices)) * min(len(job.devices), REPLICATES)
 
 
-def _run_bytes(job: Job, key: jax.Array) -> int:
+def _run_bytes(job: Particles, key: jax.Array) -> int:
     state, _, batch = _shapes(job, key)
     return run_bytes(state, batch)
 
 
-def _subset_bytes(job: Job, request: Request) -> int:
+def _subset_bytes(job: Particles, request: Question) -> int:
     seeds = request.num_particles * (splitting.BYTES_PER_SEED * (job.num_steps + 1) + 128)
     return seeds + num_cores() * _run_bytes(job, request.key)

@@ -16,7 +16,7 @@ from sbmd_jax.rare_events.findings import Doubt, Findings
 from sbmd_jax.rare_events.forecast import Fit, Forecast
 from sbmd_jax.rare_events.resampling import resample
 from sbmd_jax.rare_events.splitting import REPLICATES, Curve
-from sbmd_jax.rare_events.swarm import Job, Swarm
+from sbmd_jax.rare_events.swarm import Particles, Swarm
 from sbmd_jax.rare_events.weighted import WeightedRuns
 
 NAME = "weighted_ensemble"
@@ -103,7 +103,9 @@ def total_runs(size: int, num_steps: int) -> int:
     return size * (pilot_replicates(size) + REPLICATES + (_PROBES if window(num_steps) else 0))
 
 
-def search(job: Job, key: jax.Array, threshold: float | None, min_probability: float) -> Search:
+def search(
+    job: Particles, key: jax.Array, threshold: float | None, min_probability: float
+) -> Search:
     """Follow the tail down to `min_probability`, or less far if plain runs meet `threshold`."""
     from threadpoolctl import threadpool_limits
 
@@ -143,7 +145,7 @@ class _Ensemble:
     """
 
     def __init__(
-        self, job: Job, key: jax.Array, replicates: int, pilot: Pilot, floor: float
+        self, job: Particles, key: jax.Array, replicates: int, pilot: Pilot, floor: float
     ) -> None:
         self._job, self._pilot, self._floor = job, pilot, floor
         self._rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -171,7 +173,7 @@ class _Ensemble:
         return self.swarm.scores(self._pilot.forecasts[self.swarm.steps], self._pilot.by_problem)
 
 
-def _pilot(job: Job, key: jax.Array) -> Pilot:
+def _pilot(job: Particles, key: jax.Array) -> Pilot:
     swarm, fit = Swarm(job, key, pilot_replicates(job.size)), Fit()
     stops = sorted({*checkpoints(job.num_steps), *window(job.num_steps)})
     for stop in stops:
@@ -198,7 +200,7 @@ def _judge_by_problem(finished: Swarm, last: Forecast, errors: np.ndarray) -> bo
 
 
 def _main_pass(
-    job: Job, key: jax.Array, pilot: Pilot, floor: float
+    job: Particles, key: jax.Array, pilot: Pilot, floor: float
 ) -> tuple[WeightedRuns, int, list[Doubt]]:
     """The weighted runs, the status code of their likeliest failure, and doubts of their draws."""
     ensemble = _Ensemble(job, key, REPLICATES, pilot, floor)
@@ -211,7 +213,7 @@ def _main_pass(
     return runs, int(failed_weights.argmax()), doubts
 
 
-def _probe(job: Job, key: jax.Array, pilot: Pilot, floor: float, band: Curve) -> list[Doubt]:
+def _probe(job: Particles, key: jax.Array, pilot: Pilot, floor: float, band: Curve) -> list[Doubt]:
     """Look for short excursions that a run does not recover from, such as over a ridge.
 
     From a typical state, scouts are resampled at every step of a short window, and then left to

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.threefry import with_unrolled_keys
-from sbmd_jax.engine.interface import Driver
+from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.rare_events.findings import Doubt
 from sbmd_jax.rare_events.splitting import Curve
-from sbmd_jax.rare_events.swarm import Job, Swarm
+from sbmd_jax.rare_events.swarm import Particles, Swarm
 
 #: How much the tail's scale may grow with depth. An exponential tail gives 1, a Gaussian less.
 _MOST_GROWTH = 1.3
@@ -35,7 +35,7 @@ def heavy_tails(curve: Curve, num_plain_runs: int) -> Doubt:
     return Doubt("heavy_tailed", min(beyond, default=np.inf), trusted)
 
 
-def has_heavy_steps(job: Job, key: jax.Array) -> bool:
+def has_heavy_steps(job: Particles, key: jax.Array) -> bool:
     """Whether the length of a step has a tail that is clearly heavier than exponential.
 
     This sees noise wherever it is made, and does not see what the method clips.
@@ -45,14 +45,14 @@ def has_heavy_steps(job: Job, key: jax.Array) -> bool:
     return _scale_grows(np.concatenate([swarm.trial_step(n) for n in range(_STEPS)]))
 
 
-def is_heavy_tailed(driver: Driver, key: jax.Array) -> bool:
+def is_heavy_tailed(stepper: Stepper, key: jax.Array) -> bool:
     """Whether some array of the batch has a tail that is clearly heavier than exponential."""
-    size = sum(leaf.size for leaf in _floats(jax.eval_shape(driver.sample, key)))
+    size = sum(leaf.size for leaf in _floats(jax.eval_shape(stepper.sample, key)))
     if not size:
         return False
     count = int(np.clip(_NUMBERS // size, 2**12, 2**20))
     lanes = int(np.clip(_AT_ONCE // size, 1, 1024))
-    peaks = _peaks(driver, key, count // lanes, lanes)
+    peaks = _peaks(stepper, key, count // lanes, lanes)
     return any(_scale_grows(np.asarray(values, np.float64).ravel()) for values in peaks)
 
 
@@ -62,11 +62,11 @@ def _floats(batch: object) -> list[jax.Array]:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _peaks(driver: Driver, key: jax.Array, rounds: int, lanes: int) -> list[jax.Array]:
+def _peaks(stepper: Stepper, key: jax.Array, rounds: int, lanes: int) -> list[jax.Array]:
     """The largest magnitude in each array of `rounds * lanes` batches."""
 
     def one(key: jax.Array) -> list[jax.Array]:
-        return [jnp.abs(leaf).max() for leaf in _floats(driver.sample(key))]
+        return [jnp.abs(leaf).max() for leaf in _floats(stepper.sample(key))]
 
     def some(key: jax.Array) -> list[jax.Array]:
         return with_unrolled_keys(lambda key: jax.vmap(one)(jax.random.split(key, lanes)), key)

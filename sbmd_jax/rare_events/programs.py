@@ -15,11 +15,13 @@ from jax.flatten_util import ravel_pytree
 
 from sbmd_jax._base import variates
 from sbmd_jax._base.arrays import PyTree, num_bytes, put, take
+from sbmd_jax._base.checks import member
 from sbmd_jax._base.threefry import NARROW, with_unrolled_keys
-from sbmd_jax._base.xla import Hinted, as_one_kernel
+from sbmd_jax._base.xla import Hinted, as_fused_loop
 from sbmd_jax.engine import loop
-from sbmd_jax.engine.interface import Driver
+from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.status import OK
+from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.rare_events.forecast import Forecast
 from sbmd_jax.rare_events.widening import Widener, WideSteps
 
@@ -53,9 +55,9 @@ def chunk_size(batch: PyTree) -> int:
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def start(driver: Driver, key: jax.Array, num_steps: Any, x0: PyTree, count: int) -> PyTree:
+def start(stepper: Stepper, key: jax.Array, num_steps: Any, x0: PyTree, count: int) -> PyTree:
     """The first states of `count` particles."""
-    states = jax.vmap(lambda key: driver.init(key, num_steps, x0))(jax.random.split(key, count))
+    states = jax.vmap(lambda key: stepper.start(key, num_steps, x0))(jax.random.split(key, count))
     # A weak type would turn strong in the first step, and everything would compile again.
     return jax.tree.map(_strongly_typed, states)
 
@@ -64,31 +66,36 @@ def _strongly_typed(leaf: jax.Array) -> jax.Array:
     return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
 
-def steps_draw(driver: Driver, key: jax.Array, x0: PyTree) -> bool:
+def _step(stepper: Stepper, state: PyTree, drawn: jax.Array, batch: PyTree) -> PyTree:
+    """A step that leaves the upkeep of a cache to the end of its chunk."""
+    return stepper.propose(stepper.refreshed(stepper.commit(state)), drawn, batch)
+
+
+def steps_draw(stepper: Stepper, key: jax.Array, x0: PyTree) -> bool:
     """Whether a step makes noise of its own, beside its batch."""
 
     def step(key: jax.Array) -> Any:
-        state = driver.init(key, jnp.ones((), int), x0)
-        return state, driver.draw(key, jnp.zeros((), int), state), driver.sample(key)
+        state = stepper.start(key, jnp.ones((), int), x0)
+        return state, stepper.draw(key, jnp.zeros((), int), state), stepper.sample(key)
 
-    return variates.draws_floats(driver.advance, *jax.eval_shape(step, key))
+    return variates.draws_floats(functools.partial(_step, stepper), *jax.eval_shape(step, key))
 
 
 @Hinted
 def advance(
-    driver: Driver, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk, fuse: bool
+    stepper: Stepper, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk, fuse: bool
 ) -> tuple[PyTree, jax.Array]:
     """The states after a chunk of steps, and each particle's sum of `Widener.density_ratio`."""
     states = jax.tree.map(lambda leaf: leaf[chunk.parents], states)
     if fuse:
-        states, ratios = _in_turn(driver, widener, key, states, chunk)
+        states, ratios = _in_turn(stepper, widener, key, states, chunk)
     else:
-        states, ratios = _side_by_side(driver, widener, key, states, chunk)
-    return jax.vmap(lambda state: driver.between_chunks(state, chunk.count))(states), ratios
+        states, ratios = _side_by_side(stepper, widener, key, states, chunk)
+    return jax.vmap(lambda state: loop.recomputed(stepper, state, chunk.count))(states), ratios
 
 
 def _draw(
-    driver: Driver, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk, step: Any
+    stepper: Stepper, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk, step: Any
 ) -> tuple[Any, jax.Array]:
     """The inputs of one step of all particles, and their density ratios."""
 
@@ -116,33 +123,33 @@ def _draw(
             return apart(lambda: jax.vmap(one, (1, axis))(words, rows))
 
         keys = apart(lambda: jax.random.split(jax.random.fold_in(key, step), 3))
-        drawn = for_each(lambda key, state: driver.draw(key, step, state), keys[0], states, 0)
+        drawn = for_each(lambda key, state: stepper.draw(key, step, state), keys[0], states, 0)
         z = apart(widener.draw, keys[1], step, chunk.wide)
-        batches = for_each(functools.partial(widener.batch, driver.sample), keys[2], z, 1)
+        batches = for_each(functools.partial(widener.batch, stepper.sample), keys[2], z, 1)
         return (drawn, batches), widener.density_ratio(z)
 
     return with_unrolled_keys(draw, key)
 
 
 def _side_by_side(
-    driver: Driver, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk
+    stepper: Stepper, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk
 ) -> tuple[PyTree, jax.Array]:
     """Each step of all particles at once, under `vmap`."""
 
     def step(t: jax.Array, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
-        inputs, ratios = _draw(driver, widener, key, states, chunk, chunk.first + t)
-        return jax.vmap(driver.advance)(carry[0], *inputs), carry[1] + ratios
+        inputs, ratios = _draw(stepper, widener, key, states, chunk, chunk.first + t)
+        return jax.vmap(functools.partial(_step, stepper))(carry[0], *inputs), carry[1] + ratios
 
     repeat = lax.fori_loop if jax.default_backend() == "cpu" else loop.in_groups
     return repeat(0, chunk.count, step, (states, jnp.zeros(len(chunk.parents))))
 
 
 def _in_turn(
-    driver: Driver, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk
+    stepper: Stepper, widener: Widener, key: jax.Array, states: PyTree, chunk: Chunk
 ) -> tuple[PyTree, jax.Array]:
     """All the draws in the CPU's vector lanes, then one particle after another in one kernel."""
-    size, num_particles = chunk_size(jax.eval_shape(driver.sample, key)), len(chunk.parents)
-    draw = functools.partial(_draw, driver, widener, key, states, chunk)
+    size, num_particles = chunk_size(jax.eval_shape(stepper.sample, key)), len(chunk.parents)
+    draw = functools.partial(_draw, stepper, widener, key, states, chunk)
     like = jax.eval_shape(draw, chunk.first)[0]
     # Small draws are stored with the particles last, which is how the lanes make them.
     axes = jax.tree.map(lambda x: x.ndim - 1 if x.size <= NARROW * num_particles else 0, like)
@@ -161,7 +168,7 @@ def _in_turn(
         def particle(place: jax.Array, states: PyTree) -> PyTree:
             def step(t: jax.Array, state: PyTree) -> PyTree:
                 inputs = jax.tree.map(lambda rows, axis: _entry(rows, t, place, axis), stored, axes)
-                return driver.advance(state, *inputs)
+                return _step(stepper, state, *inputs)
 
             state = lax.fori_loop(0, count, step, jax.tree.map(lambda x: take(x, place), states))
             return jax.tree.map(lambda rows, row: put(rows, place, row), states, state)
@@ -170,7 +177,7 @@ def _in_turn(
 
     nothing = (jax.tree.map(empty, like, axes), jnp.zeros(num_particles))
     stored, ratios = lax.fori_loop(0, chunk.count, store, nothing)
-    return as_one_kernel(steps, states, stored, chunk.count), ratios
+    return as_fused_loop(steps, states, stored, chunk.count), ratios
 
 
 def _entry(rows: jax.Array, t: jax.Array, place: jax.Array, axis: int) -> jax.Array:
@@ -183,7 +190,7 @@ def _entry(rows: jax.Array, t: jax.Array, place: jax.Array, axis: int) -> jax.Ar
 
 
 @jax.jit
-def observe(driver: Driver, states: PyTree) -> jax.Array:
+def observe(stepper: Stepper, states: PyTree) -> jax.Array:
     """The features of `Forecast`, as particles x features x coordinates; NaN for a failed run.
 
     They are the output, the iterate, and every other part of the state that is shaped like the
@@ -191,9 +198,9 @@ def observe(driver: Driver, states: PyTree) -> jax.Array:
     """
 
     def one(state: PyTree) -> jax.Array:
-        state = driver.settle(state)
-        output, code = driver.output(state)
-        iterate = driver.iterate(state)
+        state = stepper.commit(state)
+        output, code = stepper.read(state)
+        iterate = state.stale if isinstance(stepper, Method) else _iterate(stepper, state)
         points = [output, iterate if _alike(iterate, output) else output]
         for path, part in jax.tree.leaves_with_path(state, lambda part: _alike(part, output)):
             is_known = any(getattr(entry, "name", None) in _AVERAGES for entry in path)
@@ -203,6 +210,11 @@ def observe(driver: Driver, states: PyTree) -> jax.Array:
         return jnp.where(code == OK, features, jnp.nan)
 
     return jax.vmap(one)(states)
+
+
+def _iterate(stepper: Stepper, state: PyTree) -> PyTree:
+    with stepper.as_stamped():
+        return member(stepper.method, "iterate", stepper.method.output)(state)
 
 
 def _alike(part: PyTree, output: PyTree) -> bool:
@@ -219,7 +231,7 @@ def _same(part: PyTree, point: PyTree) -> bool:
 
 @functools.partial(jax.jit, static_argnames="by_problem")
 def judge(
-    driver: Driver, states: PyTree, forecast: Forecast, by_problem: bool
+    stepper: Stepper, states: PyTree, forecast: Forecast, by_problem: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The error of each particle's forecast, and the distance of its iterate from the usual one.
 
@@ -227,20 +239,21 @@ def judge(
     """
 
     def one(state: PyTree, point: jax.Array) -> jax.Array:
-        state = driver.settle(state)
-        flat, unravel = ravel_pytree(driver.output(state)[0])
+        state = stepper.commit(state)
+        flat, unravel = ravel_pytree(stepper.read(state)[0])
         x = unravel(point.astype(flat.dtype))
-        error = driver.method.problem.error(x) if by_problem else driver.error(state, x)
+        with stepper.as_stamped():
+            error = stepper.method.problem.error(x) if by_problem else stepper.error_at(state, x)
         return jnp.where(jnp.isfinite(point).all(), jnp.reshape(error, ()), jnp.inf)
 
-    features = observe(driver, states)
+    features = observe(stepper, states)
     return _in_groups(one, states, forecast.output(features)), forecast.distance(features)
 
 
 @jax.jit
-def conclude(driver: Driver, states: PyTree) -> tuple[jax.Array, jax.Array]:
+def conclude(stepper: Stepper, states: PyTree) -> tuple[jax.Array, jax.Array]:
     """The errors and the status codes of finished runs."""
-    return _in_groups(lambda state: loop.conclude(driver, driver.settle(state)), states)
+    return _in_groups(lambda state: loop.conclude(stepper, stepper.commit(state)), states)
 
 
 def _in_groups(function: Callable[..., Any], *stacks: PyTree) -> Any:

@@ -19,7 +19,7 @@ from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.cores import in_slices, most_that_fit, num_cores
 from sbmd_jax.engine.draws import CHUNK, VECTOR_CHUNK
-from sbmd_jax.engine.interface import Driver
+from sbmd_jax.kernel.stepper import Stepper
 
 #: The most steps, and the most rows, that one call is given on a CPU.
 _CALL_STEPS = 2**20
@@ -30,7 +30,7 @@ class Replayer:
     """Runs splices on all cores and devices.
 
     Args:
-        driver: The method.
+        stepper: The method.
         key: The key that all seeds are folded into.
         x0: The start of every run.
         devices: The devices to use.
@@ -38,9 +38,9 @@ class Replayer:
     """
 
     def __init__(
-        self, driver: Driver, key: jax.Array, x0: PyTree, devices: Sequence[Any], room: int | None
+        self, stepper: Stepper, key: jax.Array, x0: PyTree, devices: Sequence[Any], room: int | None
     ) -> None:
-        copies = [jax.device_put((driver, key, x0), device) for device in devices]
+        copies = [jax.device_put((stepper, key, x0), device) for device in devices]
         on_cpu = devices[0].platform == "cpu"
         workers = max(num_cores(), len(copies)) if on_cpu else len(copies)
         self._inputs = [copies[worker % len(copies)] for worker in range(workers)]
@@ -64,6 +64,9 @@ class Replayer:
                 errors, codes = _in_turn(*inputs, slots, count)
             return np.asarray(errors, float)[:count], np.asarray(codes, int)[:count]
 
+        nothing = compute(0, splices[:0])  # This compiles.
+        if not len(splices):
+            return nothing
         return in_slices(compute, splices, len(self._inputs), (size, size), on_progress)
 
     def _rows_per_call(self, num_rows: int, width: int) -> int:
@@ -78,33 +81,33 @@ class Replayer:
 
 
 def _outcome(
-    driver: Driver, key: jax.Array, x0: PyTree, splice: jax.Array, longest: int, fuse: bool
+    stepper: Stepper, key: jax.Array, x0: PyTree, splice: jax.Array, longest: int, fuse: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The error and the status code of one splice, with chunks of at most `longest` steps."""
     num_steps, fold = len(splice) - 1, jax.random.fold_in
     first_key = with_unrolled_keys(lambda key: fold(fold(key, 0), splice[0]), key)
-    state = driver.init(first_key, num_steps, x0)
-    span = loop.Span(0, num_steps)
-    state = loop.advance(driver, state, key, span, seeds=splice[1:], longest=longest, fuse=fuse)
-    return loop.conclude(driver, driver.settle(state))
+    state = stepper.start(first_key, num_steps, x0)
+    segment = loop.Segment(0, num_steps)
+    state = loop.advance(stepper, state, key, segment, seeds=splice[1:], longest=longest, fuse=fuse)
+    return loop.conclude(stepper, stepper.commit(state))
 
 
 @jax.jit
 def _side_by_side(
-    driver: Driver, key: jax.Array, x0: PyTree, splices: jax.Array
+    stepper: Stepper, key: jax.Array, x0: PyTree, splices: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The errors and codes of all `splices`, under `vmap`."""
-    return jax.vmap(lambda splice: _outcome(driver, key, x0, splice, VECTOR_CHUNK, False))(splices)
+    return jax.vmap(lambda splice: _outcome(stepper, key, x0, splice, VECTOR_CHUNK, False))(splices)
 
 
 @Hinted
 def _in_turn(
-    driver: Driver, key: jax.Array, x0: PyTree, splices: jax.Array, count: Any, fuse: bool
+    stepper: Stepper, key: jax.Array, x0: PyTree, splices: jax.Array, count: Any, fuse: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The errors and codes of the first `count` of `splices`, one after another."""
 
     def one(row: jax.Array, results: Any) -> Any:
-        error, code = _outcome(driver, key, x0, take(splices, row), CHUNK, fuse)
+        error, code = _outcome(stepper, key, x0, take(splices, row), CHUNK, fuse)
         return put(results[0], row, error.astype(float)), put(results[1], row, code)
 
     return lax.fori_loop(

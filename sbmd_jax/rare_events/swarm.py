@@ -8,8 +8,8 @@ import numpy as np
 
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax.engine.cores import in_threads, num_cores
-from sbmd_jax.engine.interface import Driver
 from sbmd_jax.kernel.status import OK
+from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.rare_events import programs
 from sbmd_jax.rare_events.forecast import ITERATE, Forecast
 from sbmd_jax.rare_events.widening import Widener, WideSteps, no_wide_steps
@@ -18,11 +18,11 @@ from sbmd_jax.rare_events.widening import Widener, WideSteps, no_wide_steps
 _TILE = 2048
 
 
-class Job(NamedTuple):
+class Particles(NamedTuple):
     """What all the runs of a search share.
 
     Attributes:
-        driver: The method.
+        stepper: The method.
         x0: The start, checked.
         num_steps: The horizon.
         size: The number of particles in a replicate.
@@ -33,7 +33,7 @@ class Job(NamedTuple):
         on_progress: Is told of the steps taken, counted in runs, by several threads.
     """
 
-    driver: Driver
+    stepper: Stepper
     x0: PyTree
     num_steps: int
     size: int
@@ -52,7 +52,7 @@ class Job(NamedTuple):
 class Swarm:
     """Replicates x particles of runs at one step. A tile is the replicates that share a call."""
 
-    def __init__(self, job: Job, key: jax.Array, num_replicates: int) -> None:
+    def __init__(self, job: Particles, key: jax.Array, num_replicates: int) -> None:
         self.shape = (num_replicates, job.size)
         self.steps = 0
         self._job = job
@@ -61,16 +61,16 @@ class Swarm:
         if job.vectorize:
             num_tiles = max(n for n in range(1, len(job.devices) + 1) if num_replicates % n == 0)
         self._tiles = (num_tiles, num_replicates * job.size // num_tiles)
-        self._chunk_size = programs.chunk_size(jax.eval_shape(job.driver.sample, key))
+        self._chunk_size = programs.chunk_size(jax.eval_shape(job.stepper.sample, key))
 
-        copies = [jax.device_put((job.driver, job.widener, job.x0), d) for d in job.devices]
+        copies = [jax.device_put((job.stepper, job.widener, job.x0), d) for d in job.devices]
         self._inputs, self._states = [], []
         for tile, keys in enumerate(jax.random.split(key, (num_tiles, 2))):
             device = job.devices[tile % len(copies)]
-            driver, widener, x0 = copies[tile % len(copies)]
+            stepper, widener, x0 = copies[tile % len(copies)]
             start_key, step_key = jax.device_put(keys, device)
-            states = programs.start(driver, start_key, job.num_steps, x0, self._tiles[1])
-            self._inputs.append((driver, widener, step_key))
+            states = programs.start(stepper, start_key, job.num_steps, x0, self._tiles[1])
+            self._inputs.append((stepper, widener, step_key))
             self._states.append(jax.device_put(states, device))
         self._compiled: set[str] = set()
 
@@ -112,13 +112,13 @@ class Swarm:
 
         The swarm stays as it is, and each `number` gives other draws.
         """
-        driver, widener, key = self._inputs[0]
+        stepper, widener, key = self._inputs[0]
         size = self._tiles[1]
         wide = WideSteps(*(column[0] for column in no_wide_steps((1, size))))
         chunk = programs.Chunk(self.steps, 1, np.zeros(size, int), wide)
         key = jax.random.fold_in(key, number)
-        moved, _ = self._program(driver, widener, key, self._states[0], chunk)
-        before, after = (np.asarray(programs.observe(driver, s)) for s in (self._states[0], moved))
+        moved, _ = self._program(stepper, widener, key, self._states[0], chunk)
+        before, after = (np.asarray(programs.observe(stepper, s)) for s in (self._states[0], moved))
         return np.abs(after[:, ITERATE] - before[0, ITERATE]).max(axis=1).astype(float)
 
     def features(self) -> np.ndarray:
@@ -128,8 +128,8 @@ class Swarm:
     def scores(self, forecast: Forecast, by_problem: bool) -> tuple[np.ndarray, np.ndarray]:
         """What `programs.judge` says of each particle, with infinity in place of NaN."""
 
-        def judge(driver: Driver, states: PyTree) -> tuple[jax.Array, jax.Array]:
-            return programs.judge(driver, states, forecast, by_problem)
+        def judge(stepper: Stepper, states: PyTree) -> tuple[jax.Array, jax.Array]:
+            return programs.judge(stepper, states, forecast, by_problem)
 
         errors, distances = (np.where(np.isnan(x), np.inf, x) for x in self._pair(judge))
         return errors, distances
@@ -139,11 +139,11 @@ class Swarm:
         errors, codes = self._pair(programs.conclude)
         return np.where(codes == OK, errors.astype(float), np.inf), codes
 
-    def _pair(self, program: Callable[[Driver, PyTree], Any]) -> list[np.ndarray]:
+    def _pair(self, program: Callable[[Stepper, PyTree], Any]) -> list[np.ndarray]:
         columns = zip(*self._map(program), strict=True)
         return [np.concatenate(column).reshape(self.shape) for column in columns]
 
-    def _map(self, program: Callable[[Driver, PyTree], Any]) -> list[Any]:
+    def _map(self, program: Callable[[Stepper, PyTree], Any]) -> list[Any]:
         results: list[Any] = [None] * len(self._states)
 
         def read(tile: int, _: int) -> None:

@@ -19,7 +19,7 @@ from scipy import sparse
 from sbmd_jax._base.arrays import put, take
 from sbmd_jax._base.matrices import Matrix
 from sbmd_jax._base.numerics import nonzero, soft_threshold
-from sbmd_jax._base.xla import Hinted, as_one_kernel
+from sbmd_jax._base.xla import Hinted, as_fused_loop
 from sbmd_jax.solver.quadratic import Quadratic
 
 #: Dense columns are read in runs of this many rows, which the CPU's vector lanes share.
@@ -372,7 +372,7 @@ def _program(weights: jax.Array, cache: jax.Array, inputs: _Inputs, *, fuse: boo
         first_move=jnp.zeros(()),
         move=jnp.full((), np.inf, float),
     )
-    state = as_one_kernel(_passes, state, inputs) if fuse else _passes(state, inputs)
+    state = as_fused_loop(_passes, state, inputs) if fuse else _passes(state, inputs)
     weights = put(state.weights, state.last, state.value) if inputs.sizes is None else state.weights
     return jnp.append(weights, jnp.stack([state.steps, state.first_move, state.move]))
 

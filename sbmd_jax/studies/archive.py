@@ -17,7 +17,7 @@ from urllib.parse import quote
 import numpy as np
 
 from sbmd_jax.studies.guarantees import Guarantee
-from sbmd_jax.studies.record import Curves, Record
+from sbmd_jax.studies.record import Curves, StudyRecord
 from sbmd_jax.studies.request import RUN_BYTES
 
 ARCHIVE, FORMAT, VERSION = "study.npz", "sbmd-study", 3
@@ -26,7 +26,7 @@ LOCK, _HEADER = ".study.lock", "study.json"
 _CURVES = ("num_steps", "steps", "passes", "digest", "seconds_per_step")
 
 
-def header(record: Record) -> dict[str, Any]:
+def header(record: StudyRecord) -> dict[str, Any]:
     """All of a record but its arrays, in the oldest version of the format that can hold it."""
     horizons = {
         str(n): {
@@ -61,7 +61,7 @@ class _NewerFormatError(ValueError):
     pass
 
 
-def read(path: Path) -> Record:
+def read(path: Path) -> StudyRecord:
     """The record in an archive, with every checksum verified."""
     with path.open("rb") as stream:
         try:
@@ -76,7 +76,7 @@ def read(path: Path) -> Record:
             ) from error
 
 
-def _parse(archive: zipfile.ZipFile, path: Path) -> Record:
+def _parse(archive: zipfile.ZipFile, path: Path) -> StudyRecord:
     fields = json.loads(archive.read(_HEADER))
     if fields["format"] != FORMAT:
         raise ValueError(f"its format is {fields['format']!r}")
@@ -92,7 +92,7 @@ def _parse(archive: zipfile.ZipFile, path: Path) -> Record:
             raise ValueError(f"{name} has the wrong shape or type")
         return values
 
-    record = Record(
+    record = StudyRecord(
         settings=dict(fields["settings"]),
         versions=dict(fields["versions"]),
         num_seeds=fields["num_seeds"],
@@ -121,7 +121,7 @@ def _parse(archive: zipfile.ZipFile, path: Path) -> Record:
     return record
 
 
-def _arrays(record: Record) -> Iterator[tuple[str, np.ndarray]]:
+def _arrays(record: StudyRecord) -> Iterator[tuple[str, np.ndarray]]:
     for n, (errors, codes) in sorted(record.runs.items()):
         yield f"errors_{n}", errors.astype("<f8", copy=False)
         yield f"status_{n}", codes
@@ -130,7 +130,7 @@ def _arrays(record: Record) -> Iterator[tuple[str, np.ndarray]]:
             yield f"trace_{number}_{place}", values
 
 
-def write(path: Path, record: Record) -> None:
+def write(path: Path, record: StudyRecord) -> None:
     def fill(stream: IO[bytes]) -> None:
         with zipfile.ZipFile(stream, "w") as archive:
             archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header(record), allow_nan=False))
@@ -161,7 +161,7 @@ def replace(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
             staging.unlink()
 
 
-def require_room(folder: Path, records: Sequence[Record]) -> None:
+def require_room(folder: Path, records: Sequence[StudyRecord]) -> None:
     """Refuse, before any work, to make archives that the disk cannot take."""
     saved = sum(values.nbytes for record in records for _, values in _arrays(record))
     missing, usage = sum(map(_missing_bytes, records)), shutil.disk_usage(folder)
@@ -174,7 +174,7 @@ def require_room(folder: Path, records: Sequence[Record]) -> None:
         )
 
 
-def _missing_bytes(record: Record) -> int:
+def _missing_bytes(record: StudyRecord) -> int:
     runs = sum(max(record.num_seeds - len(record.runs[n][0]), 0) for n in record.num_steps)
     if record.curves is None:
         return RUN_BYTES * runs

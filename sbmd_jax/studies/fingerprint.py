@@ -8,7 +8,6 @@ from typing import Any
 import jax
 
 from sbmd_jax._base.digests import digest_of_arrays, digest_of_program
-from sbmd_jax.engine.job import Job
 from sbmd_jax.studies.request import Subject
 
 #: How to name each setting in a message, the more telling ones first.
@@ -20,27 +19,26 @@ _WORDS = {
     "data": "set of problem data, constants or step sizes",
     "program": "program (a function, a value inside one, or an option of the method)",
 }
-_outcome = jax.jit(Job.outcome)
 
 
 def settings_of(subject: Subject, key: jax.Array) -> dict[str, Any]:
     """The settings as JSON values, equal in every process that builds the same study."""
-    job = (subject.example if subject.hosted else subject.job)._replace(metrics=None)
-    program = digest_of_program(_outcome.trace(job, key, 1).jaxpr)
+    job = (subject.example if subject.in_python else subject.job)._replace(metrics=None)
+    program = digest_of_program(job.program()[0])
     return {
         "method": subject.name,
         "dtype": jax.dtypes.canonicalize_dtype(float).name,
         "key": [str(jax.random.key_impl(key)), *jax.random.key_data(key).tolist()],
         "x0": None if job.x0 is None else digest_of_arrays(job.x0),
         "data": digest_of_arrays(job._replace(x0=None)),
-        "program": f"seed 0 of {program}" if subject.hosted else program,
+        "program": f"seed 0 of {program}" if subject.in_python else program,
     }
 
 
 def trace_digest(subject: Subject) -> str:
     """Of what the metrics compute."""
     job = subject.example
-    program = jax.make_jaxpr(lambda job, state: job.record(job.driver, state))(job, subject.state)
+    program = jax.make_jaxpr(lambda job, state: job.record(job.stepper, state))(job, subject.state)
     return digest_of_program(program)[:32] + digest_of_arrays(job.metrics)[:32]
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.checks import member
 from sbmd_jax.kernel.method import Method, tail_curve
 from sbmd_jax.theory.symbols import NoBoundError
 
@@ -26,7 +27,7 @@ def guarantee_of(method: object, num_steps: int, x0: PyTree) -> Guarantee:
     """Ask any object with the method interface for its bounds."""
 
     def ask(name: str, *arguments: float) -> float:
-        if not hasattr(method, name):
+        if member(method, name) is None:
             raise NoBoundError(f"{type(method).__name__} has no {name} method.")
         start = {} if x0 is None else {"x0": x0}
         value = float(getattr(method, name)(num_steps, *arguments, **start))
@@ -49,7 +50,7 @@ def guarantee_of(method: object, num_steps: int, x0: PyTree) -> Guarantee:
         tail = [list(pair) for pair in zip(PROBABILITIES, errors, strict=True)]
     except NoBoundError as error:
         tail_reason = str(error)
-    constants = getattr(getattr(method, "problem", None), "constants", None)
+    constants = getattr(member(method, "problem"), "constants", None)
     return Guarantee(bound, reason, tail, tail_reason, bool(getattr(constants, "estimated", False)))
 
 

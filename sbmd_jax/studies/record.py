@@ -43,7 +43,7 @@ class Curves:
 
 
 @dataclasses.dataclass
-class Record:
+class StudyRecord:
     """One study.
 
     Attributes:

@@ -14,17 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, as_partial, num_bytes
-from sbmd_jax._base.checks import as_count, as_key, require_positive
+from sbmd_jax._base.checks import as_count, as_key, member, require_positive
 from sbmd_jax._base.jax_compat import is_transformed
 from sbmd_jax.engine import loop
+from sbmd_jax.engine.adapter import Algorithm, stepper_of
 from sbmd_jax.engine.cores import available_memory
-from sbmd_jax.engine.interface import Algorithm, Driver, driver_of
 from sbmd_jax.engine.job import Job
-from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
 from sbmd_jax.engine.run import run
-from sbmd_jax.engine.seeds import HostedRunner, Runner, SeedRunner
+from sbmd_jax.engine.seeds import PythonRunner, Runner, SeedRunner
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.kernel.cost import Cost
+from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.problem.functions import ignores_key, traced_on_key
 from sbmd_jax.problem.problem import NoOptimumError, Problem
 from sbmd_jax.studies.guarantees import Guarantee, guarantee_of, no_guarantee
@@ -45,7 +46,7 @@ class Subject:
         name: Its name.
         job: What to compute from each seed's key.
         example: The job with the method and the start of seed 0.
-        hosted: Whether Python must make each seed's method, since JAX cannot trace that.
+        in_python: Whether Python must make each seed's method, since JAX cannot trace that.
         horizons: The numbers of steps.
         cost: The passes that steps take.
         trace_steps: The steps to record after, at the longest horizon; None for no traces.
@@ -54,15 +55,15 @@ class Subject:
     name: str
     job: Job
     example: Job
-    hosted: bool
+    in_python: bool
     horizons: list[int]
     cost: Cost
     trace_steps: np.ndarray | None
 
     @property
-    def driver(self) -> Driver:
-        assert self.example.driver is not None
-        return self.example.driver
+    def stepper(self) -> Stepper:
+        assert self.example.stepper is not None
+        return self.example.stepper
 
     @functools.cached_property
     def state(self) -> PyTree:
@@ -82,7 +83,7 @@ class Subject:
     @property
     def spacing(self) -> float:
         """The distance between the floats at the optimum; 0 if that is unknown."""
-        problem = getattr(self.driver.method, "problem", None)
+        problem = member(self.stepper.method, "problem")
         optimum = getattr(problem, "optimum", None)
         if optimum is None and isinstance(problem, Problem) and problem.solution is not None:
             with contextlib.suppress(ValueError):  # A method with its own error needs no objective.
@@ -96,14 +97,14 @@ class Subject:
         num_seeds: int,
         vectorize: bool | None = None,
         devices: Sequence[jax.Device] | None = None,
-        lanes: Lanes | None = None,
+        settings: Settings | None = None,
     ) -> Runner:
-        """What computes its seeds; with `lanes`, those of the settings that run beside it too."""
-        if self.hosted:
-            return HostedRunner(self.job, key, self.horizons, self.trace_steps, devices)
-        lanes = lanes or Lanes.of([self.job])
+        """What computes its seeds; with `settings`, those of all that run beside it too."""
+        if self.in_python:
+            return PythonRunner(self.job, key, self.horizons, self.trace_steps, devices)
+        settings = settings or Settings.of([self.job])
         return SeedRunner(
-            lanes, key, num_seeds, self.horizons, self.trace_steps, vectorize, devices
+            settings, key, num_seeds, self.horizons, self.trace_steps, vectorize, devices
         )
 
     def guarantee(self, num_steps: int) -> Guarantee:
@@ -111,14 +112,14 @@ class Subject:
             return no_guarantee("No optimum is known, so the objective itself is studied.")
         if self.job.is_random:
             return no_guarantee("Each seed has a problem or a start of its own.")
-        return guarantee_of(self.driver.method, num_steps, self.example.x0)
+        return guarantee_of(self.stepper.method, num_steps, self.example.x0)
 
 
 @jax.jit
 def _first_state(job: Job) -> PyTree:
     key = jax.random.key(0)
-    driver, x0 = job.instance(key)
-    return loop.start(driver, key, jnp.ones((), int), x0)
+    stepper, x0 = job.instance(key)
+    return loop.start(stepper, key, jnp.ones((), int), x0)
 
 
 @jax.jit
@@ -167,24 +168,25 @@ class Request:
         except TypeError as error:
             error.add_note("A function in place of a method or of x0 is called with a key.")
             raise
-        driver = example.driver
-        assert driver is not None
-        cost = driver.cost()
-        horizons = [driver.checked(n, None)[0] for n in self._horizons(cost)]
+        stepper = example.stepper
+        assert stepper is not None
+        cost = stepper.cost()
+        horizons = [stepper.checked(n, None)[0] for n in self._horizons(cost)]
         options: dict[str, Any] = {"objective": _lacks_optimum(example)}
         if self.trace is not None:
-            options["metrics"] = Metrics.of(self.trace, driver, _first_state.eval_shape(example))
+            options["metrics"] = Metrics.of(self.trace, stepper, _first_state.eval_shape(example))
         job, example = job._replace(**options), example._replace(**options)
-        traceable = job.traceable() if job.is_random else job
-        if traceable is not None:
-            _warn_of_ignored_keys(job)
+        job = job.restamped()
+        if job.is_traceable:
+            with job.as_stamped():
+                _warn_of_ignored_keys(job)
         traced = self.trace is not None or self.trace_at is not None
-        name = getattr(driver.method, "name", None)
+        name = member(stepper.method, "name")
         return Subject(
-            name=name if isinstance(name, str) else type(driver.method).__name__,
-            job=traceable or job,
+            name=name if isinstance(name, str) else type(stepper.method).__name__,
+            job=job if job.is_traceable else job._replace(stamp=None),
             example=example,
-            hosted=traceable is None,
+            in_python=not job.is_traceable,
             horizons=horizons,
             cost=cost,
             trace_steps=trace_steps(self.trace_at, max(horizons)) if traced else None,
@@ -199,7 +201,7 @@ class Request:
             start = {"x0": self.x0}
         if is_maker(method):
             return Job(None, as_partial("method", method), **start)
-        job = Job(driver_of(method), **start)
+        job = Job(stepper_of(method), **start)
         return job if job.is_random else job.fixed(self.key)
 
     def _horizons(self, cost: Cost) -> list[int]:
@@ -270,8 +272,8 @@ def _is_array(leaf: object) -> bool:
 
 def _lacks_optimum(example: Job) -> bool:
     """Whether the method's error needs an optimum that its problem does not know."""
-    assert example.driver is not None
-    problem = getattr(example.driver.method, "problem", None)
+    assert example.stepper is not None
+    problem = member(example.stepper.method, "problem")
     if getattr(problem, "optimum", 0) is not None or getattr(problem, "solution", 0) is not None:
         return False
     try:

@@ -13,7 +13,7 @@ from sbmd_jax.reports.estimates import Estimate
 from sbmd_jax.reports.plots import Series, Target
 from sbmd_jax.studies import summaries
 from sbmd_jax.studies.guarantees import Guarantee
-from sbmd_jax.studies.record import Record
+from sbmd_jax.studies.record import StudyRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -306,7 +306,9 @@ class Study:
         return ax
 
 
-def study_of(record: Record, horizons: list[int], errors: np.ndarray, codes: np.ndarray) -> Study:
+def study_of(
+    record: StudyRecord, horizons: list[int], errors: np.ndarray, codes: np.ndarray
+) -> Study:
     """The study with these runs, as seeds x horizons, and the record's traces of their seeds."""
     known = set(horizons) <= set(record.passes)
     study = Study(

@@ -12,13 +12,15 @@ import numpy as np
 from sbmd_jax.engine.seeds import Runner
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.studies.fingerprint import difference
-from sbmd_jax.studies.record import Curves, Record
+from sbmd_jax.studies.record import Curves, StudyRecord
 from sbmd_jax.studies.request import Subject
 
 _SEEDS, _TOLERANCE = 4, 1e-3
 
 
-def resume(record: Record, saved: Record, subject: Subject, key: jax.Array, folder: Path) -> None:
+def resume(
+    record: StudyRecord, saved: StudyRecord, subject: Subject, key: jax.Array, folder: Path
+) -> None:
     """Add the saved runs to the record, unless they belong to another study."""
     if (other := mismatch(record, saved, subject, key)) is not None:
         changes = [
@@ -44,7 +46,9 @@ def resume(record: Record, saved: Record, subject: Subject, key: jax.Array, fold
     record.adopt(saved, next(filter(is_same, saved.all_curves), None))
 
 
-def mismatch(record: Record, saved: Record, subject: Subject, key: jax.Array) -> str | None:
+def mismatch(
+    record: StudyRecord, saved: StudyRecord, subject: Subject, key: jax.Array
+) -> str | None:
     """What makes the saved study another one, in words; None if it is the same."""
     other = difference(saved.settings, record.settings)
     digests = {name: record.settings[name] for name in ("data", "program")}
@@ -55,7 +59,7 @@ def mismatch(record: Record, saved: Record, subject: Subject, key: jax.Array) ->
     return other
 
 
-def _runners(saved: Record, subject: Subject, key: jax.Array) -> Iterator[Runner]:
+def _runners(saved: StudyRecord, subject: Subject, key: jax.Array) -> Iterator[Runner]:
     """The engine that made the saved runs, if it can be had, since kinks amplify rounding."""
     runner = subject.runner(key, _SEEDS)
     if saved.engine == "both":
@@ -65,7 +69,7 @@ def _runners(saved: Record, subject: Subject, key: jax.Array) -> Iterator[Runner
     yield runner
 
 
-def _same_errors(saved: Record, subject: Subject, runner: Runner) -> bool:
+def _same_errors(saved: StudyRecord, subject: Subject, runner: Runner) -> bool:
     for num_steps, (errors, _) in saved.runs.items():
         seeds = np.argsort(np.isinf(errors), kind="stable")[:_SEEDS]  # Failed runs say little.
         again = runner.run(seeds, num_steps)
@@ -86,6 +90,6 @@ def _same_traces(curves: Curves, subject: Subject, runner: Runner) -> bool:
 
 def _close(again: np.ndarray, saved: np.ndarray, subject: Subject) -> bool:
     # An error is a difference from the optimum, and has the rounding of that.
-    optimum = getattr(getattr(subject.driver.method, "problem", None), "optimum", None) or 0
+    optimum = getattr(getattr(subject.stepper.method, "problem", None), "optimum", None) or 0
     rounding = 8 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * abs(optimum)
     return bool(np.allclose(again, saved, _TOLERANCE, rounding, equal_nan=True))

@@ -15,12 +15,12 @@ from sbmd_jax._base.progress import progress_bar
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.job import Outcome
-from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.seeds import Runner
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.fingerprint import difference
-from sbmd_jax.studies.record import Record
+from sbmd_jax.studies.record import StudyRecord
 from sbmd_jax.studies.request import Request, Subject
 from sbmd_jax.studies.resuming import resume
 
@@ -37,7 +37,7 @@ Runs = dict[str, np.ndarray]
 class Results:
     """The arrays of one study as they fill up. Its record always shows the part that is done."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: StudyRecord) -> None:
         self.record = record
         self.done = dict.fromkeys(record.num_steps, 0)
         shape = len(record.num_steps), record.num_seeds
@@ -89,7 +89,7 @@ def _runs(errors: np.ndarray, codes: np.ndarray, traces: dict[str, Any]) -> Runs
 class Saver:
     """Keeps the archives of some records up to date. Without folders it does nothing."""
 
-    def __init__(self, records: Sequence[Record], folders: Sequence[Path] | None) -> None:
+    def __init__(self, records: Sequence[StudyRecord], folders: Sequence[Path] | None) -> None:
         self._records, self._folders = records, folders or []
         self._headers: dict[Path, object] = {}
         self._began, self._saved, self._cost = time.monotonic(), -math.inf, 0.0
@@ -144,7 +144,7 @@ def complete(
     request: Request,
     folders: Sequence[Path] | None,
     hosts: Hosts,
-    lanes: Lanes | None = None,
+    settings: Settings | None = None,
 ) -> list[Results]:
     """All the runs that the request asks for, on every host.
 
@@ -153,16 +153,18 @@ def complete(
         request: The request.
         folders: Where to save each, if anywhere.
         hosts: The hosts.
-        lanes: For settings of a sweep with the same horizons and trace steps, their jobs side by
-            side. Any lanes beyond the subjects are ignored.
+        settings: For settings of a sweep with the same horizons and trace steps, their jobs side by
+            side. Any settings beyond the subjects are ignored.
     """
     compared = folders is not None or hosts.count > 1
     share = -(-request.num_seeds // hosts.count)
-    leaders = subjects if lanes is None else subjects[:1]
+    leaders = subjects if settings is None else subjects[:1]
     runners = [
-        s.runner(request.key, share, request.vectorize, request.devices, lanes) for s in leaders
+        s.runner(request.key, share, request.vectorize, request.devices, settings) for s in leaders
     ]
-    records = [Record.empty(s, request, compared=compared, bounds=lanes is None) for s in subjects]
+    records = [
+        StudyRecord.empty(s, request, compared=compared, bounds=settings is None) for s in subjects
+    ]
     _require_agreement(hosts, records)
     saver = Saver(records, folders if hosts.index == 0 else None)
     with saver.resumed(subjects, request):
@@ -170,16 +172,16 @@ def complete(
         for result in results:  # Only the first host has saved runs to hand in.
             for n in result.record.num_steps:
                 result.append(n, 0, hosts.share(**result.saved(n))[0])
-        served = [[result] for result in results] if lanes is None else [results]
+        served = [[result] for result in results] if settings is None else [results]
         work = _Work(dict(zip(runners, served, strict=True)), hosts)
         most = min(_MOST_SEEDS, _ROUND_BYTES // sum(s.bytes_per_seed for s in subjects))
         work.finish(saver, request.progress, most, in_small_rounds=compared)
-        if lanes is None:
+        if settings is None:
             work.time_curves()
     return results
 
 
-class Task(NamedTuple):
+class _Horizon(NamedTuple):
     """The runs of one method at one horizon."""
 
     runner: Runner
@@ -188,14 +190,14 @@ class Task(NamedTuple):
 
 
 class _Work:
-    """The runs that are missing. `results` has those of each runner's lanes."""
+    """The runs that are missing. `results` has those of each runner's settings."""
 
     def __init__(self, results: dict[Runner, list[Results]], hosts: Hosts) -> None:
         self._results, self._hosts = results, hosts
-        records = {runner: lanes[0].record for runner, lanes in results.items()}
+        records = {runner: settings[0].record for runner, settings in results.items()}
         self._num_seeds = next(iter(records.values())).num_seeds
         self._tasks = [
-            Task(runner, n, traced=record.curves_at(n) is not None)
+            _Horizon(runner, n, traced=record.curves_at(n) is not None)
             for runner, record in records.items()
             for n in record.num_steps
         ]
@@ -259,7 +261,7 @@ class _Work:
             record.engine = engine if record.engine in (None, engine) else "both"
             record.engine_reason = reason or record.engine_reason
 
-    def _done(self, task: Task) -> int:
+    def _done(self, task: _Horizon) -> int:
         return min(result.done[task.num_steps] for result in self._results[task.runner])
 
     def _round(self, stop: int, saver: Saver, on_progress: Callable[[int], object]) -> None:
@@ -270,18 +272,18 @@ class _Work:
                 self._append(task, first, task.runner.run(seeds, *task[1:], on_progress))
                 saver.save_if_due()
 
-    def _append(self, task: Task, first: int, own: Outcome) -> None:
+    def _append(self, task: _Horizon, first: int, own: Outcome) -> None:
         """Add this host's outcomes and those of the others, which start at the seed `first`."""
         if (~own.weighted & (own.code == OK)).any():
             loop.warn_of_no_weight(task.num_steps)
         for runs in self._hosts.share(**_runs(own.error, own.code, own.traces)):
-            for lane, result in enumerate(self._results[task.runner]):
-                own_lane = {name: rows[:, lane] for name, rows in runs.items()}
+            for setting, result in enumerate(self._results[task.runner]):
+                own_lane = {name: rows[:, setting] for name, rows in runs.items()}
                 result.append(task.num_steps, first, own_lane)
             first += len(runs["errors"])
 
 
-def _require_agreement(hosts: Hosts, records: Sequence[Record]) -> None:
+def _require_agreement(hosts: Hosts, records: Sequence[StudyRecord]) -> None:
     """Refuse to mix the seeds of hosts that were given different studies."""
     if hosts.count == 1:
         return

@@ -6,21 +6,22 @@ import hashlib
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import as_partial, num_bytes
+from sbmd_jax._base.digests import compute_alike, digest_of_arrays
 from sbmd_jax._base.pytree import Struct, static
+from sbmd_jax.engine.adapter import Algorithm
 from sbmd_jax.engine.cores import available_memory, num_cores
 from sbmd_jax.engine.hosts import Hosts
-from sbmd_jax.engine.interface import Algorithm
-from sbmd_jax.engine.lanes import Lanes, differing
+from sbmd_jax.engine.job import Job
+from sbmd_jax.engine.settings import Settings, differing
 from sbmd_jax.studies.archive import folder_name
 from sbmd_jax.studies.grid import Sweep, is_number, labels_of
 from sbmd_jax.studies.request import Folder, Request, Studied, Subject, as_folder, is_maker
@@ -28,8 +29,8 @@ from sbmd_jax.studies.results import Study, cautions_of, study_of
 from sbmd_jax.studies.rounds import complete
 from sbmd_jax.studies.study import carry_out
 
-#: More lanes gain little, and make a finished setting wait longer for its save.
-_MOST_LANES = 32
+#: More settings gain little, and make a finished setting wait longer for its save.
+_MOST_SETTINGS = 32
 #: The least memory that a setting takes, with its method and its study.
 _CELL_BYTES = 2**13
 #: The stream of the sweep's key for fresh seeds. Seeds count up from 0.
@@ -38,11 +39,15 @@ _FRESH_STREAM = np.uint32(2**32 - 1)
 
 @dataclasses.dataclass(eq=False)
 class _Cell:
-    """One setting, with the place of each of its values along that axis."""
+    """One setting, with the place of each of its values along that axis.
+
+    Its `job` is that of its subject, or one that computes the same with the numbers as data.
+    """
 
     setting: dict[str, Any]
     places: tuple[int, ...]
     subject: Subject
+    job: Job
 
 
 def sweep(
@@ -86,10 +91,14 @@ def sweep(
         cells = _cells(make, axes, request)
         request.require_memory([cell.subject for cell in cells])
         studies: dict[tuple[int, ...], Study] = {}
-        for alike in _structures(make, cells):
-            for group, lanes in _side_by_side(alike):
-                folders = None if folder is None else [_folder(folder, axes, c) for c in group]
-                results = complete([c.subject for c in group], request, folders, hosts, lanes)
+        structures = list(_structures(make, cells))
+        names = {name: labels_of(values, exact=True) for name, values in axes.items()}
+        for alike in structures:
+            if len(structures) > 1:
+                make(**alike[0].setting)  # It may set a global that the method reads.
+            for group, settings in _side_by_side(alike):
+                folders = None if folder is None else [_folder(folder, names, c) for c in group]
+                results = complete([c.subject for c in group], request, folders, hosts, settings)
                 for cell, done in zip(group, results, strict=True):
                     horizons = cell.subject.horizons
                     studies[cell.places] = study_of(
@@ -131,12 +140,13 @@ def _cells(
     for places in np.ndindex(*map(len, axes.values())):
         setting = {name: axes[name][place] for name, place in zip(axes, places, strict=True)}
         try:
-            cells.append(_Cell(setting, places, request.subject(make(**setting))))
+            subject = request.subject(make(**setting))
         except Exception as error:
             error.add_note(f"That was for the setting {setting}.")
             if isinstance(error, TypeError) and "argument: 'key'" in str(error):
                 error.add_note("For an instance for each seed, return a function of the key.")
             raise
+        cells.append(_Cell(setting, places, subject, subject.job))
     points = [len(c.subject.trace_steps) for c in cells if c.subject.trace_steps is not None]
     if len(set(points)) > 1:  # A run has fewer steps than points, and all must have as many.
         return _cells(make, axes, dataclasses.replace(request, trace_at=min(points)))
@@ -156,7 +166,7 @@ def _structures(make: Callable[..., Studied], cells: list[_Cell]) -> Iterator[li
     def shapes(cell: _Cell) -> Hashable:
         others = _places(cell, lambda value: not is_number(value))
         leaves = jax.tree.leaves(cell.subject.example)
-        kinds = tuple((np.shape(leaf), jnp.result_type(leaf).kind) for leaf in leaves)
+        kinds = tuple((np.shape(leaf), jax.typeof(leaf).dtype.name[0]) for leaf in leaves)
         return others, kinds, jax.tree.structure(cell.subject.state)
 
     for similar in _groups(cells, shapes):
@@ -179,7 +189,7 @@ def _is_integer(value: Any) -> bool:
 
 
 def _structure(cell: _Cell) -> Hashable:
-    return cell if cell.subject.hosted else jax.tree.structure(cell.subject.job)
+    return cell if cell.subject.in_python else jax.tree.structure(cell.job)
 
 
 def _have_one_structure(cells: list[_Cell]) -> bool:
@@ -201,9 +211,10 @@ class _Recipe(Struct):
 def _trace_numbers(
     make: Callable[..., Studied], cells: list[_Cell], traced: Callable[[Any], bool]
 ) -> bool:
-    """Make the cells' numbers data of one job, if `make` can be traced with them.
+    """Make the cells' numbers data of one job, if that provably computes what each cell does.
 
-    This is for numbers that end up in a closure, as in a schedule or an optimizer.
+    This is for numbers that end up in a closure, as in a schedule or an optimizer. A traced number
+    is no Python number: `2**-k` is 0, and `isinstance` says otherwise. Hence the proof.
     """
     first = cells[0].setting
     varying = [
@@ -215,50 +226,48 @@ def _trace_numbers(
         numbers = {name: cell.setting[name] for name in varying}
         return Partial(_Recipe.__call__, _Recipe(as_partial("make", make), numbers, others))
 
-    subject = cells[0].subject
-    job = subject.job._replace(driver=None, make=recipe(cells[0]), stamp=None).traceable()
-    if job is None or not varying:
+    job = cells[0].subject.job._replace(stepper=None, make=recipe(cells[0])).restamped()
+    if not (varying and job.is_traceable) or any(cell.subject.in_python for cell in cells):
         return False
-    # Traced numbers must not change how the method is built, such as the way it draws its blocks.
-    key = jax.random.key(0)
-    built = jax.eval_shape(lambda job: jax.tree.leaves(job.instance(key)[0]), job)
-    if [leaf.shape for leaf in built] != list(map(np.shape, jax.tree.leaves(subject.driver))):
+    jobs = [job._replace(make=recipe(cell)) for cell in cells]
+    pairs = list(zip(cells, jobs, strict=True))
+    try:
+        if not all(compute_alike(job.program(), cell.job.program()) for cell, job in pairs):
+            return False
+    except OverflowError:  # An integer that JAX cannot hold.
         return False
-    for cell in cells:
-        own = job._replace(make=recipe(cell))
-        cell.subject = dataclasses.replace(cell.subject, job=own, hosted=False)
+    for cell, job in pairs:
+        cell.job = job
     return True
 
 
-def _side_by_side(cells: list[_Cell]) -> Iterator[tuple[list[_Cell], Lanes]]:
-    """Cells of one structure in groups that can share their loop, each with its lanes."""
+def _side_by_side(cells: list[_Cell]) -> Iterator[tuple[list[_Cell], Settings]]:
+    """Cells of one structure in groups that can share their loop, each with its settings."""
 
     def course(cell: _Cell) -> Hashable:
         """Equal for cells that take the same steps on the same blocks."""
-        order = getattr(cell.subject.driver.method, "order", None)
-        chances = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(order))
+        order = getattr(cell.subject.stepper.method, "order", None)
+        chances = tuple(map(digest_of_arrays, jax.tree.leaves(order)))
         return tuple(cell.subject.horizons), cell.subject.cost.period, chances
 
     groups = _groups(cells, course)
-    flags = [differing([cell.subject.job for cell in group]) for group in groups]
+    flags = [differing([cell.job for cell in group]) for group in groups]
     stacked = tuple(map(any, zip(*flags, strict=True)))
     subject = cells[0].subject
-    lane_bytes = 2 * num_bytes(subject.state) + num_bytes(jax.eval_shape(lambda x: x, subject.job))
-    most = int(np.clip(available_memory() // (4 * num_cores() * lane_bytes), 1, _MOST_LANES))
+    own_bytes = 2 * num_bytes(subject.state) + num_bytes(jax.eval_shape(lambda x: x, subject.job))
+    most = int(np.clip(available_memory() // (4 * num_cores() * own_bytes), 1, _MOST_SETTINGS))
     longest = max(map(len, groups))
-    width = -(-longest // -(-longest // most))  # Lanes of one width, with the least padding
+    width = -(-longest // -(-longest // most))  # Settings of one width, with the least padding
     for group in groups:
         for first in range(0, len(group), width):
             part = group[first : first + width]
             padded = itertools.chain(part, itertools.repeat(part[-1], width - len(part)))
-            yield part, Lanes.of([cell.subject.job for cell in padded], stacked)
+            yield part, Settings.of([cell.job for cell in padded], stacked)
 
 
-def _folder(out: Path, axes: Mapping[str, Sequence[Any]], cell: _Cell) -> Path:
-    pairs = zip(axes, cell.places, strict=True)
-    name = folder_name(
-        ",".join(f"{n}={labels_of(axes[n], exact=True)[place]}" for n, place in pairs)
-    )
+def _folder(out: Path, names: Mapping[str, list[str]], cell: _Cell) -> Path:
+    pairs = zip(names, cell.places, strict=True)
+    name = folder_name(",".join(f"{axis}={names[axis][place]}" for axis, place in pairs))
     if len(name) > 200:  # File systems take 255 bytes.
         name = f"{name[:180]}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
     return out / name

@@ -13,10 +13,10 @@ import pytest
 
 import sbmd_jax as sbmd
 from sbmd_jax._base.variates import survey
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.adapter import stepper_of
 from sbmd_jax.engine.job import Job
-from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.programs import side_by_side
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.geometry import Entropy, Simplex
 from sbmd_jax.rare_events import programs, replay
 from sbmd_jax.rare_events.forecast import Forecast
@@ -41,7 +41,7 @@ def faults(module):
 
 
 def lanes_of(*methods):
-    return Lanes.of([Job(driver_of(method)) for method in methods])
+    return Settings.of([Job(stepper_of(method)) for method in methods])
 
 
 def test_the_check_catches_float64(x64):
@@ -89,34 +89,34 @@ def test_an_optimizer_lowers(make):
 
 
 def particles(method, monkeypatch):
-    """The driver, 37 states, and the function that takes ten steps of them off a CPU."""
+    """The stepper, 37 states, and the function that takes ten steps of them off a CPU."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    driver = driver_of(method)
-    widener = Widener.of(survey(driver.sample, KEY), 1000, 1e-12)
+    stepper = stepper_of(method)
+    widener = Widener.of(survey(stepper.sample, KEY), 1000, 1e-12)
     chunk = programs.Chunk(0, 10, SEEDS, WideSteps(SEEDS, SEEDS % 2, SEEDS / 10))
-    states = programs.start.eval_shape(driver, KEY, 1000, None, len(SEEDS))
+    states = programs.start.eval_shape(stepper, KEY, 1000, None, len(SEEDS))
     return (
-        driver,
+        stepper,
         states,
-        lambda states: programs.advance.plain(driver, widener, KEY, states, chunk),
+        lambda states: programs.advance.plain(stepper, widener, KEY, states, chunk),
     )
 
 
 def test_a_rare_event_search_lowers_with_its_particles_side_by_side(monkeypatch):
-    driver, _, advance = particles(sbmd.nonsmooth(bowl()), monkeypatch)
+    stepper, _, advance = particles(sbmd.nonsmooth(bowl()), monkeypatch)
 
     def search(states):
         states, ratios = advance(states)
-        features = programs.observe(driver, states)
+        features = programs.observe(stepper, states)
         slopes = jnp.ones((1, features[0].size, 6))
         forecast = Forecast(features[0], slopes, features[0, 0], features[0, 1])
-        scores = programs.judge(driver, states, forecast, False)
-        return ratios, scores, programs.conclude(driver, states)
+        scores = programs.judge(stepper, states, forecast, False)
+        return ratios, scores, programs.conclude(stepper, states)
 
     splices = jnp.zeros((len(SEEDS), 101), jnp.uint32)
     for module in (
-        lowered(lambda key: search(programs.start(driver, key, 1000, None, len(SEEDS))), KEY),
-        lowered(lambda splices: replay._side_by_side(driver, KEY, None, splices), splices),
+        lowered(lambda key: search(programs.start(stepper, key, 1000, None, len(SEEDS))), KEY),
+        lowered(lambda splices: replay._side_by_side(stepper, KEY, None, splices), splices),
     ):
         assert not faults(module)
         assert re.search(r"stablehlo\.scatter", module) and "tensor<37x3x2xf32>" in module

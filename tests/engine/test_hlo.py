@@ -9,9 +9,9 @@ from scipy import sparse
 
 import sbmd_jax as sbmd
 from sbmd_jax import geometry, penalties
-from sbmd_jax._base.xla import Hinted, as_one_kernel
-from sbmd_jax.engine.interface import driver_of
-from sbmd_jax.engine.loop import Span
+from sbmd_jax._base.xla import Hinted, as_fused_loop
+from sbmd_jax.engine.adapter import stepper_of
+from sbmd_jax.engine.loop import Segment
 from sbmd_jax.engine.run import _segment
 from tests import compiling
 from tests.engine.hlo import loops_in_hinted_kernels, whole_vector_work
@@ -53,7 +53,7 @@ def in_own_scan(method):
 
 
 def in_run(method):
-    arguments = (driver_of(method), first_state(method), KEY, Span(0, 10))
+    arguments = (stepper_of(method), first_state(method), KEY, Segment(0, 10))
     try:
         lowered = _segment.fused.lower(*arguments)
     except sbmd._base.xla.UnfusableError:
@@ -150,7 +150,7 @@ def test_mixed_blocks():
 def test_the_program_does_not_grow_with_the_number_of_like_blocks():
     def lines(num_blocks):
         method = sbmd.nonsmooth(bowl(num_blocks, 4))
-        lowered = _segment.fused.lower(driver_of(method), first_state(method), KEY, Span(0, 10))
+        lowered = _segment.fused.lower(stepper_of(method), first_state(method), KEY, Segment(0, 10))
         return lowered.as_text().count("\n")
 
     assert lines(1_000_000) == lines(100)
@@ -164,15 +164,15 @@ def test_gradients_at_combinations_stay_one_kernel_without_whole_vector_work():
         sbmd.variance_reduced(bowl(B, 4), stepsize=0.1, period=B),
     ):
 
-        def leg(driver, state, blocks, batch, fuse):
+        def leg(stepper, state, blocks, batch, fuse):
             def steps(state, blocks):
                 return lax.scan(
-                    lambda s, i: (driver.propose(driver.settle(s), i, batch), None), state, blocks
+                    lambda s, i: (stepper.propose(stepper.commit(s), i, batch), None), state, blocks
                 )[0]
 
-            return as_one_kernel(steps, state, blocks)
+            return as_fused_loop(steps, state, blocks)
 
-        inputs = driver_of(method), first_state(method), jnp.arange(10), method.sample(KEY)
+        inputs = stepper_of(method), first_state(method), jnp.arange(10), method.sample(KEY)
         with compiling.programs() as made:
             assert whole_vector_work(Hinted(leg).fused.lower(*inputs), B) == []
         assert loops_in_hinted_kernels(made[-1][1])

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import sbmd_jax as sbmd
 from sbmd_jax._base.arrays import all_finite
-from sbmd_jax.engine.interface import driver_of
-from sbmd_jax.engine.loop import Span
+from sbmd_jax.engine.adapter import stepper_of
+from sbmd_jax.engine.loop import Segment
 from sbmd_jax.engine.run import _segment
 from sbmd_jax.geometry import Ball, Entropy, Euclidean
 from sbmd_jax.penalties import L1, GroupL2
@@ -164,7 +164,7 @@ def test_the_fused_loop_equals_the_plain_one(method):
     deaf = sbmd.nonsmooth(bowl(block_grad=lambda x, i, batch: x[i] - 0.25))
     for one in (method, deaf):
         fused, plain = (
-            program(driver_of(one), one.init(KEY, N), KEY, Span(0, N))[0]
+            program(stepper_of(one), one.init(KEY, N), KEY, Segment(0, N))[0]
             for program in (_segment.fused, _segment.plain)
         )
         assert_allclose(one.output(fused), one.output(plain), rtol=1e-6)

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sbmd_jax as sbmd
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.engine import loop, seeds
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.adapter import stepper_of
 from sbmd_jax.engine.job import Job
-from sbmd_jax.engine.lanes import Lanes
 from sbmd_jax.engine.seeds import SeedRunner
+from sbmd_jax.engine.settings import Settings
 from tests.problems import bowl
 
 KEY = jax.random.key(5)
@@ -21,7 +21,7 @@ KEY = jax.random.key(5)
 @pytest.mark.parametrize(("vectorize", "most_steps"), [(False, 1100), (False, 10**6), (True, 1100)])
 def test_a_seed_is_a_run_with_the_key_folded_in(x64, vectorize, most_steps):
     method, seeds = sbmd.nonconvex(bowl()), np.array([0, 1, 7, 2**31 + 5, 3])
-    lanes = Lanes.of([Job(driver_of(method))])
+    lanes = Settings.of([Job(stepper_of(method))])
     errors, codes, *_ = SeedRunner(lanes, KEY, 5, [most_steps], vectorize=vectorize).run(
         seeds, 1100
     )
@@ -59,6 +59,6 @@ def test_a_call_under_vmap_leaves_room_for_the_objective(monkeypatch):
     problem = bowl(objective=lambda x: jnp.sort(rows @ x.ravel())[0])
     monkeypatch.setattr(seeds, "available_memory", lambda device: 10**8)
     monkeypatch.setattr(seeds, "num_cores", lambda: 1)
-    lanes = Lanes.of([Job(driver_of(sbmd.nonsmooth(problem)))])
+    lanes = Settings.of([Job(stepper_of(sbmd.nonsmooth(problem)))])
     runner = SeedRunner(lanes, KEY, 1000, [10], vectorize=True)
     assert 16 <= runner.full_load <= 10**8 / 2 / (4 * len(rows))

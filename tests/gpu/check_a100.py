@@ -9,9 +9,9 @@ import pytest
 import sbmd_jax as sbmd
 from sbmd_jax._base.variates import survey
 from sbmd_jax.engine import programs, seeds
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.adapter import stepper_of
 from sbmd_jax.engine.job import Job
-from sbmd_jax.engine.lanes import Lanes
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.models.catalogue import EXAMPLES
 from sbmd_jax.rare_events import programs as particles
 from sbmd_jax.rare_events import replay
@@ -24,7 +24,7 @@ PROBLEM = sbmd.models.noisy_l1(num_blocks=101)
 
 
 def lanes_of(*methods):
-    return Lanes.of([Job(driver_of(method)) for method in methods])
+    return Settings.of([Job(stepper_of(method)) for method in methods])
 
 
 def assert_steps_go_in_groups(program, most_launches):
@@ -52,18 +52,18 @@ def test_the_steps_of_a_study_do_not_wait_for_the_host(make, stops, most_launche
 
 def test_the_steps_of_particles_do_not_wait_for_the_host(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    driver = driver_of(sbmd.nonsmooth(PROBLEM))
-    widener = Widener.of(survey(driver.sample, KEY), 1000, 1e-12)
-    states = particles.start(driver, KEY, 1000, None, len(SEEDS))
+    stepper = stepper_of(sbmd.nonsmooth(PROBLEM))
+    widener = Widener.of(survey(stepper.sample, KEY), 1000, 1e-12)
+    states = particles.start(stepper, KEY, 1000, None, len(SEEDS))
     chunk = particles.Chunk(0, 50, SEEDS, no_wide_steps(SEEDS.shape))
-    program = a100.compiled(particles.advance.plain, driver, widener, KEY, states, chunk)
+    program = a100.compiled(particles.advance.plain, stepper, widener, KEY, states, chunk)
     assert_steps_go_in_groups(program, most_launches=22)
 
 
 def test_the_steps_of_subset_simulation_do_not_wait_for_the_host():
     splices = np.zeros((512, 1001), np.uint32)
-    driver = driver_of(sbmd.nonsmooth(PROBLEM))
-    loops = a100.step_loops(a100.compiled(replay._side_by_side, driver, KEY, None, splices))
+    stepper = stepper_of(sbmd.nonsmooth(PROBLEM))
+    loops = a100.step_loops(a100.compiled(replay._side_by_side, stepper, KEY, None, splices))
     assert loops and all(loop.trips for loop in loops)
 
 
@@ -107,7 +107,7 @@ def test_a_call_leaves_room_for_an_objective_on_a_million_rows(monkeypatch, tall
 
 def test_so_does_a_call_of_subset_simulation(monkeypatch, tall_svm):
     made = planned_on_the_card(monkeypatch, replay, "_side_by_side")
-    replayer = replay.Replayer(driver_of(tall_svm), KEY, None, jax.devices(), a100.MEMORY // 2)
+    replayer = replay.Replayer(stepper_of(tall_svm), KEY, None, jax.devices(), a100.MEMORY // 2)
     replayer._on_cpu = False
     assert 1024 <= replayer._rows_per_call(10**5, 101) < 8192
     assert made[-1].memory_analysis().temp_size_in_bytes <= a100.MEMORY / 2

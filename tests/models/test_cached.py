@@ -10,7 +10,7 @@ from scipy import sparse
 import sbmd_jax as sbmd
 from sbmd_jax import models
 from sbmd_jax.engine import loop
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.adapter import stepper_of
 from tests.engine.hlo import whole_vector_work
 from tests.models.cases import SPARSE, N, X, Y
 
@@ -64,24 +64,28 @@ def test_mini_batches_of_sparse_rows_fuse_and_match_dense_ones():
         return sbmd.run(sbmd.nonsmooth(problem, batch_size=4), KEY, 50).x
 
     copies = sparse.vstack([SPARSE] * 200)
-    driver = driver_of(sbmd.nonsmooth(models.svm(copies, np.arange(4800) % 2, l2=1), batch_size=4))
-    state = jax.eval_shape(lambda: driver.init(KEY, 10))
+    stepper = stepper_of(
+        sbmd.nonsmooth(models.svm(copies, np.arange(4800) % 2, l2=1), batch_size=4)
+    )
+    state = jax.eval_shape(lambda: stepper.init(KEY, 10))
     # Tracing raises an error if the loop holds a scatter or an operation on all the entries.
     jax.eval_shape(
-        lambda state: loop.advance(driver, state, KEY, loop.Span(0, 10), fuse=True), state
+        lambda state: loop.advance(stepper, state, KEY, loop.Segment(0, 10), fuse=True), state
     )
     np.testing.assert_allclose(fit(SPARSE), fit(X), rtol=1e-4, atol=1e-5)
 
 
 def large_work_in_steps(problem, size):
-    driver = driver_of(sbmd.composite(problem))
+    stepper = stepper_of(sbmd.composite(problem))
 
-    def steps(driver, state, order):
+    def steps(stepper, state, order):
         batch = None if problem.sample is None else order[0]
-        return lax.scan(lambda state, i: (driver.advance(state, i, batch), None), state, order)[0]
+        return lax.scan(
+            lambda state, i: (stepper.propose(stepper.commit(state), i, batch), None), state, order
+        )[0]
 
-    state = jax.eval_shape(lambda: driver.init(KEY, 10))
-    return whole_vector_work(jax.jit(steps).lower(driver, state, np.zeros(9, np.int32)), size)
+    state = jax.eval_shape(lambda: stepper.init(KEY, 10))
+    return whole_vector_work(jax.jit(steps).lower(stepper, state, np.zeros(9, np.int32)), size)
 
 
 @pytest.mark.parametrize("sampled", [False, True])

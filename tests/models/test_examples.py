@@ -10,7 +10,7 @@ from sklearn.datasets import load_svmlight_file
 
 import sbmd_jax as sbmd
 from sbmd_jax import models
-from sbmd_jax.engine.interface import driver_of
+from sbmd_jax.engine.adapter import stepper_of
 from sbmd_jax.engine.job import Job
 from sbmd_jax.models import references
 from sbmd_jax.problem.gradients import oracle_gradient
@@ -44,7 +44,7 @@ def test_example_has_a_bound_and_an_error_in_full_precision(name):
     example = models.EXAMPLES[name]
     method = example.build()
     assert method.bound(example.num_steps[0]) > method.bound(example.num_steps[-1]) > 0
-    jaxpr, outcome = jax.make_jaxpr(Job.outcome, return_shape=True)(Job(driver_of(method)), KEY, 1)
+    jaxpr, outcome = jax.make_jaxpr(Job.outcome, return_shape=True)(Job(stepper_of(method)), KEY, 1)
     assert outcome.error.shape == ()
     assert not rough_products(jaxpr)
 

@@ -235,7 +235,7 @@ def test_a_seed_has_the_same_bits_in_any_study_and_new_data_compiles_nothing(mon
 def test_a_kernel_that_differs_from_xla_is_not_used(monkeypatch):
     monkeypatch.setitem(entrywise.ENTRYWISE, "cos", entrywise.ENTRYWISE["sin"])
     method = plain(bowl(block_grad=lambda x, i, batch: jnp.cos(x[i]) + batch))
-    with pytest.warns(UserWarning, match="SIMD lanes differed from XLA"):
+    with pytest.warns(UserWarning, match="step differed from XLA"):
         study = sbmd.study(method, KEY, SEEDS, STEPS)
     assert study.engine == "xla" and "differed" in study.engine_reason
     assert_allclose(study.errors[:, 0], reference.final_errors(method, KEY, SEEDS, STEPS), 1e-4)

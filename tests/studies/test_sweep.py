@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import sbmd_jax as sbmd
-from sbmd_jax._base.xla import over_lanes
+from sbmd_jax._base.xla import over_settings
 from sbmd_jax.engine.seeds import SeedRunner
 from tests.kernel.rules import Nesterov
 from tests.problems import bowl, compilations
@@ -93,7 +93,9 @@ def test_lanes_that_leave_a_large_loop_at_different_times_take_turns():
         return jax.lax.while_loop(lambda x: x[0] < limit, lambda x: x + 1, jnp.zeros(size))[0]
 
     for size, in_turn in (10, False), (10_000, True):
-        lanes = jax.jit(lambda limits, size=size: over_lanes(lambda n: count_up(n, size), limits))
+        lanes = jax.jit(
+            lambda limits, size=size: over_settings(lambda n: count_up(n, size), limits)
+        )
         assert lanes(jnp.array([2.0, 5.0])).tolist() == [2, 5]
         assert ("scan" in str(lanes.trace(jnp.ones(2)).jaxpr)) == in_turn
 

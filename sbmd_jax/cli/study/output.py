@@ -13,7 +13,7 @@ from sbmd_jax.cli.solve.report import plain
 from sbmd_jax.reports import style
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.grid import Sweep
-from sbmd_jax.studies.record import Record
+from sbmd_jax.studies.record import StudyRecord
 from sbmd_jax.studies.request import Request, Subject
 from sbmd_jax.studies.results import Study
 from sbmd_jax.studies.resuming import mismatch
@@ -43,7 +43,7 @@ def checked_folder(out: Path) -> Path:
 
 def default_folder(name: str, subject: Subject, request: Request) -> Path:
     """The folder that holds this study; or else the default one or, if that is taken, a new one."""
-    record = Record.empty(subject, request, compared=True, bounds=False)
+    record = StudyRecord.empty(subject, request, compared=True, bounds=False)
     own = _subfolder(name, json.dumps(record.settings).encode())
     for folder in _candidates(name, own):
         if mismatch(record, archive.read(folder / archive.ARCHIVE), subject, request.key) is None:

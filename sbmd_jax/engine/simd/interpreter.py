@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from sbmd_jax._base import jax_compat
-from sbmd_jax._base.jax_compat import Literal
+from sbmd_jax._base.jax_compat import CALLS, Literal, threefry_partitionable
 from sbmd_jax.engine.simd.arrays import (
     SMALL,
     Array,
@@ -35,16 +35,6 @@ from sbmd_jax.engine.simd.reductions import REDUCTIONS
 PRIMITIVES = MOVES | REDUCTIONS | KEYS
 #: Primitives that return their operands.
 _SAME = {"stop_gradient", "copy", "optimization_barrier", "random_clone", "name"}
-#: Primitives that only call a jaxpr, with the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "eval_jaxpr": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
 #: Parameters that are hints, and change no result on a CPU.
 _HINTS = {
     *("sharding", "out_sharding", "weak_type", "accuracy", "unroll"),
@@ -60,7 +50,7 @@ _SCAN_ROUND = 500
 
 def _dtype_of(aval: Any) -> np.dtype:
     dtype = getattr(aval, "dtype", aval)
-    if str(dtype) in _KEY_TYPES and jax.threefry_partitionable.value:
+    if str(dtype) in _KEY_TYPES and getattr(threefry_partitionable, "value", False):
         return U64
     if not isinstance(dtype, np.dtype):
         raise UnsupportedError(f"a step computes in {dtype}, or with another generator")
@@ -116,8 +106,8 @@ class Interpreter:
     def _apply(self, equation: Any, xs: list[Array]) -> Array | list[Array]:
         name = equation.primitive.name
         params = {key: value for key, value in equation.params.items() if key not in _HINTS}
-        if name in _CALLS:
-            return self.run(params[_CALLS[name]], xs)
+        if name in CALLS:
+            return self.run(params[CALLS[name]], xs)
         outs = [Type(self.code, v.aval.shape, _dtype_of(v.aval)) for v in equation.outvars]
         if name in _SAME or (name == "convert_element_type" and xs[0].dtype == outs[0].dtype):
             return xs

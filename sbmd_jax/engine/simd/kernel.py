@@ -80,9 +80,14 @@ class Kernel:
             read_whole |= misplaced
         if code.work > _MOST_WORK or code.stack_bytes > _MOST_STACK_BYTES:
             raise UnsupportedError("a step works on so many entries that the lanes would not gain")
-        self.work, self._constants, self.text = code.work, code.arrays, code.module(_SIGNATURE)
-        integers = [ctypes.c_uint32] * 3
-        self._function = machine.compile(self.text, "steps", ctypes.c_void_p, *integers)
+        self.work, self._code, self._machine = code.work, code, machine
+
+    @functools.cached_property
+    def _function(self) -> Callable[..., None]:
+        text, integers = self._code.module(_SIGNATURE), [ctypes.c_uint32] * 3
+        self._constants = self._code.arrays
+        del self._code
+        return self._machine.compile(text, "steps", ctypes.c_void_p, *integers)
 
     def on(self, buffers: Arrays, data: Arrays, groups: int) -> Callable[[int, int], None]:
         """`(first, count) ->` take steps in so many groups of the buffers' settings x tiles."""

@@ -5,25 +5,26 @@ is shared too, so reading and writing it stay slices.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._base.arrays import PyTree
+from sbmd_jax._base.arrays import PyTree, is_key
+from sbmd_jax._base.digests import digest_of_arrays
 from sbmd_jax._base.pytree import Struct, static
-from sbmd_jax._base.xla import over_lanes
+from sbmd_jax._base.xla import over_settings
 from sbmd_jax.engine.job import Job
 
 
-class Lanes(Struct):
+class Settings(Struct):
     """Jobs of one structure, as one whose leaves are stacked where they differ.
 
     Attributes:
         job: That job.
-        stacked: For each of its leaves, whether it has a first axis with an entry for each lane.
-        width: The number of lanes.
+        stacked: For each of its leaves, whether it has a first axis with an entry for each setting.
+        width: The number of settings.
     """
 
     job: Job
@@ -32,17 +33,17 @@ class Lanes(Struct):
 
     @classmethod
     def of(cls, jobs: Sequence[Job], stacked: tuple[bool, ...] | None = None) -> Self:
-        """`stacked` may name more leaves than differ here, so that other lanes share a program."""
+        """`stacked` may name more leaves than differ here, so that others share the program."""
         stacked = differing(jobs) if stacked is None else stacked
         columns = zip(*map(jax.tree.leaves, jobs), strict=True)
         leaves = [
-            jnp.asarray(np.stack(column)) if flag else column[0]
+            _stacked(column) if flag else column[0]
             for column, flag in zip(columns, stacked, strict=True)
         ]
         return cls(jax.tree.unflatten(jax.tree.structure(jobs[0]), leaves), stacked, len(jobs))
 
     def map(self, function: Callable[[Job], PyTree]) -> PyTree:
-        """`function(job)` of each lane, stacked along a first axis."""
+        """`function(job)` of each setting, stacked along a first axis."""
         if not any(self.stacked):
             result = function(self.job)
             return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.width, *x.shape)), result)
@@ -52,12 +53,19 @@ class Lanes(Struct):
             merged = [own.get(number, leaf) for number, leaf in enumerate(leaves)]
             return function(jax.tree.unflatten(treedef, merged))
 
-        return over_lanes(one, {n: leaf for n, leaf in enumerate(leaves) if self.stacked[n]})
+        return over_settings(one, {n: leaf for n, leaf in enumerate(leaves) if self.stacked[n]})
+
+
+def _stacked(column: Sequence[Any]) -> jax.Array:
+    return jnp.stack(column) if is_key(column[0]) else jnp.asarray(np.stack(column))
 
 
 def differing(jobs: Sequence[Job]) -> tuple[bool, ...]:
     """For each leaf of jobs of one structure, whether it is not the same in all."""
     return tuple(
-        any(leaf is not first and not np.array_equal(leaf, first) for leaf in others)
+        any(
+            leaf is not first and digest_of_arrays(leaf) != digest_of_arrays(first)
+            for leaf in others
+        )
         for first, *others in zip(*map(jax.tree.leaves, jobs), strict=True)
     )
