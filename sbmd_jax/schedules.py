@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from sbmd_jax._base.checks import as_count, require, require_positive
+from sbmd_jax._base.checks import as_count, require_number, require_positive
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape
 from sbmd_jax.kernel.core import as_horizon
@@ -161,7 +161,7 @@ class _Described(Geometry):
 def _problem(num_blocks: int, constants: Constants, D: Any = None, Q: Any = 1.0) -> Problem:
     """A problem with these constants and nothing else, on which a method can tune its rule."""
     num_blocks = as_count("num_blocks", num_blocks)
-    require("Q", Q, lambda Q: (Q.ndim == 0) & (Q >= 1) & np.isfinite(Q), "one finite number >= 1")
+    require_number("Q", Q, lambda Q: Q >= 1, "one finite number >= 1")
     if D is not None:
         require_positive("D", D)
         if np.shape(D) not in ((), (num_blocks,)):

@@ -1,7 +1,7 @@
 """Argument checks that stand aside when a value is traced."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -39,6 +39,23 @@ def require_positive(name: str, value: Any) -> None:
 
 def require_nonnegative(name: str, value: Any) -> None:
     require(name, value, lambda v: np.isfinite(v) & (v >= 0), "non-negative and finite")
+
+
+def require_finite(owner: str, **values: Any) -> None:
+    for name, value in values.items():
+        require(f"{owner} {name}", value, np.isfinite, "finite")
+
+
+def require_number(
+    name: str, value: Any, holds: Callable[[np.ndarray], Any], expected: str
+) -> None:
+    """`require`, for what must also be one finite number."""
+    require(name, value, lambda v: (v.ndim == 0) & np.isfinite(v) & holds(v), expected)
+
+
+def require_option(name: str, value: Any, options: Collection[str]) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:

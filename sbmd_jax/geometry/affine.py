@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._base.checks import concrete, require
+from sbmd_jax._base.checks import concrete, require_finite
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import Geometry, Room, Shape, on_block
 from sbmd_jax.penalties import Ridge
@@ -69,8 +69,7 @@ class Affine(Geometry):
 
 def as_system(owner: str, matrix: Any, offset: Any) -> tuple[Any, Any]:
     """A finite matrix, and a right-hand side for each of its rows."""
-    require(f"{owner} matrix", matrix, np.isfinite, "finite")
-    require(f"{owner} offset", offset, np.isfinite, "finite")
+    require_finite(owner, matrix=matrix, offset=offset)
     matrix, offset = _as_array(matrix, 2), _as_array(offset, 1)
     if offset.shape[-1] not in (1, matrix.shape[-2]):
         raise ValueError(

@@ -1,13 +1,11 @@
 """Sets cut by one hyperplane, under the Euclidean map."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._base.checks import concrete, require
+from sbmd_jax._base.checks import concrete, require, require_finite
 from sbmd_jax._base.numerics import at_least, like, nonzero, norm, rounding, soft_threshold, unit_of
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry._section import prox_section
@@ -15,11 +13,6 @@ from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room,
 from sbmd_jax.geometry.euclidean import box_minimum, in_box, validate_bounds
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
-
-
-def _require_finite(owner: str, **values: Any) -> None:
-    for name, value in values.items():
-        require(f"{owner} {name}", value, np.isfinite, "finite")
 
 
 class HalfSpace(Geometry):
@@ -36,7 +29,7 @@ class HalfSpace(Geometry):
     penalties = SEPARABLE
 
     def validate(self) -> None:
-        _require_finite("HalfSpace", normal=self.normal, offset=self.offset)
+        require_finite("HalfSpace", normal=self.normal, offset=self.offset)
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)
@@ -90,7 +83,7 @@ class BoxSection(Geometry):
 
     def validate(self) -> None:
         validate_bounds("BoxSection", self.lower, self.upper)
-        _require_finite("BoxSection", total=self.total, weights=self.weights)
+        require_finite("BoxSection", total=self.total, weights=self.weights)
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)

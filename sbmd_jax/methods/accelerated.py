@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._base.arrays import PyTree
-from sbmd_jax._base.checks import require
+from sbmd_jax._base.checks import require_number
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
 from sbmd_jax.kernel.method import Method
@@ -104,8 +104,7 @@ def accelerated(
     """
     symbols = Symbols(problem)
     if stepsize is not None:
-        expected = "one positive, finite number"
-        require("stepsize", stepsize, lambda v: (v.ndim == 0) & (v > 0) & (v < np.inf), expected)
+        require_number("stepsize", stepsize, lambda v: v > 0, "one positive, finite number")
     rule = Approx(symbols.L if stepsize is None else 1 / stepsize, symbols.b)
     blocks_order = make_order(order, symbols.b)
     return Projected(problem, "accelerated", MiniBatch.of(batch_size), rule, blocks_order, False)

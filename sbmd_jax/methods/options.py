@@ -6,7 +6,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_traced
-from sbmd_jax._base.checks import require_positive
+from sbmd_jax._base.checks import require_option, require_positive
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import checked_probabilities, make_order
@@ -24,8 +24,8 @@ def check_choice(
     rule: str | None, rules: tuple[str, ...], stepsize: object, distance: object
 ) -> None:
     """Refuse an unknown rule, and options that contradict each other."""
-    if rule is not None and rule not in rules:
-        raise ValueError(f"rule must be one of {', '.join(map(repr, rules))}; got {rule!r}.")
+    if rule is not None:
+        require_option("rule", rule, rules)
     if stepsize is not None and (rule is not None or distance is not None):
         raise ValueError("stepsize replaces the rule, so leave out rule and distance.")
     if distance is not None:

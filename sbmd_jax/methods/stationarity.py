@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.checks import require
+from sbmd_jax._base.checks import require_number
 from sbmd_jax._base.numerics import norm
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.penalties import Penalty
@@ -41,12 +41,8 @@ def stationarity_bound(
         (0.5, 1.5)
     """
     symbols, blocks = Symbols(problem), problem.blocks
-    require(
-        "stepsize", stepsize, lambda v: (v.ndim == 0) & (v > 0) & (v < np.inf), "one number > 0"
-    )
-    require(
-        "lipschitz", lipschitz, lambda v: (v.ndim == 0) & (v >= 0) & (v < np.inf), "one number >= 0"
-    )
+    require_number("stepsize", stepsize, lambda v: v > 0, "one number > 0")
+    require_number("lipschitz", lipschitz, lambda v: v >= 0, "one number >= 0")
     Q = symbols.geometry.Q.max()
     if not is_traced(Q) and np.isinf(Q):
         raise NoBoundError(

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import take
-from sbmd_jax._base.checks import as_count, require
+from sbmd_jax._base.checks import as_count, require_number, require_option
 from sbmd_jax.geometry import Ball, Box, Euclidean
 from sbmd_jax.models.noise import Noise
 from sbmd_jax.problem.blocks import Blocks
@@ -44,7 +44,7 @@ def ramp(
         >>> round(sbmd.nonsmooth(sbmd.models.ramp(num_blocks=1)).bound(10_000), 6)
         0.01
     """
-    _check_option("variant", variant, ("nonsmooth", "composite"))
+    require_option("variant", variant, ("nonsmooth", "composite"))
     return _on_box(
         slope=_as_slope(slope),
         curvature=0.0,
@@ -71,7 +71,7 @@ def bowl(variant: str = "strongly_convex", *, num_blocks: int = 10, noise: str =
         >>> round(sbmd.strongly_convex(sbmd.models.bowl(num_blocks=1)).bound(999), 6)
         0.018
     """
-    _check_option("variant", variant, ("strongly_convex", "strongly_convex_composite"))
+    require_option("variant", variant, ("strongly_convex", "strongly_convex_composite"))
     return _on_box(
         slope=0.0,
         curvature=1.0,
@@ -156,7 +156,7 @@ def staircase(
         >>> round(float(method.error(state)), 6), round(method.bound(64), 6)
         (0.125, 0.125)
     """
-    _check_option("variant", variant, ("nonsmooth", "strongly_convex"))
+    require_option("variant", variant, ("nonsmooth", "strongly_convex"))
     num_blocks = as_count("num_blocks", num_blocks)
     size = as_count("block_size", block_size)
     mu = float(variant == "strongly_convex")
@@ -172,18 +172,13 @@ def staircase(
     )
 
 
-def _check_option(name: str, value: str, options: tuple[str, ...]) -> None:
-    if value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
-
-
 def _as_slope(slope: float) -> float:
-    require("slope", slope, lambda v: (v.ndim == 0) & (v > 0) & (v <= 1), "one number in (0, 1]")
+    require_number("slope", slope, lambda v: (v > 0) & (v <= 1), "one number in (0, 1]")
     return float(slope)
 
 
 def _scalar_noise(law: str, scale: float) -> Noise:
-    _check_option("noise", law, _NOISES)
+    require_option("noise", law, _NOISES)
     return Noise(scale, 1, law)
 
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from scipy import sparse
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.checks import as_count, require
+from sbmd_jax._base.checks import as_count, require_number
 from sbmd_jax._base.matrices import Matrix, as_vector, squared_norms
 from sbmd_jax._base.pytree import static
 from sbmd_jax.models.storage import count_blocks, in_blocks
@@ -186,7 +186,7 @@ def with_optimum(
     if solution is not None:
         solution = problem.blocks.conform(solution, "solution")
     optimum = float(_value(problem, solution)) if optimum is None else optimum
-    require("optimum", optimum, lambda v: (v.ndim == 0) & np.isfinite(v), "one finite number")
+    require_number("optimum", optimum, np.isfinite, "one finite number")
     # The error of the start is now known exactly.
     constants = problem.constants._replace(Delta=None) if problem.objective else problem.constants
     solution = problem.solution if solution is None else solution
@@ -231,9 +231,5 @@ def as_strength(name: str, value: Any, *, positive: bool = False) -> float:
             "outside jit, vmap and grad: they share one compiled program."
         )
     expected = f"one {'positive' if positive else 'non-negative'}, finite number"
-
-    def holds(v: np.ndarray) -> Any:
-        return (v.ndim == 0) & np.isfinite(v) & (v > 0 if positive else v >= 0)
-
-    require(name, value, holds, expected)
+    require_number(name, value, lambda v: v > 0 if positive else v >= 0, expected)
     return float(value)

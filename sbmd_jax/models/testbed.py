@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import take
-from sbmd_jax._base.checks import as_count
+from sbmd_jax._base.checks import as_count, require_option
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.geometry import Box, Euclidean
 from sbmd_jax.models.linear import as_strength
@@ -68,8 +68,7 @@ def synthetic(
         >>> problem.constants.light_tails, round(sbmd.strongly_convex(problem).bound(9999), 4)
         (False, 0.2368)
     """
-    if variant not in _TERMS:
-        raise ValueError(f"variant must be one of {', '.join(map(repr, _TERMS))}; got {variant!r}.")
+    require_option("variant", variant, _TERMS)
     problem = _problem(_TERMS[variant], num_blocks, block_size, noise, noise_scale)
     return problem._replace(constants=problem.constants._replace(nonconvex=variant == "nonconvex"))
 

@@ -6,7 +6,7 @@ import chex
 import jax
 import optax
 
-from sbmd_jax._base.checks import require, require_positive
+from sbmd_jax._base.checks import require_number, require_positive
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.optimizers.layout import Cut
 from sbmd_jax.optimizers.moments import Adam, Decay
@@ -73,7 +73,7 @@ def block_adam(
         language models, 2024.
     """
     for name, decay in (("b1", b1), ("b2", b2)):
-        require(name, decay, lambda b: (b.ndim == 0) & (b >= 0) & (b < 1), "one number in [0, 1)")
+        require_number(name, decay, lambda b: (b >= 0) & (b < 1), "one number in [0, 1)")
     require_positive("eps", eps)
     adam = Adam(Decay.of(b1), Decay.of(b2), eps)
     cut = Cut(geometry, blocks, penalty)

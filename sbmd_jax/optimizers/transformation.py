@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.checks import as_count, as_key, require_nonnegative
+from sbmd_jax._base.checks import as_count, as_key, require_nonnegative, require_option
 from sbmd_jax._base.sharding import sharded_like
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.kernel.orders import Order, checked_probabilities, make_order
@@ -111,9 +111,7 @@ class Recipe:
         if not callable(self.learning_rate):
             require_nonnegative("learning_rate", self.learning_rate)
             _rate_at(self.learning_rate, 0)
-        if self.order not in _ORDERS:
-            names = ", ".join(map(repr, _ORDERS))
-            raise ValueError(f"order must be one of {names}; got {self.order!r}.")
+        require_option("order", self.order, _ORDERS)
         if not is_traced(self.hold):  # optax.inject_hyperparams traces integers too.
             self.hold = as_count("hold", self.hold)
             if self.hold > 1 and self.order == "all":

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.checks import as_count, as_key, require
+from sbmd_jax._base.checks import as_count, as_key, require_number
 from sbmd_jax._base.numerics import nonzero
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.problem.blocks import Blocks
@@ -70,7 +70,7 @@ def estimate_constants(
         )
     num_points = as_count("num_points", num_points)
     num_samples = as_count("num_samples", num_samples, minimum=2)
-    require("radius", radius, lambda r: (r.ndim == 0) & (r > 0) & (r < np.inf), "a positive number")
+    require_number("radius", radius, lambda r: r > 0, "a positive number")
     if is_traced(problem, key, x0):
         raise TypeError("estimate_constants checks its results. Call it outside jit and vmap.")
     key, blocks = as_key(key), problem.blocks

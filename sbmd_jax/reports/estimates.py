@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbmd_jax._base.checks import require
+from sbmd_jax._base.checks import require, require_number
 
 #: The confidence at which a table volunteers a doubt, and the change of slope that is worth one.
 _SURE, _BEND = 0.999, 0.1
@@ -105,7 +105,7 @@ def quantile(errors: np.ndarray, q: Any, confidence: float) -> Estimate:
 def _one_side(confidence: float) -> float:
     """The chance that an interval may miss on each side."""
     expected = "a number between 0 and 1, such as 0.95"
-    require("confidence", confidence, lambda c: (c.ndim == 0) & (c > 0) & (c < 1), expected)
+    require_number("confidence", confidence, lambda c: (c > 0) & (c < 1), expected)
     return (1 - confidence) / 2
 
 

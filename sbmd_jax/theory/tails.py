@@ -4,9 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
-from sbmd_jax._base.checks import require
+from sbmd_jax._base.checks import require_number
 from sbmd_jax.theory.symbols import NoBoundError
 
 #: Errors that are exceeded with at most some probability, by the theorem's name. A function puts
@@ -22,15 +20,14 @@ THEOREMS = (
 
 def as_accuracy(accuracy: Any) -> float:
     """One positive number."""
-    expected = "one positive, finite number"
-    require("accuracy", accuracy, lambda v: (v.ndim == 0) & (v > 0) & (v < np.inf), expected)
+    require_number("accuracy", accuracy, lambda v: v > 0, "one positive, finite number")
     return float(accuracy)
 
 
 def as_probability(probability: Any) -> float:
     """One number strictly between 0 and 1."""
     expected = "one number strictly between 0 and 1 (the chance of a larger error, such as 0.01)"
-    require("probability", probability, lambda p: (p.ndim == 0) & (p > 0) & (p < 1), expected)
+    require_number("probability", probability, lambda p: (p > 0) & (p < 1), expected)
     return float(probability)
 
 
