@@ -150,6 +150,10 @@ def entries(matrix: Matrix) -> np.ndarray:
     return matrix.data if sparse.issparse(matrix) else matrix
 
 
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def first_place(matrix: Matrix, marked: np.ndarray) -> tuple[int, int]:
     """The row and column of the first of `entries(matrix)` that is marked."""
     first = int(np.argmax(marked))

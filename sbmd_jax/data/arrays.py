@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from sbmd_jax._base.matrices import Matrix
+from sbmd_jax._base.matrices import Matrix, dense
 from sbmd_jax.data.columns import Columns, choose, follow
 from sbmd_jax.data.dataset import Name, Options, Parsed, Schema, listing
 from sbmd_jax.data.source import DAMAGE, check_size
@@ -134,11 +134,10 @@ def _real(array: Matrix, what: str) -> Matrix:
 
 
 def _target(y: Matrix, rows: int, options: Options) -> np.ndarray:
-    y = y.toarray() if sparse.issparse(y) else y
+    y = dense(y)
     if y.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"its target has shape {y.shape}. Save one value for each of {rows} rows.")
     if y.dtype.kind in "SU" and options.task == "classification":
-        return (
-            (np.strings.decode(y, "latin-1") if y.dtype.kind == "S" else y).astype(object).ravel()
-        )
+        texts = np.strings.decode(y, "latin-1") if y.dtype.kind == "S" else y
+        return texts.astype(object).ravel()
     return _real(y, "the target").ravel()

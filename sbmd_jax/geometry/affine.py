@@ -46,11 +46,7 @@ class Affine(Geometry):
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)
-        if (columns := np.shape(self.basis)[-1]) != math.prod(shape):
-            raise ValueError(
-                f"Affine matrix must have one column for each entry of a block of shape {shape}, "
-                f"got {columns} columns."
-            )
+        check_columns("Affine", self.basis, shape)
 
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
@@ -77,6 +73,14 @@ def as_system(owner: str, matrix: Any, offset: Any) -> tuple[Any, Any]:
             f"matrix, got shape {offset.shape}."
         )
     return matrix, offset.repeat(matrix.shape[-2] // offset.shape[-1], -1)
+
+
+def check_columns(owner: str, matrix: ArrayLike, shape: Shape) -> None:
+    if (columns := np.shape(matrix)[-1]) != math.prod(shape):
+        raise ValueError(
+            f"{owner} matrix must have one column for each entry of a block of shape {shape}, "
+            f"got {columns} columns."
+        )
 
 
 def _as_array(value: Any, rank: int) -> Any:

@@ -164,10 +164,8 @@ class BoxSection(Geometry):
         prices = grad / nonzero(weights)
         order = jnp.argsort(prices.ravel())
         ends = [jnp.where(weights == 0, 0, weights * end).ravel()[order] for end in (lower, upper)]
-        filled, empty = (
-            jnp.maximum(*ends).cumsum(),
-            jax.lax.cumsum(jnp.minimum(*ends), reverse=True),
-        )
+        filled = jnp.maximum(*ends).cumsum()
+        empty = jax.lax.cumsum(jnp.minimum(*ends), reverse=True)
         price = prices.ravel()[order[jnp.sum(filled[:-1] + empty[1:] < total)]]
         # In this form the last entry's cost is exactly zero, as an infinite bound needs.
         costs = jnp.where(weights == 0, grad, weights * (prices - price))

@@ -64,9 +64,8 @@ class Diagonal(Geometry):
     ) -> jax.Array:
         stepsizes = ratio(stepsize, like(self.metric, z))
         point, thresholds = absorb_ridge(penalty, z - stepsizes * grad, stepsizes)
-        return self.project(
-            point if thresholds.l1 is None else soft_threshold(point, thresholds.l1)
-        )
+        point = point if thresholds.l1 is None else soft_threshold(point, thresholds.l1)
+        return self.project(point)
 
     def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
         return self.project(x if penalty is None else penalty.prox(x, stepsize))

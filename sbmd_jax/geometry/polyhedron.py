@@ -1,6 +1,5 @@
 """The solutions of linear inequalities and equations, under the Euclidean map."""
 
-import math
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from sbmd_jax._base.checks import require_nonnegative
 from sbmd_jax._base.numerics import norm, rounding, unit_of
 from sbmd_jax._base.pytree import parameter, static
 from sbmd_jax.geometry.active_set import HalfSpaces, project_half_spaces
-from sbmd_jax.geometry.affine import as_system
+from sbmd_jax.geometry.affine import as_system, check_columns
 from sbmd_jax.geometry.base import Geometry, GeometryConstants, Shape, on_block
 from sbmd_jax.geometry.iterative import attainable, validate_limits, warn_if
 from sbmd_jax.penalties import Ridge
@@ -76,11 +75,7 @@ class Polyhedron(Geometry):
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)
-        if (columns := np.shape(self.normals)[-1]) != math.prod(shape):
-            raise ValueError(
-                "Polyhedron matrix must have one column for each entry of a block of shape "
-                f"{shape}, got {columns} columns."
-            )
+        check_columns("Polyhedron", self.normals, shape)
 
     def _planes(self, x: jax.Array) -> HalfSpaces:
         return HalfSpaces(jnp.asarray(self.normals, x.dtype), jnp.asarray(self.levels, x.dtype))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sbmd_jax._base.arrays import PyTree, is_traced
 from sbmd_jax._base.checks import as_count, require_number
-from sbmd_jax._base.matrices import Matrix, as_vector, squared_norms
+from sbmd_jax._base.matrices import Matrix, as_vector, dense, squared_norms
 from sbmd_jax._base.pytree import static
 from sbmd_jax.models.storage import count_blocks, in_blocks
 from sbmd_jax.problem.blocks import Blocks
@@ -92,17 +92,13 @@ def centred(X: Matrix, intercept: bool) -> tuple[Matrix, np.ndarray | None]:
     squares = squared_norms(X, 0) / X.shape[0]
     # A column that is mostly zeros has a mean below its deviation, and stays sparse.
     shift = np.where(mean**2 > squares / 2, mean, 0)
-    varies = np.ravel(_dense(X.max(axis=0)) > _dense(X.min(axis=0)))
+    varies = np.ravel(dense(X.max(axis=0)) > dense(X.min(axis=0)))
     if not (varies & (mean**2 > _FAR**2 * (squares - mean**2))).any():
         return X, None
     if not sparse.issparse(X):
         return X - shift, shift
     ones = sparse.csc_array(np.ones((X.shape[0], 1)))
     return (X - ones @ sparse.csr_array(shift[None])).asformat(X.format), shift
-
-
-def _dense(values: Matrix) -> np.ndarray:
-    return values.toarray() if sparse.issparse(values) else values
 
 
 class LinearProblem(Problem):

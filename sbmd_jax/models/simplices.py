@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from sbmd_jax._base.arrays import take
-from sbmd_jax._base.matrices import as_matrix, squared_norms
+from sbmd_jax._base.matrices import as_matrix, dense, squared_norms
 from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Entropy, Simplex
 from sbmd_jax.kernel.rows import row_sampler
@@ -45,7 +45,7 @@ def portfolio(relatives: Any, *, sampled: bool = False) -> Problem:
             f"relatives must be positive, or the gradient has no bound, but row {row} holds "
             f"{lows.min():g}. Pass price ratios (1 + return), and a small one for a total loss."
         )
-    relatives = relatives.toarray() if sparse.issparse(relatives) else relatives  # it has no zeros
+    relatives = dense(relatives)  # it has no zeros
     # Writing a period as middle * (1 + excess) removes the part of the gradient that all assets
     # share. That part moves no step, but it would swamp both the constants and float32.
     middles = relatives.min(axis=1) / 2 + relatives.max(axis=1) / 2
@@ -128,9 +128,7 @@ def simplex_coding(signals: Any, atoms: Any, *, entropy: bool = True) -> Problem
 
 def _centered_products(rows: Any, atoms: Any, center: np.ndarray) -> np.ndarray:
     """`(rows - center) @ (atoms - center).T`, without making a sparse factor dense."""
-    products = rows @ atoms.T
-    products = products.toarray() if sparse.issparse(products) else products
-    return products - (rows @ center)[:, None] - atoms @ center + center @ center
+    return dense(rows @ atoms.T) - (rows @ center)[:, None] - atoms @ center + center @ center
 
 
 def _coding_gradient(

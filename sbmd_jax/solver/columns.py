@@ -6,7 +6,7 @@ No function changes its argument, since that may share the user's memory.
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._base.matrices import Matrix
+from sbmd_jax._base.matrices import Matrix, dense
 
 
 def transposed(X: Matrix) -> Matrix:
@@ -97,8 +97,7 @@ def gram(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
     weighted = _weighted(matrix, weights)
     if sparse.issparse(matrix) and 30 * matrix.nnz > matrix.shape[0] * matrix.shape[1]:
         weighted = weighted.toarray()  # BLAS is that much faster for each entry
-    product = weighted @ weighted.T
-    return product.toarray() if sparse.issparse(product) else product
+    return dense(weighted @ weighted.T)
 
 
 def block_grams(matrix: Matrix, weights: np.ndarray, size: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from sbmd_jax._base.matrices import Matrix, entries, first_place
+from sbmd_jax._base.matrices import Matrix, dense, entries, first_place
 from sbmd_jax.solver.columns import pick, squares, transposed, with_values
 from sbmd_jax.solver.grouping import Grouping
 from sbmd_jax.solver.quadratic import Quadratic
@@ -18,15 +18,11 @@ def check_relatives(X: Matrix) -> None:
             f"X has {X[row, column]:g} at row {row}, column {column}, counting from 0, but a "
             "price relative cannot be negative. If these are returns, add 1 to them."
         )
-    if not (best := _best(X)).all():
+    if not (best := dense(X.max(axis=1))).all():
         raise ValueError(
             f"Row {best.argmin()} of X, counting from 0, is all zero, which ruins every "
             "portfolio. Mend or drop that row."
         )
-
-
-def _best(X: Matrix) -> np.ndarray:
-    return X.max(axis=1).toarray() if sparse.issparse(X) else X.max(axis=1)
 
 
 class PortfolioFit:
@@ -39,7 +35,7 @@ class PortfolioFit:
     is_quadratic = False
 
     def __init__(self, X: Matrix, shares: np.ndarray) -> None:
-        best = _best(X)
+        best = dense(X.max(axis=1))
         matrix = transposed(X)
         self._market = np.zeros(len(best))
         if sparse.issparse(matrix):
