@@ -161,9 +161,7 @@ def _note_percentages(
 ) -> None:
     if percent:
         notes.append(f"The percentages in {listing(percent)} are read as fractions: 5% is 0.05.")
-    if like and (
-        bare := [name for name in numeric if name in like.percent and name not in percent]
-    ):
+    if bare := [name for name in numeric if like and name in like.percent and name not in percent]:
         notes.append(
             f"The training file had % signs in {listing(bare)}, and this has none. Its values "
             "must be fractions: 0.05 for 5%."

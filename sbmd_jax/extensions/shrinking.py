@@ -14,13 +14,7 @@ from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, take
 from sbmd_jax._base.pytree import parameter
-from sbmd_jax.extensions.stages import (
-    Stage,
-    Staged,
-    Stages,
-    planning_symbols,
-    stage_ends,
-)
+from sbmd_jax.extensions.stages import Stage, Staged, Stages, planning_symbols, stage_ends
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.kernel.mini_batch import MiniBatch

@@ -9,13 +9,7 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, take, working_dtype
-from sbmd_jax.extensions.stages import (
-    Stage,
-    Staged,
-    Stages,
-    planning_symbols,
-    stage_ends,
-)
+from sbmd_jax.extensions.stages import Stage, Staged, Stages, planning_symbols, stage_ends
 from sbmd_jax.kernel.averaging import Sum
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import Order, uniform_below

@@ -174,9 +174,8 @@ class Entropy(_LogWeights):
             return GeometryConstants(total * math.log(size), jnp.inf, diameter, jnp.inf)
         floor = jnp.asarray(self.floor, float)
         peak = total - (size - 1) * floor  # a vertex is one peak among floors
-        spread = peak * jnp.log(size * peak / total) + (total - peak) * jnp.log(
-            size * floor / total
-        )
+        spread = peak * jnp.log(size * peak / total)
+        spread += (total - peak) * jnp.log(size * floor / total)
         edge = (peak - floor) * float(size > 1)
         return GeometryConstants(
             spread, total / floor, 2 * edge / jnp.sqrt(total), edge * jnp.log(peak / floor)

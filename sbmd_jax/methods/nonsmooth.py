@@ -115,11 +115,10 @@ def nonsmooth(
     if p is None and order == "random" and stepsize is None and distance is None:
         p = _best_probabilities(symbols, rule)
     symbols = Symbols(problem, p)
-    policy = (
-        _tuned(symbols, rule, distance)
-        if stepsize is None
-        else General(as_stepsize(stepsize), None)
-    )
+    if stepsize is None:
+        policy = _tuned(symbols, rule, distance)
+    else:
+        policy = General(as_stepsize(stepsize), None)
     return variant("nonsmooth", policy, symbols, order, MiniBatch.of(batch_size), averaging)
 
 
@@ -281,9 +280,8 @@ class AdaGrad(Covered):
         per_block = np.sqrt(symbols.over_p(symbols.Omega) / num_steps)
         start = num_steps * symbols.total(symbols.M * per_block)
         ones = Sizes.constant(1.0, num_steps)
-        return Analysis(
-            symbols, Algorithm1(symbols, start, ones, ones, 2 * per_block / symbols.M), None
-        )
+        sums = Algorithm1(symbols, start, ones, ones, 2 * per_block / symbols.M)
+        return Analysis(symbols, sums, None)
 
 
 def _by_root(scale: jax.Array, kept: Sum, length: jax.Array) -> tuple[jax.Array, Sum]:

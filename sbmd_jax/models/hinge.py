@@ -84,10 +84,8 @@ def basis_svm(
             f"basis must have a row for each of the {X.shape[1]} columns of X, got shape "
             f"{basis.shape}. If its vectors are its rows, pass basis.T."
         )
-    features, layout = (
-        Layout.of(X.shape[1], None, intercept),
-        Layout.of(basis.shape[1], block_size, intercept),
-    )
+    features = Layout.of(X.shape[1], None, intercept)
+    layout = Layout.of(basis.shape[1], block_size, intercept)
     X, shift = centred(X, intercept)
     shift = None if shift is None else shift @ basis
     signed = features.design(X, as_signs("y", y, X.shape[0]))

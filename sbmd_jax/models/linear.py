@@ -50,10 +50,8 @@ class Layout(NamedTuple):
     def design(self, X: Matrix, signs: np.ndarray | None = None) -> Matrix:
         """X with the intercept's column of ones, and each row multiplied by its sign."""
         if self.intercept_at is not None:
-            gap, ones = (
-                (X.shape[0], self.intercept_at - self.num_features),
-                np.ones((X.shape[0], 1)),
-            )
+            gap = (X.shape[0], self.intercept_at - self.num_features)
+            ones = np.ones((X.shape[0], 1))
             if sparse.issparse(X):
                 X = sparse.hstack([X, sparse.csc_array(gap), sparse.csc_array(ones)], X.format)
             else:

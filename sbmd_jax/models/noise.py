@@ -28,9 +28,8 @@ class Noise(Struct):
         if self.law == "gaussian":
             return self.scale * jax.random.normal(key, (self.size,))
         # Shifting by half the spacing makes the draw symmetric, and keeps it away from zero.
-        uniform = (
-            2 * jax.random.uniform(key, (self.size,)) - 1 + jnp.finfo(jnp.result_type(float)).eps
-        )
+        shift = jnp.finfo(jnp.result_type(float)).eps
+        uniform = 2 * jax.random.uniform(key, (self.size,)) - 1 + shift
         if self.law == "coin":
             return self.scale * jnp.sign(uniform)
         pareto = jnp.sign(uniform) * jnp.abs(uniform) ** (-1 / _TAIL_INDEX)

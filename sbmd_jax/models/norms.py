@@ -30,9 +30,8 @@ def squared_spectral_norms(matrix: Matrix, block_size: int) -> np.ndarray:
     # Give each block rows of its own, so that one power iteration on |B|' |B| serves them all.
     # For any positive v, the largest ratio (|B|' |B| v) / v bounds the top eigenvalue.
     listed, width = matrix.tocoo(), matrix.shape[1]
-    owners = (
-        listed.row.astype(np.int64) * count_blocks(width, block_size) + listed.col // block_size
-    )
+    count = count_blocks(width, block_size)
+    owners = listed.row.astype(np.int64) * count + listed.col // block_size
     rows = np.unique(owners, return_inverse=True)[1]
     apart = sparse.csr_array((abs(listed.data), (rows, listed.col)), (max(listed.nnz, 1), width))
     vector = np.ones(width)

@@ -51,10 +51,8 @@ def hinge_optimum(
 
     found = _minimize(negated_dual, len(rows), 1.0)
     w = primal_point(found.x) if weights is None else weights
-    value, lower = (
-        np.maximum(offsets + rows @ w, 0).mean() + l2 * (w @ w) / 2,
-        -found.fun / len(rows),
-    )
+    value = np.maximum(offsets + rows @ w, 0).mean() + l2 * (w @ w) / 2
+    lower = -found.fun / len(rows)
     return _certified(lower, value - lower)
 
 

@@ -131,9 +131,8 @@ class Entries(Struct):
             return function(carry, take(self.rows, k), take(self.columns, k), take(self.values, k))
 
         first = take(self.starts, run)
-        return lax.fori_loop(
-            first, jnp.where(skip, first, take(self.starts, run + 1)), visit, carry
-        )
+        last = jnp.where(skip, first, take(self.starts, run + 1))
+        return lax.fori_loop(first, last, visit, carry)
 
 
 class SparseColumns(Columns):

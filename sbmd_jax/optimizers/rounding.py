@@ -78,6 +78,5 @@ def _rounded_at_random(x: jax.Array, dtype: DTypeLike, count: jax.Array) -> jax.
     mixed = (bits * np.uint32(0x85EBCA6B) + count.astype(jnp.uint32)) * np.uint32(0x9E3779B9)
     uniform = (mixed >> 8).astype(x.dtype) / 2**24
     below, above = -_rounded_up(-x, dtype), _rounded_up(x, dtype)
-    return jnp.where(
-        jnp.isinf(above - below) | (uniform * (above - below) >= x - below), below, above
-    )
+    down = jnp.isinf(above - below) | (uniform * (above - below) >= x - below)
+    return jnp.where(down, below, above)

@@ -108,9 +108,8 @@ def block_updates(
             used = pool.slots_of(number)
             step = functools.partial(move, number)
             filled, own_points = when(blocks, active, step, [slots[n] for n in used], own_points)
-            slots = [
-                dict(zip(used, filled, strict=True)).get(n, old) for n, old in enumerate(slots)
-            ]
+            for n, slot in zip(used, filled, strict=True):
+                slots[n] = slot
             branched.append(number)
         updates, points = family.merge(updates, own_updates), family.merge(points, own_points)
 

@@ -195,9 +195,8 @@ def _moments(problem: Problem, x: PyTree, keys: jax.Array) -> dict[str, jax.Arra
     def add(mean: list[jax.Array], key: jax.Array) -> tuple[list[jax.Array], None]:
         return jax.tree.map(lambda m, g: m + g / count, mean, stacks(key)), None
 
-    mean, _ = lax.scan(
-        add, blocks.map_families(lambda _, __, block: jnp.zeros_like(block), x), keys
-    )
+    zeros = blocks.map_families(lambda _, __, block: jnp.zeros_like(block), x)
+    mean, _ = lax.scan(add, zeros, keys)
 
     def sizes(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         grads = stacks(key)

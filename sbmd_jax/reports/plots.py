@@ -209,11 +209,9 @@ def curves(
         if ends:
             low, high = map(scale.shown, ends)
             ax.fill_between(series.x, low, high, color=look["color"], **style.BAND)
-    shown = (
-        "median"
-        if band is None
-        else f"median, and {100 * band[0]:g} to {100 * band[1]:g}% of seeds"
-    )
+    shown = "median"
+    if band is not None:
+        shown += f", and {100 * band[0]:g} to {100 * band[1]:g}% of seeds"
     _finish(ax, Scale(xlabel, True), scale, "\n".join(filter(None, [shown, note])))
 
 
@@ -240,10 +238,7 @@ def _mean(ax: "Axes", series: Series, scale: Scale, number: int, label: str) -> 
 
 def _bound(ax: "Axes", series: Series, scale: Scale, color: str, label: str | None) -> None:
     order, bound = np.argsort(series.x), np.asarray(series.bound)
-    look: dict[str, Any] = style.BOUND | {
-        "color": color,
-        "marker": "_" if len(order) == 1 else None,
-    }
+    look = style.BOUND | {"color": color, "marker": "_" if len(order) == 1 else None}
     ax.plot(series.x[order], scale.shown(bound[order]), label=label, **look)
 
 

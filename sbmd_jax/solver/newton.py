@@ -5,6 +5,7 @@ does not mind that. It is kept only if it lowers the quadratic.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -120,10 +121,8 @@ class _Face:
         matrix *= scale
         matrix *= scale[:, None]
         direction = np.zeros(right.size)
-        try:
+        with suppress(np.linalg.LinAlgError):  # singular to the last bit: left to the block steps
             direction[used] = scale * np.linalg.solve(matrix, scale * right[used])
-        except np.linalg.LinAlgError:  # singular to the last bit: leave it to the block steps
-            direction[:] = 0
         return direction
 
 
