@@ -195,8 +195,8 @@ def _find_header(sample: list[Row], width: int, wanted: bool | None) -> tuple[li
         start = first + 1  # captions may be stacked: group names, column names, units
         while start < len(sample) and is_further_caption(sample[start]):
             start += 1
-        names = max(sample[first:start], key=lambda row: len(set(map(fold, row.cells)) - {""}))
-        if not _has_repeats(names):
+        names = max(sample[first:start], key=_distinct)
+        if _distinct(names) >= _filled(names.cells):
             return [names], start
         # Names come in levels, such as a field and a ticker. A level of merged cells is sparse.
         above = [row for row in sample[:first][-1:] if _filled(row.cells) > 1]
@@ -237,8 +237,8 @@ def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _has_repeats(row: Row) -> bool:
-    return len(set(map(fold, row.cells)) - {""}) < _filled(row.cells)
+def _distinct(row: Row) -> int:
+    return len(set(map(fold, row.cells)) - {""})
 
 
 def _joined(headers: list[Row], width: int) -> list[str]:

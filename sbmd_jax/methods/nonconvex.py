@@ -155,7 +155,7 @@ class RandomStop(Scheduled):
     def bound(self, symbols: Symbols, num_steps: int) -> float:
         L, variance = symbols.L, symbols.p * symbols.sigma**2
         if self.kind == "general":
-            self.require_hypotheses(num_steps)
+            self._require(self.hypotheses, num_steps, NoBoundError)
             if symbols.problem.constants.relative:
                 self._require(self._short, num_steps, NoBoundError)
         steps, noisy_steps, chances = self._sums(symbols, num_steps)

@@ -15,7 +15,6 @@ from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.theory.segments import piece_size, step_numbers
-from sbmd_jax.theory.symbols import NoBoundError
 
 Stepsize = float | jax.Array | Callable[[jax.Array], chex.Numeric]
 #: Descriptions of what a step must do, each with whether the steps do so.
@@ -58,17 +57,14 @@ def chunks(stepsize: Stepsize, num_steps: int) -> Iterator[Chunk]:
     """Steps 1 to `num_steps` in float64, in pieces of bounded size."""
     for k in step_numbers(num_steps):
         if callable(stepsize):
+            # Not compiled, since a compiled table would keep showing the globals that it first saw.
             with eagerly():
-                table = _tabulate(stepsize, int(k[0]), piece_size(num_steps) + 1)
+                numbers = int(k[0]) + jnp.arange(piece_size(num_steps) + 1)
+                table = jax.vmap(lambda k: stepsize_at(stepsize, k))(numbers)
             values = np.asarray(table)[: len(k) + 1].astype(np.float64)
         else:
             values = np.full(len(k) + 1, float(stepsize))
         yield k, values[:-1], values[1:]
-
-
-def _tabulate(stepsize: Stepsize, first: int, count: int) -> jax.Array:
-    # Not compiled, since a compiled table would go on showing the globals that it first saw.
-    return jax.vmap(lambda k: stepsize_at(stepsize, k))(first + jnp.arange(count))
 
 
 def first_fault(conditions: Callable[..., Conditions], steps: Iterable[Chunk]) -> str | None:
@@ -108,9 +104,6 @@ class Scheduled(Rule):
         if not is_traced(self):
             with contextlib.suppress(jax.errors.TracerArrayConversionError):
                 self._require(finite, num_steps, ValueError)
-
-    def require_hypotheses(self, num_steps: int) -> None:
-        self._require(self.hypotheses, num_steps, NoBoundError)
 
     def _require(
         self, conditions: Callable[..., Conditions], num_steps: int, error: type[ValueError]

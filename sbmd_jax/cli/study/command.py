@@ -186,7 +186,7 @@ def _sweep(
 ) -> tuple[Sweep, Path, dict[str, Any]]:
     if out is None:
         source = Path(args.problem.rpartition(":")[0] or args.problem).expanduser().read_bytes()
-        out = output.default_sweep_folder(subject.name, source + f"{args.seed} {args.x64}".encode())
+        out = output.subfolder(f"{subject.name}-sweep", source + f"{args.seed} {args.x64}".encode())
     result = sweep(subject.method, grid, out=out, **_options(args, subject, curves=False))
     best = result.best() if np.isfinite(result.mean[..., -1]).any() else None
     return result, out, output.sweep_report(result, best, args.problem, args.seed, out)

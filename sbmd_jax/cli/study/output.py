@@ -3,7 +3,7 @@
 import hashlib
 import json
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
@@ -44,27 +44,18 @@ def checked_folder(out: Path) -> Path:
 def default_folder(name: str, subject: Subject, request: Request) -> Path:
     """The folder that holds this study; or else the default one or, if that is taken, a new one."""
     record = Record.empty(subject, request, compared=True, bounds=False)
-    own = _subfolder(name, json.dumps(record.settings).encode())
-    for folder in _candidates(name, own):
-        if mismatch(record, archive.read(folder / archive.ARCHIVE), subject, request.key) is None:
+    own = subfolder(name, json.dumps(record.settings).encode())
+    # An upgrade changes the digest in a subfolder's name.
+    for folder in (own, _DEFAULT, *sorted(_DEFAULT.glob(f"{name}-{'?' * 8}"))):
+        path = folder / archive.ARCHIVE
+        if path.exists() and mismatch(record, archive.read(path), subject, request.key) is None:
             return folder
     taken = (_DEFAULT / archive.ARCHIVE).exists() or _stranger(_DEFAULT)
     return own if taken or own.exists() else _DEFAULT
 
 
-def default_sweep_folder(name: str, identity: bytes) -> Path:
-    return _subfolder(f"{name}-sweep", identity)
-
-
-def _subfolder(name: str, identity: bytes) -> Path:
+def subfolder(name: str, identity: bytes) -> Path:
     return _DEFAULT / f"{name}-{hashlib.sha256(identity).hexdigest()[:8]}"
-
-
-def _candidates(name: str, own: Path) -> Iterator[Path]:
-    # An upgrade changes the digest in a subfolder's name.
-    for folder in (own, _DEFAULT, *sorted(_DEFAULT.glob(f"{name}-{'?' * 8}"))):
-        if (folder / archive.ARCHIVE).exists():
-            yield folder
 
 
 def _stranger(out: Path) -> Path | None:
