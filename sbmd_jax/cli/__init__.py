@@ -6,7 +6,10 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from sbmd_jax.cli import solve, study, tail
+from sbmd_jax.cli import tail
+from sbmd_jax.cli.solve import command as solve
+from sbmd_jax.cli.solve import predict
+from sbmd_jax.cli.study import command as study
 from sbmd_jax.studies.versions import version_of
 
 #: What the library raises for a request that it refuses. Anything else is a bug, and is shown so.
@@ -26,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sbmd {version_of('sbmd-jax')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", prog="sbmd")
-    for command in (study, tail, solve):
+    for command in (study, tail, solve, predict):
         command.add_parser(subparsers)
     return parser
 

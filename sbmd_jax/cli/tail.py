@@ -14,11 +14,11 @@ import numpy as np
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.cache import kept_programs
-from sbmd_jax.cli.solve.report import plain, show
 from sbmd_jax.cli.study.problem import Subject, list_of_examples, load
 from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent, error_at
 from sbmd_jax.reports import style
+from sbmd_jax.reports.text import plain, show
 from sbmd_jax.studies.archive import replace
 from sbmd_jax.theory.symbols import NoBoundError
 

@@ -5,7 +5,9 @@ import json
 import sys
 from pathlib import Path
 
+from sbmd_jax._base.checks import as_count
 from sbmd_jax.cli.solve import flags
+from sbmd_jax.reports.text import show
 
 
 def add_parser(subparsers: "argparse._SubParsersAction") -> None:
@@ -41,7 +43,6 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from sbmd_jax._base.checks import as_count
     from sbmd_jax.cli.solve import fitting, report, save
     from sbmd_jax.data import read
 
@@ -69,7 +70,7 @@ def _run(args: argparse.Namespace) -> int:
             "the small ones. Pass --standardize to treat them alike."
         )
     for note in notes:
-        report.show(f"sbmd: note: {note}", sys.stderr)
+        show(f"sbmd: note: {note}", sys.stderr)
 
     fitted = fitting.fit(args, train, groups)
     record = report.build(args, train, test, fitted, notes)
@@ -78,12 +79,12 @@ def _run(args: argparse.Namespace) -> int:
         if args.out is not None:
             save.save(args.out, record, [solution.history for solution in fitted.solutions])
     finally:  # a full disk must not cost the answer
-        report.show(text, sys.stdout)
+        show(text, sys.stdout)
     if args.out is not None and not args.json:
-        report.show(f"\nSaved {', '.join(save.FILES)} in {args.out}", sys.stdout)
+        show(f"\nSaved {', '.join(save.FILES)} in {args.out}", sys.stdout)
     if record["status"] != "converged":
-        report.show(f"sbmd: not converged: {record['message']}", sys.stderr)
+        show(f"sbmd: not converged: {record['message']}", sys.stderr)
         return 1
     if "perfectly" in record["message"]:
-        report.show(f"sbmd: note: {record['message']}", sys.stderr)
+        show(f"sbmd: note: {record['message']}", sys.stderr)
     return 0

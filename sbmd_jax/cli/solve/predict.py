@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from sbmd_jax.cli.solve import flags
+from sbmd_jax.reports.text import plain, show
 
 
 def add_parser(subparsers: "argparse._SubParsersAction") -> None:
@@ -42,14 +43,14 @@ def _run(args: argparse.Namespace) -> int:
     if saved["status"] != "converged":
         notes.append(f"{args.fit}: This fit did not converge.")
     for note in notes:
-        report.show(f"sbmd: note: {note}", sys.stderr)
+        show(f"sbmd: note: {note}", sys.stderr)
 
-    found = report.plain(Predictor.of(saved).predictions(data))
+    found = plain(Predictor.of(saved).predictions(data))
     if args.json:
         about = {"format": "sbmd-predict", "version": 1, "file": args.file, "notes": notes}
         about |= {name: saved[name] for name in ("model", "target", "classes")}
         text = json.dumps(about | found, allow_nan=False)
     else:
         text = report.prediction_table(found, saved["classes"])
-    report.show(text, sys.stdout)
+    show(text, sys.stdout)
     return 0

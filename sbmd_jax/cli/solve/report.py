@@ -6,19 +6,21 @@ import io
 import math
 import re
 import unicodedata
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:  # Other commands use `plain` and `show`, and should not wait for pandas.
-    from sbmd_jax.cli.solve.fitting import Fitted
-    from sbmd_jax.data import Dataset
+from sbmd_jax.cli.solve.fitting import Fitted
+from sbmd_jax.cli.solve.predictor import Predictor, schema_record
+from sbmd_jax.data import Dataset
+from sbmd_jax.reports.text import plain
 
 FORMAT = "sbmd-solve"
 #: The latest version. A report that a reader of version 1 would read rightly says 1.
 VERSION = 2
 
 _WEIGHTS_SHOWN = 15
+_COEFFICIENTS = ("weights", "intercept", "raw_weights", "raw_intercept")
 _SCORE_FORMATS = {
     "accuracy": "accuracy {:.2%}",
     "rmse": "RMS error {:.6g}",
@@ -29,15 +31,9 @@ _SCORE_FORMATS = {
 
 
 def build(
-    args: argparse.Namespace,
-    train: "Dataset",
-    test: "Dataset | None",
-    fitted: "Fitted",
-    notes: list[str],
+    args: argparse.Namespace, train: Dataset, test: Dataset | None, fitted: Fitted, notes: list[str]
 ) -> dict[str, Any]:
     """The whole result in plain JSON types."""
-    from sbmd_jax.cli.solve.predictor import Predictor, schema_record
-
     solutions = fitted.solutions
     scaling = fitted.scaling
     message = solutions[0].message
@@ -79,7 +75,7 @@ def build(
     return plain(report | scores | {"notes": notes})
 
 
-def _coefficients(fitted: "Fitted", has_intercept: bool) -> dict[str, np.ndarray]:
+def _coefficients(fitted: Fitted, has_intercept: bool) -> dict[str, np.ndarray]:
     """The weights and intercepts in both units, with a row for each fit if there are several."""
     scaling = fitted.scaling
     rows = []
@@ -90,8 +86,7 @@ def _coefficients(fitted: "Fitted", has_intercept: bool) -> dict[str, np.ndarray
             centred = scaling.centred_intercept(*raw) if has_intercept else 0.0
             raw = scaling.to_user(*raw)
         rows.append((solution.weights, centred, *raw))
-    names = ("weights", "intercept", "raw_weights", "raw_intercept")
-    columns = zip(names, zip(*rows, strict=True), strict=True)
+    columns = zip(_COEFFICIENTS, zip(*rows, strict=True), strict=True)
     return {name: np.array(each if len(rows) > 1 else each[0]) for name, each in columns}
 
 
@@ -99,20 +94,10 @@ def each_fit(report: dict[str, Any]) -> list[dict[str, Any]]:
     """The report as it stands, or one for each class with that as its `label`."""
     if len(report["classes"] or ()) <= 2:
         return [report]
-    names = ("weights", "intercept", "raw_weights", "raw_intercept")
     return [
-        report | {"label": label} | {name: report[name][k] for name in names}
+        report | {"label": label} | {name: report[name][k] for name in _COEFFICIENTS}
         for k, label in enumerate(report["classes"])
     ]
-
-
-def plain(value: Any) -> Any:
-    """NumPy values as Python ones, with None for the infinities and NaN that JSON lacks."""
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic | float):
-        return np.where(np.isfinite(value), np.asarray(value, object), np.array(None)).tolist()
-    return value
 
 
 def describe(report: dict[str, Any]) -> str:
@@ -166,12 +151,6 @@ def inert(name: str) -> str:
         letters.append(letter)
         at_start = letter in ";\t\r\n" or (at_start and (letter.isspace() or letter == '"'))
     return "".join(letters)
-
-
-def show(text: str, stream: TextIO) -> None:
-    """Print, even where the terminal's encoding lacks a letter of some name."""
-    encoding = stream.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
 def _scores(scores: dict[str, Any]) -> str:

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sbmd_jax.cli.solve.flags import TASKS
-from sbmd_jax.cli.solve.report import FORMAT, VERSION, each_fit, inert, plain
+from sbmd_jax.cli.solve.report import FORMAT, VERSION, each_fit, inert
 from sbmd_jax.reports import style
+from sbmd_jax.reports.text import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,10 +17,10 @@ import numpy as np
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.cache import kept_programs
-from sbmd_jax.cli.solve.report import show
 from sbmd_jax.cli.study import output
 from sbmd_jax.cli.study.problem import Subject, list_of_examples, load
 from sbmd_jax.engine.hosts import Hosts, connect
+from sbmd_jax.reports.text import show
 from sbmd_jax.studies.grid import Sweep
 from sbmd_jax.studies.request import Request
 from sbmd_jax.studies.results import Study

@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from sbmd_jax.cli.solve.report import plain
 from sbmd_jax.reports import style
+from sbmd_jax.reports.text import plain
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.grid import Sweep
 from sbmd_jax.studies.record import Record
