@@ -14,7 +14,7 @@ import numpy as np
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.cache import kept_programs
-from sbmd_jax.cli.study.problem import Subject, list_of_examples, load
+from sbmd_jax.cli.study.problem import Subject, add_arguments, list_of_examples, load
 from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent, error_at
 from sbmd_jax.reports import style
@@ -25,7 +25,6 @@ from sbmd_jax.theory.symbols import NoBoundError
 _FORMAT = "sbmd-tail"
 _SUMMARY, _PLOT = "tail.json", "tail.png"
 _DEFAULT_FOLDER = Path("sbmd-tail")
-_DEFAULT_STEPS = 1000
 #: The table's probabilities, as far as the curve goes.
 _CHANCES = [10.0**-power for power in (1, 2, 4, 6, 9, 12, 15, 20, 30, 50, 100)]
 
@@ -39,15 +38,8 @@ def add_parser(subparsers: Any) -> None:
         description="Estimate the errors that a run reaches once in a million or a trillion "
         "times, and set them against the tail bound.",
     )
+    add_arguments(parser)
     add = parser.add_argument
-    add(
-        "problem",
-        metavar="PROBLEM",
-        nargs="?",
-        default="svm",
-        help="an example (default: svm), or FILE.py:NAME for a method of your own",
-    )
-    add("--list", action="store_true", help="list the examples")
     add("--steps", metavar="N", type=arguments.count, help="the horizon (default: 1000)")
     add("--threshold", metavar="T", type=float, help="stop at this error, and give its probability")
     add("--min-probability", metavar="P", type=float, help="where to stop (default: 1e-12)")
@@ -57,9 +49,7 @@ def add_parser(subparsers: Any) -> None:
     add("--vectorize", action=argparse.BooleanOptionalAction, help="whether to vmap the particles")
     add("--out", metavar="DIR", type=Path, help="the output folder (default: sbmd-tail)")
     add("--json", action="store_true", help="print one JSON object and nothing else")
-    parser.set_defaults(
-        handler=_run, steps=_DEFAULT_STEPS, min_probability=1e-12, particles=4096, seed=0
-    )
+    parser.set_defaults(handler=_run, steps=1000, min_probability=1e-12, particles=4096, seed=0)
 
 
 def _run(args: argparse.Namespace) -> int:

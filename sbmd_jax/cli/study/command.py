@@ -18,7 +18,7 @@ from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.cache import kept_programs
 from sbmd_jax.cli.study import output
-from sbmd_jax.cli.study.problem import Subject, list_of_examples, load
+from sbmd_jax.cli.study.problem import Subject, add_arguments, list_of_examples, load
 from sbmd_jax.engine.hosts import Hosts, connect
 from sbmd_jax.reports.text import show
 from sbmd_jax.studies.grid import Sweep
@@ -41,22 +41,9 @@ def add_parser(subparsers: Any) -> None:
         "the theorem's bounds. The runs are saved as they finish: the same command resumes, and "
         "more seeds or other horizons extend the study.",
     )
-    parser.add_argument(
-        "problem",
-        metavar="PROBLEM",
-        nargs="?",
-        default="svm",
-        help="an example (default: svm), or FILE.py:NAME for a method of your own",
-    )
+    add_arguments(parser)
     add = parser.add_argument
-    add("--list", action="store_true", help="list the examples")
-    add(
-        "--seeds",
-        metavar="N",
-        type=arguments.count,
-        default=1024,
-        help="runs a horizon (default: 1024)",
-    )
+    add("--seeds", metavar="N", type=arguments.count, help="runs a horizon (default: 1024)")
     add = parser.add_mutually_exclusive_group().add_argument
     add(
         "--steps",
@@ -91,13 +78,7 @@ def add_parser(subparsers: Any) -> None:
         help="values to sweep for the function in FILE.py, such as stepsize=0.01,0.1,1",
     )
     add("--paper", action="store_true", help="also save the pictures as PDF and the table as LaTeX")
-    add(
-        "--seed",
-        metavar="N",
-        type=arguments.seed,
-        default=0,
-        help="seed of the study's key (default: 0)",
-    )
+    add("--seed", metavar="N", type=arguments.seed, help="seed of the study's key (default: 0)")
     add("--x64", action="store_true", help="compute in float64")
     add("--vectorize", action=argparse.BooleanOptionalAction, help="whether to vmap the seeds")
     add("--out", metavar="DIR", type=Path, help="the output folder (default: sbmd-study)")
@@ -107,7 +88,7 @@ def add_parser(subparsers: Any) -> None:
     add("--coordinator", metavar="HOST:PORT", help="the address of host 0, and a free port on it")
     add("--num-hosts", metavar="N", type=arguments.count, help="the number of processes")
     add("--host-id", metavar="I", type=int, help="this process's number, from 0")
-    parser.set_defaults(handler=_run)
+    parser.set_defaults(handler=_run, seeds=1024, seed=0)
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -160,9 +141,8 @@ def _options(args: argparse.Namespace, subject: Subject, *, curves: bool) -> dic
         "vectorize": args.vectorize,
     }
     if args.passes is None:
-        options["num_steps"] = sorted(
-            {n for group in args.steps or [subject.num_steps] for n in group}
-        )
+        groups = args.steps or [subject.num_steps]
+        options["num_steps"] = sorted({n for group in groups for n in group})
     else:
         options["num_passes"] = sorted({passes for group in args.passes for passes in group})
     default = _POINTS if curves or args.axis else None

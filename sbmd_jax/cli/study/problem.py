@@ -1,5 +1,6 @@
 """The PROBLEM of `sbmd study`: an example from the catalogue, or a name in a user's file."""
 
+import argparse
 import contextlib
 import difflib
 import importlib.util
@@ -23,6 +24,13 @@ class Subject(NamedTuple):
     name: str
     title: str
     num_steps: Sequence[int]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add PROBLEM and `--list`."""
+    text = "an example (default: svm), or FILE.py:NAME for a method of your own"
+    parser.add_argument("problem", metavar="PROBLEM", nargs="?", default="svm", help=text)
+    parser.add_argument("--list", action="store_true", help="list the examples")
 
 
 def list_of_examples(as_json: bool) -> str:
