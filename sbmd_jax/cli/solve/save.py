@@ -48,10 +48,7 @@ def save(folder: Path, report: dict[str, Any], histories: list[np.ndarray]) -> N
     with tempfile.TemporaryDirectory(prefix=".sbmd-", dir=folder) as name:
         staging = Path(name)
         _write_weights(staging / _WEIGHTS, report)
-        with style.paper():
-            figure, axes = style.panels()
-            _draw(axes, report, histories)
-            figure.savefig(staging / _PLOT)
+        _plot(staging / _PLOT, report, histories)
         names = ("steps", "objective", "gap")
         tables = [plain(dict(zip(names, history.T, strict=True))) for history in histories]
         history = tables if len(tables) > 1 else tables[0]
@@ -101,6 +98,13 @@ def _write_weights(path: Path, report: dict[str, Any]) -> None:
             label = [inert(fit["label"])] if "label" in fit else []
             for name, *weights in rows:
                 writer.writerow([*label, inert(name) if isinstance(name, str) else name, *weights])
+
+
+def _plot(path: Path, report: dict[str, Any], histories: list[np.ndarray]) -> None:
+    with style.paper():
+        figure, axes = style.panels()
+        _draw(axes, report, histories)
+        figure.savefig(path)
 
 
 def _draw(axes: "Axes", report: dict[str, Any], histories: list[np.ndarray]) -> None:
