@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from sbmd_jax import extensions, geometry, penalties, schedules
-from sbmd_jax._base.moved import forward_old_modules
+from sbmd_jax._base.moved import forward_old_modules, restore_old_names
 from sbmd_jax._base.pytree import static
 from sbmd_jax.engine.run import Result, run
 from sbmd_jax.kernel.method import Method, from_rule
@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from sbmd_jax.solver import Solution, solve
 
 forward_old_modules()
+restore_old_names()
 
 #: Names that need more than the core's dependencies, and the modules that are loaded for them.
 _LAZY = {

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -60,6 +61,13 @@ def test_no_modules_import_each_other_in_a_cycle():
 
     graph = {module: modules_used_by(path) for module, path in MODULES.items()}
     assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text("utf-8") for path in MODULES.values())
+    names = Counter(name for text in sources for name in re.findall(r"(?m)^class _?(\w+)", text))
+    twins = {name for name, count in names.items() if count > 1}
+    assert twins <= {"Job", "Record", "Request", "Result", "Stops"}
 
 
 def test_only_the_base_uses_unstable_interfaces_of_jax():

@@ -33,7 +33,7 @@ Values = dict[Var, Any]
 
 
 @dataclasses.dataclass
-class _Stage:
+class _SharedWork:
     users: frozenset[int]  # the results that need some of the equations
     equations: list[JaxprEqn]
 
@@ -59,7 +59,7 @@ def prepare(function: Callable[[], Sequence[PyTree]], wanted: jax.Array) -> Call
     shared = []
     for equation, users in zip(jaxpr.eqns, _users(jaxpr, results), strict=True):
         if len(users) > _FEW:
-            shared.append(_Stage(users, [equation]))
+            shared.append(_SharedWork(users, [equation]))
         else:
             for user in users:
                 own[user].append(equation)
@@ -102,11 +102,11 @@ def _users(jaxpr: Jaxpr, results: list[list[Any]]) -> list[frozenset[int]]:
     return found[::-1]
 
 
-def _merged(singles: list[_Stage], count: int) -> list[_Stage]:
+def _merged(singles: list[_SharedWork], count: int) -> list[_SharedWork]:
     """Stages of one equation each, joined where a branch between them would not pay."""
     # Whoever needs an equation needs its inputs, so this order computes them first.
     singles = sorted(singles, key=lambda stage: (-len(stage.users), sorted(stage.users)))
-    stages = [_Stage(frozenset(range(count)), [])]
+    stages = [_SharedWork(frozenset(range(count)), [])]
     for users, alike in itertools.groupby(singles, key=lambda stage: stage.users):
         equations, last = [stage.equations[0] for stage in alike], stages[-1]
         costly = any(equation.primitive.name in _COSTLY for equation in equations)
@@ -114,7 +114,7 @@ def _merged(singles: list[_Stage], count: int) -> list[_Stage]:
         if users == last.users or (spares_few and not costly):
             last.equations += equations
         else:
-            stages.append(_Stage(users, equations))
+            stages.append(_SharedWork(users, equations))
     return stages
 
 

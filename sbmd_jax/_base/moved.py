@@ -23,6 +23,24 @@ MOVED = {
     "studies.rare_event_splitting": "rare_events.splitting",
 }
 
+#: The classes that pickles may hold under another name: each module's old names, and the new ones.
+RENAMED = {
+    "methods.composite": {"Constant": "CompositeStep", "General": "GivenCompositeSteps"},
+    "methods.nonsmooth": {"Constant": "ConstantStep", "General": "GivenSteps"},
+    "methods.strongly_convex": {"General": "GivenStronglyConvexSteps"},
+    "models.linear": {"Layout": "WeightLayout"},
+    "models.noise": {"Noise": "AddedNoise"},
+    "models.testbed": {"_Term": "_EntryTerm"},
+    "optimizers.transformation": {"Recipe": "OptimizerRecipe"},
+}
+
+
+def restore_old_names() -> None:
+    """Give the modules that are loaded their old names. One that loads late calls this again."""
+    for name, classes in RENAMED.items():
+        if module := sys.modules.get(f"sbmd_jax.{name}"):
+            vars(module).update({old: getattr(module, new) for old, new in classes.items()})
+
 
 class _Forward(types.ModuleType):
     """Stands in for a module that is gone, and loads its successor at first need."""

@@ -14,7 +14,7 @@ import numpy as np
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.cache import kept_programs
-from sbmd_jax.cli.study.problem import Subject, add_arguments, list_of_examples, load
+from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load
 from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent, error_at
 from sbmd_jax.reports import style
@@ -87,7 +87,7 @@ def _run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _folder(out: Path | None, subject: Subject, settings: dict[str, Any]) -> Path:
+def _folder(out: Path | None, subject: NamedMethod, settings: dict[str, Any]) -> Path:
     """The folder given; or else the default one or, if that is taken, this search's own inside."""
     if out is None:
         if _is_free(_DEFAULT_FOLDER) or _saved(_DEFAULT_FOLDER).get("settings") == settings:
@@ -119,7 +119,7 @@ def _saved(folder: Path) -> dict[str, Any]:
 
 
 def _summary(
-    tail: RareEvent, subject: Subject, settings: dict[str, Any], out: Path
+    tail: RareEvent, subject: NamedMethod, settings: dict[str, Any], out: Path
 ) -> dict[str, Any]:
     """The search as JSON values. What is not finite is None."""
     errors = {chance: error_at(tail.curve, chance) for chance in _CHANCES}

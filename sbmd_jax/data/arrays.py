@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from sbmd_jax._base.matrices import Matrix, dense
-from sbmd_jax.data.columns import Columns, choose, follow
+from sbmd_jax.data.columns import ColumnFinder, choose, follow
 from sbmd_jax.data.dataset import Name, Options, Parsed, Schema, listing
 from sbmd_jax.data.source import DAMAGE, check_size
 
@@ -40,7 +40,7 @@ def parse_numpy(content: bytes, options: Options, like: Schema | None) -> Parsed
     if not matrix.shape[0]:
         raise ValueError("it has no rows of data.")
 
-    columns = Columns(names)
+    columns = ColumnFinder(names)
     if like is None:
         has_target = y is None and options.task != "portfolio"
         chosen, place = choose(columns, options, has_target=has_target)

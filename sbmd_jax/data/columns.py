@@ -10,7 +10,7 @@ from sbmd_jax.data.cells import fold
 from sbmd_jax.data.dataset import Name, Options, Schema, listing
 
 
-class Columns:
+class ColumnFinder:
     """Looks columns up by name, or else by number: 1 is the first and -1 the last."""
 
     def __init__(self, names: Sequence[Name]) -> None:
@@ -59,7 +59,7 @@ class Columns:
 
 
 def choose(
-    columns: Columns, options: Options, *, has_target: bool, aside: Collection[int] = ()
+    columns: ColumnFinder, options: Options, *, has_target: bool, aside: Collection[int] = ()
 ) -> tuple[np.ndarray, int | None]:
     """The places of the features and the target. Those `aside` are used only if asked for."""
     free = np.ones(len(columns.names), bool)
@@ -89,7 +89,7 @@ def choose(
     return chosen, target
 
 
-def follow(columns: Columns, like: Schema) -> tuple[np.ndarray, int | None]:
+def follow(columns: ColumnFinder, like: Schema) -> tuple[np.ndarray, int | None]:
     """The places of the training file's inputs, and of its target if this file has that."""
     if like.libsvm:
         raise ValueError("the training file is LIBSVM and this is not. Use one format for both.")
@@ -108,13 +108,13 @@ def follow(columns: Columns, like: Schema) -> tuple[np.ndarray, int | None]:
     return np.array(places), targets[0] if len(targets) == 1 else None
 
 
-def _find(columns: Columns, name: Name) -> list[int]:
+def _find(columns: ColumnFinder, name: Name) -> list[int]:
     if columns.named:
         return columns.matches(str(name))
     return [name - 1] if isinstance(name, int) and name <= len(columns.names) else []
 
 
-def _by_position(columns: Columns, like: Schema) -> Columns:
+def _by_position(columns: ColumnFinder, like: Schema) -> ColumnFinder:
     """The training file's names for these columns: all, all but the target, or just the inputs."""
     known = like.columns
     if known is None:  # An early result does not list them, but numbers give their places.
@@ -123,10 +123,10 @@ def _by_position(columns: Columns, like: Schema) -> Columns:
     width = len(columns.names)
     lacks_last = width + 1 == len(known) == like.target
     if isinstance(known, range) and (width == len(known) or lacks_last):
-        return Columns(known[:width])
+        return ColumnFinder(known[:width])
     for names in known, [name for name in known if name != like.target], like.inputs:
         if len(names) == width:
-            return Columns([str(name) for name in names])
+            return ColumnFinder([str(name) for name in names])
     raise ValueError(
         f"it has {width} columns and the training file {len(known)}. Give both files the same "
         "columns, or both a header."

@@ -14,8 +14,8 @@ import pandas as pd
 
 from sbmd_jax.data.cells import NO_NUMBER, decimal_evidence, is_plain
 from sbmd_jax.data.dataset import Options, counted
-from sbmd_jax.data.layout import Layout, Row, rows_of
-from sbmd_jax.data.source import Source, check_size
+from sbmd_jax.data.layout import Row, TextLayout, rows_of
+from sbmd_jax.data.source import Utf8Text, check_size
 
 _MISSING = sorted({case(mark) for mark in NO_NUMBER for case in (str, str.upper, str.title)})
 _MISSING.append("NaN")
@@ -70,7 +70,11 @@ class Grid:
 
 
 def text_grid(
-    source: Source, layout: Layout, options: Options, verbatim: Collection[int], notes: list[str]
+    source: Utf8Text,
+    layout: TextLayout,
+    options: Options,
+    verbatim: Collection[int],
+    notes: list[str],
 ) -> Grid:
     """Parse a delimited text. The columns `verbatim` are kept as text even if they are numbers."""
     decimal = options.decimal or _likely_decimal(layout)
@@ -105,7 +109,7 @@ def text_grid(
     )
 
 
-def _likely_decimal(layout: Layout) -> str:
+def _likely_decimal(layout: TextLayout) -> str:
     """A guess that saves a second reading. The columns in use have the last word."""
     cells = (cell for row in layout.sample[:10] for cell in row.cells[:100])
     return next(filter(None, map(decimal_evidence, cells)), ".")
@@ -152,7 +156,7 @@ class _Body(NamedTuple):
 
 
 def _as_it_stands(
-    source: Source, layout: Layout, decimal: str, as_text: Collection[int]
+    source: Utf8Text, layout: TextLayout, decimal: str, as_text: Collection[int]
 ) -> tuple[_Body, list[np.ndarray]] | None:
     """The columns, unless the text needs tidying or a fault in it needs explaining.
 
@@ -220,7 +224,7 @@ def _empty(column: np.ndarray) -> np.ndarray:
     return np.array([not str(cell).strip() for cell in cells] + [True])[codes]  # NaN has code -1
 
 
-def _tidied(content: bytes, layout: Layout, footer: int | None, notes: list[str]) -> _Body:
+def _tidied(content: bytes, layout: TextLayout, footer: int | None, notes: list[str]) -> _Body:
     """The rows of an irregular text, checked and written again. This takes longer."""
     stream = io.TextIOWrapper(io.BytesIO(), "utf-8", newline="")
     writer = csv.writer(stream, delimiter="\t", lineterminator="\n")

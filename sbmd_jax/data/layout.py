@@ -21,7 +21,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """What the first rows of a text show."""
 
     delimiter: str
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
         return names[: self.width]
 
 
-def find_layout(content: bytes, options: Options, notes: list[str]) -> Layout:
+def find_layout(content: bytes, options: Options, notes: list[str]) -> TextLayout:
     """Look at the first rows, and note each line that is neither blank, header nor data."""
     skip = options.skip_rows
     delimiter = options.delimiter
@@ -77,7 +77,7 @@ def find_layout(content: bytes, options: Options, notes: list[str]) -> Layout:
         raise ValueError("it has column names but no rows of data.")
     if not headers and options.header is None:
         notes.append(f"Line {sample[start].line} is read as data. If it is names, pass --header.")
-    return Layout(
+    return TextLayout(
         delimiter, names, headers[0].line if headers else 0, sample[start:], length, width
     )
 

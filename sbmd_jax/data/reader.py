@@ -26,7 +26,7 @@ from sbmd_jax.data.labels import encode, unlabelled
 from sbmd_jax.data.libsvm import is_libsvm, parse_libsvm
 from sbmd_jax.data.prices import relatives
 from sbmd_jax.data.sheets import is_parquet, is_workbook, parquet_grid, sheet_as_csv
-from sbmd_jax.data.source import Source, as_source, as_utf8, load, unpacked
+from sbmd_jax.data.source import Utf8Text, as_source, as_utf8, load, unpacked
 from sbmd_jax.data.table import parse_grid, parse_text
 
 
@@ -206,7 +206,7 @@ def _parse(path: Path, options: Options, like: Schema | None, notes: list[str]) 
         content = sheet_as_csv(content, options.sheet, notes)
         choices = list(notes)
         try:
-            return parse_text(Source(content), options._replace(delimiter=","), like, notes)
+            return parse_text(Utf8Text(content), options._replace(delimiter=","), like, notes)
         except ValueError as error:  # The data may be on another sheet.
             raise ValueError(" ".join([str(error), *choices])) from None
     if options.sheet is not None and like is None:

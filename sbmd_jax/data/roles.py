@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from sbmd_jax.data.cells import are_dates, fold, is_word
-from sbmd_jax.data.columns import Columns
+from sbmd_jax.data.columns import ColumnFinder
 from sbmd_jax.data.dataset import listing
 from sbmd_jax.data.grid import Grid
 
@@ -42,7 +42,11 @@ def bookkeeping(grid: Grid, *, portfolio: bool) -> dict[int, str]:
 
 
 def note_columns(
-    grid: Grid, columns: Columns, aside: dict[int, str], used: set[int | None], notes: list[str]
+    grid: Grid,
+    columns: ColumnFinder,
+    aside: dict[int, str],
+    used: set[int | None],
+    notes: list[str],
 ) -> None:
     for kind in sorted(set(aside.values())):
         if names := [columns.names[j] for j in aside if aside[j] == kind and j not in used]:
@@ -57,7 +61,7 @@ def note_columns(
         notes.append("The first column has no name. If it is an index, pass --ignore 1.")
 
 
-def named_target(columns: Columns, free: list[int], notes: list[str]) -> int | None:
+def named_target(columns: ColumnFinder, free: list[int], notes: list[str]) -> int | None:
     """A column that its name makes the target in place of the last free one."""
     names = {j: fold(str(columns.names[j])) for j in free}
     likely = [j for j in free if _LIKELY_TARGET_NAME.fullmatch(names[j])]
@@ -77,7 +81,7 @@ def named_target(columns: Columns, free: list[int], notes: list[str]) -> int | N
     return None
 
 
-def assets(columns: Columns, chosen: np.ndarray, notes: list[str]) -> np.ndarray:
+def assets(columns: ColumnFinder, chosen: np.ndarray, notes: list[str]) -> np.ndarray:
     """Of columns that quote open, close, volume and the like, the closing prices."""
     by_field: dict[str | None, list[int]] = {}
     for j in chosen:

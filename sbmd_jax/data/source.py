@@ -46,7 +46,7 @@ _STRAY_BYTES = {
 }
 
 
-class Source(NamedTuple):
+class Utf8Text(NamedTuple):
     """A text in UTF-8, and a file that has the same lines, if there is one.
 
     pandas reads on several cores only from a path.
@@ -103,10 +103,10 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return content
 
 
-def as_source(text: bytes, stored: bytes, path: Path) -> Source:
+def as_source(text: bytes, stored: bytes, path: Path) -> Utf8Text:
     """The text, with the path at which `stored` lies if that has only a byte-order mark more."""
     same = text is stored or stored.removeprefix(codecs.BOM_UTF8) == text
-    return Source(text, path.absolute() if same and path.is_file() else None)
+    return Utf8Text(text, path.absolute() if same and path.is_file() else None)
 
 
 def lines_of(content: bytes) -> Iterator[str]:

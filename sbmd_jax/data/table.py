@@ -8,17 +8,17 @@ import numpy as np
 
 from sbmd_jax.data import features, roles
 from sbmd_jax.data.cells import fold
-from sbmd_jax.data.columns import Columns, choose, follow
+from sbmd_jax.data.columns import ColumnFinder, choose, follow
 from sbmd_jax.data.dataset import Name, Options, Parsed, Schema, listing
 from sbmd_jax.data.grid import Grid, text_grid
 from sbmd_jax.data.layout import find_layout
-from sbmd_jax.data.source import Source
+from sbmd_jax.data.source import Utf8Text
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?")
 _PERCENT_NAME = re.compile(r"%|percent|(?<![a-z])pct(?![a-z])")
 
 
-def parse_text(source: Source, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
+def parse_text(source: Utf8Text, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
     """Read delimited text."""
     layout = find_layout(source.content, options, notes)
     verbatim = []
@@ -30,7 +30,7 @@ def parse_text(source: Source, options: Options, like: Schema | None, notes: lis
 
 
 def parse_grid(grid: Grid, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
-    columns = Columns(_unique_names(grid))
+    columns = ColumnFinder(_unique_names(grid))
     aside = roles.bookkeeping(grid, portfolio=options.task == "portfolio")
     if like is None:
         chosen, target = _choose(grid, columns, aside, options, notes)
@@ -109,7 +109,7 @@ def _unique_names(grid: Grid) -> Sequence[Name]:
 
 
 def _choose(
-    grid: Grid, columns: Columns, aside: dict[int, str], options: Options, notes: list[str]
+    grid: Grid, columns: ColumnFinder, aside: dict[int, str], options: Options, notes: list[str]
 ) -> tuple[list[int], int | None]:
     if options.task == "portfolio":
         chosen, _ = choose(columns, options, has_target=False, aside=aside)
@@ -125,7 +125,7 @@ def _choose(
 
 
 def _find_categories(
-    grid: Grid, columns: Columns, chosen: list[int], aside: dict[int, str], options: Options
+    grid: Grid, columns: ColumnFinder, chosen: list[int], aside: dict[int, str], options: Options
 ) -> Mapping[Name, Sequence[str]]:
     """The categories of each column of words. One whose words name the rows joins `aside`."""
     asked = columns.find_all(options.categories, "--categories")

@@ -36,7 +36,7 @@ class HalfSpaces(NamedTuple):
         return distances / nonzero(norm(x) + jnp.abs(self.levels))
 
 
-class _Face(NamedTuple):
+class _TightPlanes(NamedTuple):
     """The planes of the tight inequalities, as `(basis @ triangle).T @ x = levels`."""
 
     basis: jax.Array
@@ -48,7 +48,7 @@ class _Face(NamedTuple):
         return x - matmul(self.basis, matmul(self.basis.T, x) - coordinates)
 
 
-class _Search(NamedTuple):
+class _Pivoting(NamedTuple):
     x: jax.Array
     slots: jax.Array  # the numbers of the tight inequalities
     multipliers: jax.Array  # one for each slot
@@ -65,12 +65,14 @@ def project_half_spaces(
     """The nearest feasible point to the vector `x`, and whether the search fell short of it."""
     fixed = lax.stop_gradient(planes)
 
-    def unfinished(carry: tuple[_Search, jax.Array, jax.Array]) -> jax.Array:
+    def unfinished(carry: tuple[_Pivoting, jax.Array, jax.Array]) -> jax.Array:
         search, _, rounds = carry
         outside = jnp.max(fixed.violations(search.x)) > tolerance
         return outside & (search.iterations < max_iterations) & (rounds < _ROUNDS)
 
-    def again(carry: tuple[_Search, jax.Array, jax.Array]) -> tuple[_Search, jax.Array, jax.Array]:
+    def again(
+        carry: tuple[_Pivoting, jax.Array, jax.Array],
+    ) -> tuple[_Pivoting, jax.Array, jax.Array]:
         last, slots, rounds = carry
         search = lax.while_loop(
             lambda search: ~search.done & (search.iterations < max_iterations),
@@ -81,7 +83,7 @@ def project_half_spaces(
 
     empty = jnp.full(min(planes.normals.shape), _NONE, jnp.int32)
     zero = jnp.zeros((), x.dtype)
-    first = _Search(
+    first = _Pivoting(
         x=lax.stop_gradient(x),
         slots=empty,
         multipliers=jnp.zeros(empty.shape, x.dtype),
@@ -95,7 +97,7 @@ def project_half_spaces(
     return with_derivative_of(last.x, _face(planes, slots).project(x)), missed
 
 
-def _pivot(search: _Search, planes: HalfSpaces, tolerance: float) -> _Search:
+def _pivot(search: _Pivoting, planes: HalfSpaces, tolerance: float) -> _Pivoting:
     """Move until the entering inequality is tight, or until a tight one must be released."""
     face, used = _face(planes, search.slots), search.slots != _NONE
     x = face.project(search.x)
@@ -123,7 +125,7 @@ def _pivot(search: _Search, planes: HalfSpaces, tolerance: float) -> _Search:
     multipliers = jnp.maximum(search.multipliers - length * trade, 0)
     # With no finite step the set is empty, or else the violation is a rounding error.
     done = (choosing & ~(violations[entering] > tolerance / 2)) | ~jnp.isfinite(length)
-    return _Search(
+    return _Pivoting(
         x=jnp.where(done | ~independent, x, x - length * direction),
         slots=jnp.where(changed & ~done, jnp.where(arrives, entering, _NONE), search.slots),
         multipliers=jnp.where(changed, jnp.where(arrives, gathered, 0), multipliers),
@@ -134,11 +136,11 @@ def _pivot(search: _Search, planes: HalfSpaces, tolerance: float) -> _Search:
     )
 
 
-def _face(planes: HalfSpaces, slots: jax.Array) -> _Face:
+def _face(planes: HalfSpaces, slots: jax.Array) -> _TightPlanes:
     used = slots != _NONE
     normals = jnp.where(used[:, None], planes.normals[slots], 0)
     # An empty slot gets an axis of its own, outside the space, so that the rank is always full.
     padded = jnp.concatenate([normals.T, jnp.diag(~used).astype(normals.dtype)])
     basis, triangle = jnp.linalg.qr(padded)
     basis = jnp.where(used[None], basis[: normals.shape[1]], 0)
-    return _Face(basis, triangle, jnp.where(used, planes.levels[slots], 0))
+    return _TightPlanes(basis, triangle, jnp.where(used, planes.levels[slots], 0))

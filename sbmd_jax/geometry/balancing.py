@@ -32,7 +32,7 @@ _STAGE_BITS = 2
 _REACH, _HALVINGS = 16, 30
 
 
-class _Search(NamedTuple):
+class _Balancing(NamedTuple):
     scores: jax.Array
     error: jax.Array
     stages_left: jax.Array
@@ -106,22 +106,22 @@ def _search(
     stages = jnp.ceil(jnp.log2(at_least(spread, 1)) / _STAGE_BITS).astype(jnp.int32)
     softened = jnp.ldexp(scores, -_STAGE_BITS * stages)
 
-    def unfinished(search: _Search) -> jax.Array:
+    def unfinished(search: _Balancing) -> jax.Array:
         inexact = (search.error > tolerance) | (search.stages_left > 0)
         return inexact & (search.iterations < max_iterations)
 
-    def iterate(search: _Search) -> _Search:
+    def iterate(search: _Balancing) -> _Balancing:
         grow = (search.error <= tolerance) & (search.stages_left > 0)
         current = jnp.where(grow, search.scores * 2**_STAGE_BITS, search.scores)
         stages_left = search.stages_left - grow.astype(jnp.int32)
         restart = search.iterations == _PATIENCE
         current = _improve(jnp.where(restart, softened, current), marginals)
         stages_left = jnp.where(restart, stages, stages_left)
-        return _Search(current, marginals.error(current), stages_left, search.iterations + 1)
+        return _Balancing(current, marginals.error(current), stages_left, search.iterations + 1)
 
     zero = jnp.zeros_like(stages)
     last = lax.while_loop(
-        unfinished, iterate, _Search(scores, jnp.full_like(spread, jnp.inf), zero, zero)
+        unfinished, iterate, _Balancing(scores, jnp.full_like(spread, jnp.inf), zero, zero)
     )
     # An unfinished stage balances other scores, so it must not pass for a solution.
     return marginals.fit_rows(jnp.ldexp(last.scores, _STAGE_BITS * last.stages_left))

@@ -21,7 +21,7 @@ from sbmd_jax.methods.options import (
     warn_of_unlike_blocks,
 )
 from sbmd_jax.methods.stepsizes import AveragedResults, Stepsize, as_stepsize, first_fault
-from sbmd_jax.methods.weighted import Piece, Weighted
+from sbmd_jax.methods.weighted import Piece, WeightedRun
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.algorithm2 import Algorithm2
 from sbmd_jax.theory.analysis import Analysis
@@ -94,15 +94,17 @@ def _tuned(symbols: Symbols, rule: str | None, distance: chex.Numeric | None) ->
     # The step is 1 / max(1 / limit, noise sqrt(N)), which needs no special case for sigma = 0.
     noise = xp.sqrt(xp.where(variance > 0, variance, 1) / symbols.b) / distance * (variance > 0)
     if rule == "anytime":
-        return General(Partial(_anytime, limit, noise), None, limit, symbols.b)
-    policy = Constant(limit, noise, distance, per_block)
+        return GivenCompositeSteps(Partial(_anytime, limit, noise), None, limit, symbols.b)
+    policy = CompositeStep(limit, noise, distance, per_block)
     return PerBlockSteps(policy, 1 / scale) if per_block else policy
 
 
-def general(symbols: Symbols, stepsize: Stepsize, decay: chex.Numeric | None = None) -> "General":
+def general(
+    symbols: Symbols, stepsize: Stepsize, decay: chex.Numeric | None = None
+) -> "GivenCompositeSteps":
     """The rule for a user's own steps."""
     limit = 1 / (2 * symbols.L.max()) if symbols.has("L") else np.inf
-    rule = General(as_stepsize(stepsize), decay, limit, symbols.b)
+    rule = GivenCompositeSteps(as_stepsize(stepsize), decay, limit, symbols.b)
     rule.check(1)
     return rule
 
@@ -111,7 +113,7 @@ def _anytime(limit: chex.Numeric, noise: chex.Numeric, count: jax.Array) -> jax.
     return 1 / jnp.maximum(1 / limit, noise * jnp.sqrt(count.astype(float) + 1))
 
 
-class Constant(Covered):
+class CompositeStep(Covered):
     """One step for the whole horizon, with equal weights (Cor 3.2)."""
 
     limit: chex.Numeric
@@ -147,13 +149,13 @@ class Constant(Covered):
         return Analysis(symbols, sums, Recursion(symbols, formula, composite=True, factors=factors))
 
 
-class General(AveragedResults, Covered):
+class GivenCompositeSteps(AveragedResults, Covered):
     """Any steps, with the weights of Thm 3.1 or 3.3. Up to `1 / (2 L)` they have a bound."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         symbols.require_uniform("Thm 3.1")
         L = symbols.L.max()
-        run = Weighted(self, num_steps)
+        run = WeightedRun(self, num_steps)
         if fault := first_fault(self.short, run.chunks()):
             raise NoBoundError(fault)
         recursion = Recursion(symbols, run.steps(), composite=True)

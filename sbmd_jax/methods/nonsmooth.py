@@ -35,7 +35,7 @@ from sbmd_jax.theory.symbols import Symbols
 _RULES = ("anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block")
 
 
-class Constant(Covered):
+class ConstantStep(Covered):
     """Algorithm 1 with the step `scale / sqrt(N)` and equal weights (Cor 2.2).
 
     At step k the kernel draws a block i, and lets `update` move it. The output is the average of
@@ -118,7 +118,7 @@ def nonsmooth(
     if stepsize is None:
         policy = _tuned(symbols, rule, distance)
     else:
-        policy = General(as_stepsize(stepsize), None)
+        policy = GivenSteps(as_stepsize(stepsize), None)
     return variant("nonsmooth", policy, symbols, order, MiniBatch.of(batch_size), averaging)
 
 
@@ -151,7 +151,7 @@ def _tuned(symbols: Symbols, rule: str | None, distance: float | None) -> Rule:
         else:
             reach = spread
         scale = (reach / symbols.M2) ** 0.5
-        return Constant(2**0.5 * scale) if rule is None else Anytime(scale)
+        return ConstantStep(2**0.5 * scale) if rule is None else Anytime(scale)
 
     name = "D" if rule == "per_block" else "Omega"
     size = getattr(symbols, name)
@@ -168,7 +168,7 @@ def _tuned(symbols: Symbols, rule: str | None, distance: float | None) -> Rule:
     return RootDecay(scale, rule == "anytime_linear")
 
 
-class General(Averaged, Covered):
+class GivenSteps(Averaged, Covered):
     """Any steps, weighted by their size (Thm 2.1)."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
@@ -176,7 +176,7 @@ class General(Averaged, Covered):
         return algorithm1_analysis(self, symbols, num_steps, "thm2.6a")
 
 
-class PerBlock(Constant):
+class PerBlock(ConstantStep):
     """The steps `sqrt(2 D_i / (N p_i)) / M_i`: Cor 2.2 once each mirror map is rescaled."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:

@@ -66,7 +66,7 @@ def strongly_convex(
     if stepsize is None:
         rule = Harmonic(2 * symbols.b * symbols.Q / symbols.mu)
     else:
-        rule = General(as_stepsize(stepsize), decay_of(symbols))
+        rule = GivenStronglyConvexSteps(as_stepsize(stepsize), decay_of(symbols))
         rule.check(1)
     return variant("strongly_convex", rule, symbols, order, MiniBatch.of(batch_size), averaging)
 
@@ -121,7 +121,7 @@ def _absorbed(symbols: Symbols, num_steps: int, rarity: float) -> float:
     return (symbols.b * light_M(symbols).max()) ** 2 * factor / (symbols.mu * (num_steps + 1))
 
 
-class General(Averaged, Covered):
+class GivenStronglyConvexSteps(Averaged, Covered):
     """Any steps, with the weights of Thm 2.4."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:

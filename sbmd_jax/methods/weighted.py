@@ -12,12 +12,12 @@ from sbmd_jax.theory.algorithm1 import Algorithm1
 from sbmd_jax.theory.analysis import Analysis
 from sbmd_jax.theory.bernstein import Sizes
 from sbmd_jax.theory.recursion import Recursion
-from sbmd_jax.theory.segments import Formula, Table, piece_size
+from sbmd_jax.theory.segments import Formula, Tabulated, piece_size
 from sbmd_jax.theory.symbols import NoWeightError, Symbols
 
 
 class Piece(NamedTuple):
-    """Consecutive steps of a `Weighted` run."""
+    """Consecutive steps of a `WeightedRun` run."""
 
     k: np.ndarray
     steps: np.ndarray
@@ -26,7 +26,7 @@ class Piece(NamedTuple):
     previous_weights: np.ndarray  # infinite for the first step
 
 
-class Weighted:
+class WeightedRun:
     """The steps and weights of an `Averaged` rule over one horizon, in float64.
 
     Every `1 / Gamma_k` is multiplied by `unit = Gamma_N`, so that none overflows.
@@ -52,11 +52,11 @@ class Weighted:
     def unit(self) -> float:
         return float(np.exp(-self._last_level))
 
-    def steps(self) -> Formula | Table:
+    def steps(self) -> Formula | Tabulated:
         """What Theorem 4 needs."""
         if self.rule.closed_form:
             return Formula.constant(self.first, self.num_steps)
-        return Table(lambda: (piece[:3] for piece in self.pieces()), self.num_steps)
+        return Tabulated(lambda: (piece[:3] for piece in self.pieces()), self.num_steps)
 
     def sizes(self, *sequences: Callable[[Piece], np.ndarray]) -> list[Sizes]:
         """Of the weights, and then of each of these sequences."""
@@ -100,7 +100,7 @@ class Weighted:
 
 def algorithm1_analysis(rule: Averaged, symbols: Symbols, num_steps: int, theorem: str) -> Analysis:
     """Thm 2.1 or 2.4 where it holds, with the paper's tail bound of this name, and Theorem 4."""
-    run = Weighted(rule, num_steps)
+    run = WeightedRun(rule, num_steps)
     recursion = Recursion(symbols, run.steps())
     if rule.decay is not None and not symbols.uniform:
         return Analysis(symbols, "Thm 2.4 needs uniform probabilities.", recursion)

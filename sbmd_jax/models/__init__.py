@@ -1,5 +1,6 @@
 """Ready-made problems, with their constants derived from the data."""
 
+from sbmd_jax._base.moved import restore_old_names
 from sbmd_jax.models.catalogue import EXAMPLES
 from sbmd_jax.models.factorization import nmf
 from sbmd_jax.models.hard import bowl, ramp, staircase, valley, wait
@@ -10,6 +11,8 @@ from sbmd_jax.models.oracles import CachedProduct
 from sbmd_jax.models.regression import elastic_net, group_lasso, lasso, logistic, robust_regression
 from sbmd_jax.models.simplices import portfolio, simplex_coding
 from sbmd_jax.models.testbed import noisy_l1, synthetic
+
+restore_old_names()
 
 __all__ = [
     "EXAMPLES",

@@ -58,7 +58,7 @@ def nmf(X: Any, *, rank: int, background: float | None = None, key: Any = 0) -> 
             "counting from 0. Shift or clip it."
         )
     # `product` bounds |w| |h| for each component of a minimiser, which may be scaled to |w| = |h|.
-    loss: _Loss
+    loss: _FactorLoss
     faint = False
     if background is None:
         product = curvature = squared_spectral_norms(X, X.shape[1])[0] ** 0.5
@@ -155,7 +155,7 @@ class _Counts(Geometry):
         return GeometryConstants(jnp.inf, jnp.inf, diameter, jnp.inf)
 
 
-class _Loss(Struct):
+class _FactorLoss(Struct):
     """A loss between the data and `W @ H`."""
 
     def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
@@ -165,11 +165,11 @@ class _Loss(Struct):
         """The gradient for the column of W that multiplies the row `h` of H."""
         raise NotImplementedError
 
-    def transposed(self) -> "_Loss":
+    def transposed(self) -> "_FactorLoss":
         raise NotImplementedError
 
 
-class _Squares(_Loss):
+class _Squares(_FactorLoss):
     data: jax.Array
 
     def value(self, W: jax.Array, H: jax.Array) -> jax.Array:
@@ -178,11 +178,11 @@ class _Squares(_Loss):
     def gradient(self, W: jax.Array, H: jax.Array, h: jax.Array) -> jax.Array:
         return matmul(W, matmul(H, h)) - matmul(self.data, h)
 
-    def transposed(self) -> _Loss:
+    def transposed(self) -> _FactorLoss:
         return self._replace(data=self.data.T)
 
 
-class _Listed(_Loss):
+class _Listed(_FactorLoss):
     """A loss that reads only the non-zeros."""
 
     data: Entries
@@ -190,7 +190,7 @@ class _Listed(_Loss):
     def fitted(self, W: jax.Array, H: jax.Array) -> jax.Array:
         return jnp.sum(W[self.data.rows] * H.T[self.data.columns], axis=1)
 
-    def transposed(self) -> _Loss:
+    def transposed(self) -> _FactorLoss:
         return self._replace(
             data=self.data._replace(rows=self.data.columns, columns=self.data.rows)
         )
@@ -226,13 +226,13 @@ def _listed(X: Matrix) -> Entries:
     return as_entries(columns, columns.indptr)
 
 
-def _value(loss: _Loss, x: dict[str, jax.Array]) -> jax.Array:
+def _value(loss: _FactorLoss, x: dict[str, jax.Array]) -> jax.Array:
     return loss.value(x["W"], x["H"])
 
 
-def _column_gradient(loss: _Loss, x: dict[str, jax.Array], k: Any, batch: None) -> jax.Array:
+def _column_gradient(loss: _FactorLoss, x: dict[str, jax.Array], k: Any, batch: None) -> jax.Array:
     return loss.gradient(x["W"], x["H"], take(x["H"], k))
 
 
-def _row_gradient(loss: _Loss, x: dict[str, jax.Array], k: Any, batch: None) -> jax.Array:
+def _row_gradient(loss: _FactorLoss, x: dict[str, jax.Array], k: Any, batch: None) -> jax.Array:
     return loss.transposed().gradient(x["H"].T, x["W"].T, take(x["W"], k, axis=1))

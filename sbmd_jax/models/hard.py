@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from sbmd_jax._base.arrays import take
 from sbmd_jax._base.checks import as_count, require_number, require_option
 from sbmd_jax.geometry import Ball, Box, Euclidean
-from sbmd_jax.models.noise import Noise
+from sbmd_jax.models.noise import AddedNoise
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.problem import Problem
@@ -127,7 +127,7 @@ def valley(*, num_blocks: int = 10, slope: float = 0.05, noise: str = "coin") ->
     return Problem(
         Blocks(Euclidean(), num_blocks, 1),
         block_grad=Partial(_valley_grad, slope),
-        sample=Partial(Noise.draw, added),
+        sample=Partial(AddedNoise.draw, added),
         objective=Partial(_valley_value, slope),
         optimum=0.0,
         solution=np.full((num_blocks, 1), -1.0),
@@ -177,12 +177,14 @@ def _as_slope(slope: float) -> float:
     return float(slope)
 
 
-def _scalar_noise(law: str, scale: float) -> Noise:
+def _scalar_noise(law: str, scale: float) -> AddedNoise:
     require_option("noise", law, _NOISES)
-    return Noise(scale, 1, law)
+    return AddedNoise(scale, 1, law)
 
 
-def _on_box(slope: float, curvature: float, num_blocks: int, noise: Noise, signs: bool) -> Problem:
+def _on_box(
+    slope: float, curvature: float, num_blocks: int, noise: AddedNoise, signs: bool
+) -> Problem:
     """The ramp or the bowl. With `signs`, the whole gradient has the size of the noise."""
     num_blocks = as_count("num_blocks", num_blocks)
     steepest = slope + curvature
@@ -193,7 +195,7 @@ def _on_box(slope: float, curvature: float, num_blocks: int, noise: Noise, signs
         constants = Constants(M=noise.scale, sigma=noise.scale, light_tails=True, **known)
     else:
         block_grad = Partial(_noisy_grad, slope, curvature)
-        sample = Partial(Noise.draw, noise)
+        sample = Partial(AddedNoise.draw, noise)
         constants = noise.constants(steepest, **known)
     return Problem(
         Blocks(Box(-1.0, 1.0), num_blocks, 1),

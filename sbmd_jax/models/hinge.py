@@ -14,10 +14,10 @@ from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs
 from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Ball
 from sbmd_jax.kernel.rows import row_sampler
-from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
+from sbmd_jax.models.linear import LinearProblem, WeightLayout, as_strength, centred
 from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive
 from sbmd_jax.models.oracles import SampledRow, ridge_in_blocks, ridge_value
-from sbmd_jax.models.storage import Columns, Rows, by_columns, by_rows
+from sbmd_jax.models.storage import ColumnStorage, RowStorage, by_columns, by_rows
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.oracles import Block, Oracle
@@ -46,7 +46,7 @@ def svm(
         Array([[0.5]], dtype=float32)
     """
     X, l2 = as_matrix("X", X, by_rows=True), as_strength("l2", l2, positive=True)
-    layout = Layout.of(X.shape[1], block_size, intercept)
+    layout = WeightLayout.of(X.shape[1], block_size, intercept)
     X, shift = centred(X, intercept)
     signed = layout.design(X, as_signs("y", y, X.shape[0]))
     ridge = ridge_in_blocks(layout.spread(l2), layout.block_size)
@@ -84,8 +84,8 @@ def basis_svm(
             f"basis must have a row for each of the {X.shape[1]} columns of X, got shape "
             f"{basis.shape}. If its vectors are its rows, pass basis.T."
         )
-    features = Layout.of(X.shape[1], None, intercept)
-    layout = Layout.of(basis.shape[1], block_size, intercept)
+    features = WeightLayout.of(X.shape[1], None, intercept)
+    layout = WeightLayout.of(basis.shape[1], block_size, intercept)
     X, shift = centred(X, intercept)
     shift = None if shift is None else shift @ basis
     signed = features.design(X, as_signs("y", y, X.shape[0]))
@@ -108,8 +108,8 @@ def hinge(margin: jax.Array) -> jax.Array:
 class _OverBasis(Oracle):
     """Its cache is `B w`, and its batch is the number of a row."""
 
-    rows: Rows
-    basis: Columns
+    rows: RowStorage
+    basis: ColumnStorage
     ridge: jax.Array
     affine = True
 
@@ -134,7 +134,11 @@ class _OverBasis(Oracle):
 
 
 def _problem(
-    layout: Layout, signed: Matrix, l2: float, oracle: Oracle, objective: Callable[..., jax.Array]
+    layout: WeightLayout,
+    signed: Matrix,
+    l2: float,
+    oracle: Oracle,
+    objective: Callable[..., jax.Array],
 ) -> LinearProblem:
     """The sets and the constants, from the rows of the design times their labels."""
     norms = piece_norms(signed, layout.block_size)

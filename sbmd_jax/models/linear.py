@@ -20,7 +20,7 @@ from sbmd_jax.problem.problem import Problem
 _FAR = 10
 
 
-class Layout(NamedTuple):
+class WeightLayout(NamedTuple):
     """`x.ravel()` holds the weights, then the intercept if there is one, and else zeros."""
 
     num_features: int
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(
         cls, num_features: int, block_size: int | None, intercept: bool, *, apart: bool = False
-    ) -> "Layout":
+    ) -> "WeightLayout":
         """No `block_size` means one block. With `apart`, the intercept has a block of its own."""
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}.")
@@ -100,12 +100,12 @@ def centred(X: Matrix, intercept: bool) -> tuple[Matrix, np.ndarray | None]:
 
 
 class LinearProblem(Problem):
-    """A problem that remembers its `Layout`, and the `shift` that was taken off its columns."""
+    """A problem that remembers its `layout`, and the `shift` that was taken off its columns."""
 
-    layout: Layout = static()
+    layout: WeightLayout = static()
     shift: np.ndarray | None = None
 
-    def __init__(self, layout: Layout, blocks: Blocks, **options: Any) -> None:
+    def __init__(self, layout: WeightLayout, blocks: Blocks, **options: Any) -> None:
         super().__init__(blocks, **options)
         self._set(layout=layout)
 

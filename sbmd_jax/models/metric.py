@@ -16,7 +16,7 @@ from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.hinge import hinge
 from sbmd_jax.models.linear import as_strength
 from sbmd_jax.models.norms import light_tail_bound
-from sbmd_jax.models.storage import Rows, by_rows
+from sbmd_jax.models.storage import RowStorage, by_rows
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.problem import Problem
@@ -107,13 +107,13 @@ def _project(x: jax.Array, radius: jax.Array) -> jax.Array:
 
 
 def _pair_loss(
-    differences: Rows, num_similar: Any, l2: float, x: jax.Array, pair: Any
+    differences: RowStorage, num_similar: Any, l2: float, x: jax.Array, pair: Any
 ) -> jax.Array:
     difference = differences.piece(pair, 0)
     slack = 2 - matmul(matmul(difference, x), difference)
     return hinge(jnp.where(pair < num_similar, slack, -slack)) + l2 * jnp.sum(x * x) / 2
 
 
-def _mean_loss(differences: Rows, num_similar: Any, l2: float, x: jax.Array) -> jax.Array:
+def _mean_loss(differences: RowStorage, num_similar: Any, l2: float, x: jax.Array) -> jax.Array:
     loss = Partial(_pair_loss, differences, num_similar, l2, x)
     return lax.map(loss, jnp.arange(differences.num_rows), batch_size=1024).mean()

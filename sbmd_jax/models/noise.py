@@ -14,7 +14,7 @@ from sbmd_jax.problem.constants import Constants
 _TAIL_INDEX = 2.5
 
 
-class Noise(Struct):
+class AddedNoise(Struct):
     """`size` independent, symmetric entries whose standard deviation is `scale`.
 
     `law` is `"coin"` (plus or minus `scale`), `"gaussian"`, or `"heavy"` (a Pareto law).

@@ -14,7 +14,7 @@ from sbmd_jax._base.checks import as_count, require_nonnegative
 from sbmd_jax._base.matrices import as_matrix, as_vector
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.rows import draw_row
-from sbmd_jax.models.storage import Columns, Rows, by_columns, in_blocks, on_device
+from sbmd_jax.models.storage import ColumnStorage, RowStorage, by_columns, in_blocks, on_device
 from sbmd_jax.problem.oracles import Block, Combination, Oracle, SparseOracle, as_scalar
 
 
@@ -46,7 +46,7 @@ class CachedProduct(SparseOracle):
         Array([[1.], [2.]], dtype=float32)
     """
 
-    _columns: Columns
+    _columns: ColumnStorage
     _psi: Callable[..., jax.Array]
     _offset: jax.Array | None
     _targets: PyTree
@@ -135,7 +135,7 @@ class CachedProduct(SparseOracle):
 class SampledRow(Oracle):
     """The f of a separable `CachedProduct`, whose batch is the number of a row."""
 
-    rows: Rows
+    rows: RowStorage
     psi: Callable[..., jax.Array]
     offset: jax.Array | None
     ridge: jax.Array

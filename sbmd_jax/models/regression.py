@@ -13,7 +13,7 @@ from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
 from sbmd_jax.geometry import Ball, Euclidean, Geometry
 from sbmd_jax.kernel.rows import row_sampler
-from sbmd_jax.models.linear import Layout, LinearProblem, as_strength, centred
+from sbmd_jax.models.linear import LinearProblem, WeightLayout, as_strength, centred
 from sbmd_jax.models.norms import piece_norms, positive, squared_spectral_norms
 from sbmd_jax.models.oracles import CachedProduct, SampledRow, ridge_in_blocks
 from sbmd_jax.models.storage import by_rows, in_blocks, on_device
@@ -94,7 +94,7 @@ def group_lasso(
         4
     """
     X, l1 = as_matrix("X", X), as_strength("l1", l1)
-    layout = Layout.of(X.shape[1], as_count("group_size", group_size), intercept, apart=True)
+    layout = WeightLayout.of(X.shape[1], as_count("group_size", group_size), intercept, apart=True)
     return _least_squares(X, y, layout, GroupL2(layout.radii(l1, 0.0)), l1, 0.0, sampled)
 
 
@@ -136,7 +136,7 @@ def logistic(
     return _problem(
         layout,
         design,
-        _Loss(Partial(_logistic), None, curvature=0.25, slope=1.0),
+        _RowLoss(Partial(_logistic), None, curvature=0.25, slope=1.0),
         _l1_penalty(layout, l1),
         l2,
         sampled,
@@ -171,14 +171,14 @@ def robust_regression(
     X, l1 = as_matrix("X", X), as_strength("l1", l1)
     y, scale = as_vector("y", y, X.shape[0]), as_strength("scale", scale, positive=True)
     layout = _layout(X, block_size, intercept, sampled)
-    loss = _Loss(Partial(_geman_mcclure, scale), y, curvature=1.0, slope=scale * 27**0.5 / 16)
+    loss = _RowLoss(Partial(_geman_mcclure, scale), y, curvature=1.0, slope=scale * 27**0.5 / 16)
     penalty = _l1_penalty(layout, l1)
     X, shift = centred(X, intercept)
     problem = _problem(layout, layout.design(X), loss, penalty, 0.0, sampled, optimum=0.0)
     return problem.shifted(shift)._replace(constants=problem.constants._replace(nonconvex=True))
 
 
-class _Loss(NamedTuple):
+class _RowLoss(NamedTuple):
     """psi, what is subtracted from its argument, and bounds on its two derivatives."""
 
     psi: Callable[..., jax.Array]
@@ -225,16 +225,18 @@ def _geman_mcclure(scale: float, residual: jax.Array, *_: Any) -> jax.Array:
     return scale**2 / 2 * square / (1 + square)
 
 
-def _layout(X: Matrix, block_size: int | None, intercept: bool, sampled: bool) -> Layout:
-    return Layout.of(X.shape[1], 1 if block_size is None and not sampled else block_size, intercept)
+def _layout(X: Matrix, block_size: int | None, intercept: bool, sampled: bool) -> WeightLayout:
+    return WeightLayout.of(
+        X.shape[1], 1 if block_size is None and not sampled else block_size, intercept
+    )
 
 
-def _l1_penalty(layout: Layout, l1: float) -> Penalty:
+def _l1_penalty(layout: WeightLayout, l1: float) -> Penalty:
     return L1(in_blocks(layout.spread(l1), layout.block_size))
 
 
 def _least_squares(
-    X: Matrix, y: Any, layout: Layout, penalty: Penalty, l1: float, l2: float, sampled: bool
+    X: Matrix, y: Any, layout: WeightLayout, penalty: Penalty, l1: float, l2: float, sampled: bool
 ) -> Problem:
     intercept = layout.intercept_at is not None
     X, shift = centred(X, intercept)
@@ -257,7 +259,7 @@ def _least_squares(
     return _problem(
         layout,
         design,
-        _Loss(Partial(_square), y, 1.0, slope),
+        _RowLoss(Partial(_square), y, 1.0, slope),
         penalty,
         l2,
         sampled,
@@ -269,9 +271,9 @@ def _least_squares(
 
 
 def _problem(
-    layout: Layout,
+    layout: WeightLayout,
     design: Matrix,
-    loss: _Loss,
+    loss: _RowLoss,
     penalty: Penalty,
     l2: float,
     sampled: bool,

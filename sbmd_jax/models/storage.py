@@ -59,7 +59,7 @@ class Stored(Struct):
         raise NotImplementedError
 
 
-class Columns(Stored):
+class ColumnStorage(Stored):
     """Storage by blocks of columns."""
 
     def add(self, vector: jax.Array, i: Any, change: jax.Array) -> jax.Array:
@@ -71,7 +71,7 @@ class Columns(Stored):
         raise NotImplementedError
 
 
-class Rows(Stored):
+class RowStorage(Stored):
     """Storage by rows."""
 
     def dot(self, row: Any, x: jax.Array) -> jax.Array:
@@ -83,7 +83,7 @@ class Rows(Stored):
         raise NotImplementedError
 
 
-class DenseColumns(Columns):
+class DenseColumns(ColumnStorage):
     values: jax.Array  # (blocks, block size, rows)
 
     def times(self, x: jax.Array) -> jax.Array:
@@ -96,7 +96,7 @@ class DenseColumns(Columns):
         return matmul(take(self.values, i), jax.vmap(function)(*rows))
 
 
-class DenseRows(Rows):
+class DenseRows(RowStorage):
     values: jax.Array  # (rows, blocks, block size)
 
     def times(self, x: jax.Array) -> jax.Array:
@@ -135,7 +135,7 @@ class Entries(Struct):
         return lax.fori_loop(first, last, visit, carry)
 
 
-class SparseColumns(Columns):
+class SparseColumns(ColumnStorage):
     entries: Entries  # a run for each block
 
     def times(self, x: jax.Array) -> jax.Array:
@@ -155,7 +155,7 @@ class SparseColumns(Columns):
         return self.entries.fold(i, visit, jnp.zeros(self.x_shape[1], self.entries.values.dtype))
 
 
-class SparseRows(Rows):
+class SparseRows(RowStorage):
     entries: Entries  # a run for each row
 
     def times(self, x: jax.Array) -> jax.Array:
@@ -188,7 +188,7 @@ def _increase(vector: jax.Array, index: Any, amount: jax.Array) -> jax.Array:
     return put(vector, index, (take(vector, index) + amount).astype(vector.dtype))
 
 
-def by_columns(matrix: Matrix, block_size: int) -> Columns:
+def by_columns(matrix: Matrix, block_size: int) -> ColumnStorage:
     num_rows, width = matrix.shape
     shape = (count_blocks(width, block_size), block_size)
     if not sparse.issparse(matrix):
@@ -199,7 +199,7 @@ def by_columns(matrix: Matrix, block_size: int) -> Columns:
     return SparseColumns(num_rows, shape, as_entries(matrix, matrix.indptr[edges]))
 
 
-def by_rows(matrix: Matrix, block_size: int) -> Rows:
+def by_rows(matrix: Matrix, block_size: int) -> RowStorage:
     num_rows, width = matrix.shape
     shape = (count_blocks(width, block_size), block_size)
     if not sparse.issparse(matrix):

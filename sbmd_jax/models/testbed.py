@@ -12,7 +12,7 @@ from sbmd_jax._base.checks import as_count, require_option
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.geometry import Box, Euclidean
 from sbmd_jax.models.linear import as_strength
-from sbmd_jax.models.noise import Noise
+from sbmd_jax.models.noise import AddedNoise
 from sbmd_jax.penalties import L1
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem
@@ -74,20 +74,20 @@ def synthetic(
 
 
 def _problem(
-    term: "_Term", num_blocks: int, block_size: int, noise: str, noise_scale: float
+    term: "_EntryTerm", num_blocks: int, block_size: int, noise: str, noise_scale: float
 ) -> Problem:
     if noise not in ("gaussian", "heavy"):
         raise ValueError(f"noise must be 'gaussian' or 'heavy', got {noise!r}.")
     shape = as_count("num_blocks", num_blocks), as_count("block_size", block_size)
     scale = as_strength("noise_scale", noise_scale)
     size = shape[1]
-    added = Noise(scale, size, noise)
+    added = AddedNoise(scale, size, noise)
     steepest = term.slope + term.l1
     return Problem(
         Blocks(Box(-1.0, 1.0) if term.boxed else Euclidean(), *shape),
-        block_grad=Partial(_Term.block_grad, term),
-        sample=Partial(Noise.draw, added),
-        objective=Partial(_Term.total, term),
+        block_grad=Partial(_EntryTerm.block_grad, term),
+        sample=Partial(AddedNoise.draw, added),
+        objective=Partial(_EntryTerm.total, term),
         optimum=term.minimum * shape[0] * size,
         solution=jnp.full(shape, term.solution, float),
         penalty=L1(term.l1) if term.l1 else None,
@@ -95,7 +95,7 @@ def _problem(
     )
 
 
-class _Term(Struct):
+class _EntryTerm(Struct):
     """One entry's share of f. `slope` bounds its derivative, and `minimum` counts the penalty."""
 
     value: Callable[[jax.Array], jax.Array] = static()
@@ -115,21 +115,23 @@ class _Term(Struct):
         return self.value(x).sum()
 
 
-def _kink(center: float) -> _Term:
-    return _Term(lambda x: jnp.abs(x - center), lambda x: jnp.sign(x - center), center, slope=1.0)
+def _kink(center: float) -> _EntryTerm:
+    return _EntryTerm(
+        lambda x: jnp.abs(x - center), lambda x: jnp.sign(x - center), center, slope=1.0
+    )
 
 
-def _bowl(center: float) -> _Term:
+def _bowl(center: float) -> _EntryTerm:
     solution = min(center - 0.25, 1.0)
     minimum = (solution - center) ** 2 / 2 + solution / 4
     value, derivative = (lambda x: (x - center) ** 2 / 2), (lambda x: x - center)
-    return _Term(value, derivative, solution, 1 + center, minimum, l1=0.25, L=1.0, mu=1.0)
+    return _EntryTerm(value, derivative, solution, 1 + center, minimum, l1=0.25, L=1.0, mu=1.0)
 
 
 _NOISY_L1 = _kink(0.3)
 _TERMS = {
     "nonsmooth": _kink(0.8),
-    "strongly_convex": _Term(
+    "strongly_convex": _EntryTerm(
         lambda x: (x - 0.3) ** 2 / 2 + jnp.abs(x) / 10,
         lambda x: x - 0.3 + jnp.sign(x) / 10,
         solution=0.2,
@@ -139,7 +141,7 @@ _TERMS = {
     ),
     "composite": _bowl(2.0),
     "strongly_convex_composite": _bowl(0.5),
-    "nonconvex": _Term(
+    "nonconvex": _EntryTerm(
         lambda x: 1 - jnp.cos(x - 3), lambda x: jnp.sin(x - 3), 3.0, slope=1.0, boxed=False, L=1.0
     ),
 }

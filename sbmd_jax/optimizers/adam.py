@@ -11,7 +11,7 @@ from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.optimizers.layout import Cut
 from sbmd_jax.optimizers.moments import Adam, Decay
 from sbmd_jax.optimizers.state import BlockMirrorDescent
-from sbmd_jax.optimizers.transformation import Recipe
+from sbmd_jax.optimizers.transformation import OptimizerRecipe
 from sbmd_jax.penalties import Penalty
 
 
@@ -77,4 +77,6 @@ def block_adam(
     require_positive("eps", eps)
     adam = Adam(Decay.of(b1), Decay.of(b2), eps)
     cut = Cut(geometry, blocks, penalty)
-    return Recipe(learning_rate, cut, key, probabilities, averaging, order, hold, adam).optimizer()
+    return OptimizerRecipe(
+        learning_rate, cut, key, probabilities, averaging, order, hold, adam
+    ).optimizer()

@@ -89,11 +89,13 @@ def block_mirror_descent(
         0.75 0.25
     """
     cut = Cut(geometry, blocks, penalty)
-    return Recipe(learning_rate, cut, key, probabilities, averaging, order, hold).optimizer()
+    return OptimizerRecipe(
+        learning_rate, cut, key, probabilities, averaging, order, hold
+    ).optimizer()
 
 
 @dataclasses.dataclass(eq=False)
-class Recipe:
+class OptimizerRecipe:
     """The checked arguments of a block optimizer, and the `init` and `update` that they make."""
 
     learning_rate: optax.ScalarOrSchedule

@@ -22,16 +22,16 @@ from sbmd_jax._base.matrices import (
 from sbmd_jax._base.progress import progress_bar
 from sbmd_jax.solver import arguments
 from sbmd_jax.solver.columns import without_empty_columns
-from sbmd_jax.solver.design import Task
-from sbmd_jax.solver.losses import Hinge, Logistic, Loss, Squared
+from sbmd_jax.solver.design import LinearTask
+from sbmd_jax.solver.losses import Hinge, Logistic, PredictionLoss, Squared
 from sbmd_jax.solver.portfolio import check_relatives
 from sbmd_jax.solver.rounds import Rounds
 from sbmd_jax.solver.scaling import standardized
 from sbmd_jax.solver.solution import Solution
 from sbmd_jax.solver.steps import on_the_cpu
-from sbmd_jax.solver.strategy import Outcome, fit_linear, fit_portfolio
+from sbmd_jax.solver.strategy import Answer, fit_linear, fit_portfolio
 
-_CLASSIFIERS: dict[str, type[Loss]] = {"svm": Hinge, "logistic": Logistic}
+_CLASSIFIERS: dict[str, type[PredictionLoss]] = {"svm": Hinge, "logistic": Logistic}
 _DEFAULT_PASSES = 100_000
 
 
@@ -169,7 +169,9 @@ def solve(
             outcome = fit_portfolio(X, shares, start, rounds, random)
         else:
             loss = _CLASSIFIERS.get(model, Squared)
-            task = Task(X, target, shares, loss, blocking.grouping, blocking.l1, l2, intercept)
+            task = LinearTask(
+                X, target, shares, loss, blocking.grouping, blocking.l1, l2, intercept
+            )
             outcome = fit_linear(task, start, rounds, random, lambda j: _name(kept[j], names))
 
     found = outcome.weights
@@ -229,7 +231,7 @@ def _warn_of_prices(X: Matrix, names: tuple[str, ...] | None) -> None:
         )
 
 
-def _message(outcome: Outcome, objective: float, gap: float, tolerance: float) -> str:
+def _message(outcome: Answer, objective: float, gap: float, tolerance: float) -> str:
     certified = f"the objective {objective:.10g} is within {gap:.2g} of its minimum"
     short = f"{certified}, short of the relative tolerance {tolerance:g}"
     opening = {

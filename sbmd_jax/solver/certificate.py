@@ -21,7 +21,7 @@ from sbmd_jax.solver.rounds import ROUNDING
 _FEW = 256
 
 
-class Certificate:
+class DualBound:
     """What the pull at one point proves.
 
     Attributes:

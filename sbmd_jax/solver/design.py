@@ -9,7 +9,7 @@ from scipy import sparse
 from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.solver import columns
 from sbmd_jax.solver.grouping import Grouping
-from sbmd_jax.solver.losses import Loss
+from sbmd_jax.solver.losses import PredictionLoss
 from sbmd_jax.solver.quadratic import Quadratic
 from sbmd_jax.solver.rounds import ROUNDING
 
@@ -21,13 +21,13 @@ _TINY = 1e-100
 _DEFAULT_SHARE = 0.01
 
 
-class Task(NamedTuple):
+class LinearTask(NamedTuple):
     """A linear model as the user gave it, once that is checked."""
 
     X: Matrix
     y: np.ndarray
     shares: np.ndarray  # of the rows, which are positive and sum to 1
-    loss: type[Loss]
+    loss: type[PredictionLoss]
     grouping: Grouping
     l1: np.ndarray | None  # for each block, or None for the default
     l2: float
@@ -46,7 +46,7 @@ class Design:
         default_l1: The penalty that was chosen, in the user's units, if none was given, or 0.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: LinearTask) -> None:
         self.grouping = task.grouping
         self.has_intercept = task.intercept
         self.matrix = columns.transposed(task.X)
@@ -81,7 +81,7 @@ class Design:
                 "float64. Standardize them, or put them in groups of their own."
             )
 
-    def _scale_columns(self, task: Task) -> np.ndarray:
+    def _scale_columns(self, task: LinearTask) -> np.ndarray:
         """If any size is extreme, divide each block by about its largest entry or `sqrt(l2)`."""
         with np.errstate(over="ignore"):
             self.lengths = np.sqrt(columns.squares(self.matrix, task.shares))

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from sbmd_jax.solver.columns import scaled, squares
-from sbmd_jax.solver.design import Task
+from sbmd_jax.solver.design import LinearTask
 from sbmd_jax.solver.grouping import Grouping
 from sbmd_jax.solver.losses import Hinge
 from sbmd_jax.solver.quadratic import Quadratic
 from sbmd_jax.solver.rounds import ROUNDING, Assessment, Need
-from sbmd_jax.solver.steps import Stepper
+from sbmd_jax.solver.steps import BlockSteps
 
 #: The work of a round, in passes over all the rows.
 _LEAST = 2
@@ -42,7 +42,7 @@ class DualFit:
         suits: Whether the problem is one for this method.
     """
 
-    def __init__(self, task: Task, random: np.random.Generator) -> None:
+    def __init__(self, task: LinearTask, random: np.random.Generator) -> None:
         self._task = task
         self._random = random
         self._loss = Hinge(task.y, task.shares)
@@ -138,5 +138,5 @@ class DualFit:
         return math.log(gap / wanted) / math.log(earlier / gap) * (self._passes - passes)
 
     @cached_property
-    def _stepper(self) -> Stepper:
-        return Stepper(scaled(self._rows, self._task.y), self._random, grouped=False)
+    def _stepper(self) -> BlockSteps:
+        return BlockSteps(scaled(self._rows, self._task.y), self._random, grouped=False)

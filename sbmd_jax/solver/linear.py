@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbmd_jax.solver.certificate import Certificate
+from sbmd_jax.solver.certificate import DualBound
 from sbmd_jax.solver.design import Design, intercept_change
 from sbmd_jax.solver.quadratic import Quadratic
 from sbmd_jax.solver.rounds import Assessment, line_search
@@ -65,7 +65,7 @@ class LinearFit:
 
     def assess(self) -> Assessment:
         objective = self.objective()
-        certificate = Certificate(
+        certificate = DualBound(
             self.design, self.weights, self.z, objective, self.tolerance, self._curvature
         )
         self.loss.refine(self.z, objective - certificate.lower)

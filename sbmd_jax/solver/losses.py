@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import entr, expit, xlog1py
 
 
-class Loss:
+class PredictionLoss:
     """A convex loss for the targets `y`. The rows' `shares` are positive and sum to 1."""
 
     #: Whether the quadratic approximation is the loss itself.
@@ -61,7 +61,7 @@ class Loss:
         """Let a smoothed loss move closer to the true one, given the duality gap at `z`."""
 
 
-class Squared(Loss):
+class Squared(PredictionLoss):
     """`mean((z - y)^2) / 2`."""
 
     is_quadratic = True
@@ -88,7 +88,7 @@ class Squared(Loss):
         return float(self.shares @ self.y)
 
 
-class Logistic(Loss):
+class Logistic(PredictionLoss):
     """`mean(log(1 + exp(-y * z)))`."""
 
     def value(self, z: np.ndarray) -> float:
@@ -112,7 +112,7 @@ class Logistic(Loss):
         return float(np.log(positive / negative))
 
 
-class Hinge(Loss):
+class Hinge(PredictionLoss):
     """`mean(max(0, 1 - y * z))`, by proximal point steps on its box-constrained dual.
 
     The value and the dual are the hinge's own. The pull and the curvature are those of the smooth

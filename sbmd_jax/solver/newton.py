@@ -27,7 +27,7 @@ def polish(quadratic: Quadratic, weights: np.ndarray) -> np.ndarray:
     if not free.size:
         return weights
     part, columns = quadratic.restricted(free, weights)
-    face = _Face(part, smooth[free], quadratic.diagonal[columns])
+    face = _FreeBlocks(part, smooth[free], quadratic.diagonal[columns])
     # A step that ends at a kink drops a block, and the next can go on without it.
     for _ in range(1 if face.hessian is None else int(np.clip(2e8 / len(columns) ** 3, 2, 40))):
         if not face.step():
@@ -37,7 +37,7 @@ def polish(quadratic: Quadratic, weights: np.ndarray) -> np.ndarray:
     return weights
 
 
-class _Face:
+class _FreeBlocks:
     """The quadratic on blocks that are free to move, until one reaches zero."""
 
     def __init__(self, quadratic: Quadratic, smooth: np.ndarray, diagonal: np.ndarray) -> None:

@@ -27,7 +27,7 @@ class Assessment(NamedTuple):
     rounding: float = 0.0
 
 
-class Fit(Protocol):
+class Assessable(Protocol):
     """A model with its current point."""
 
     def assess(self) -> Assessment: ...
@@ -67,7 +67,7 @@ class Rounds:
         self._report = report
         self._lower = -np.inf
 
-    def run(self, fit: Fit, improve: Improver) -> str:
+    def run(self, fit: Assessable, improve: Improver) -> str:
         """Improve `fit` in place, and return the status."""
         del self.history[-1:]  # an earlier method's last point is this one's first
         idle = 0

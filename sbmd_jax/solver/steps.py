@@ -77,7 +77,7 @@ class _Settings(NamedTuple):
     lower: Any = 0
 
 
-class _State(NamedTuple):
+class _PassState(NamedTuple):
     weights: jax.Array  # for single columns, short of the last move
     last: jax.Array  # the column that moved last
     value: jax.Array  # and its new value
@@ -111,7 +111,7 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return memory[skip : skip + count].view(dtype).reshape(shape)
 
 
-class Stepper:
+class BlockSteps:
     """Holds a matrix for JAX, and takes block steps on quadratics made of its columns."""
 
     def __init__(self, matrix: Matrix, random: np.random.Generator, *, grouped: bool) -> None:
@@ -230,7 +230,7 @@ def _run(vector: jax.Array, row: jax.Array, length: int) -> jax.Array:
 
 
 def _gradient(
-    inputs: _Inputs, state: _State, column: _Column, weight: jax.Array, skip: jax.Array
+    inputs: _Inputs, state: _PassState, column: _Column, weight: jax.Array, skip: jax.Array
 ) -> jax.Array:
     """The smooth part's derivative in one weight. With `skip` it is wrong, but costs nothing."""
 
@@ -242,7 +242,7 @@ def _gradient(
     return column.gradient + product + rank_one + column.l2 * weight
 
 
-def _account(inputs: _Inputs, state: _State, column: _Column, change: jax.Array) -> _State:
+def _account(inputs: _Inputs, state: _PassState, column: _Column, change: jax.Array) -> _PassState:
     """Enter a weight's change in the cache and the sums, at no cost if it is zero."""
 
     def add(cache: jax.Array, row: jax.Array, values: jax.Array) -> jax.Array:
@@ -258,8 +258,8 @@ def _account(inputs: _Inputs, state: _State, column: _Column, change: jax.Array)
 
 
 def _column_step(
-    inputs: _Inputs, state: _State, position: jax.Array, may_rest: jax.Array
-) -> _State:
+    inputs: _Inputs, state: _PassState, position: jax.Array, may_rest: jax.Array
+) -> _PassState:
     # A step that read the weights before writing them would copy them all.
     weights = put(state.weights, state.last, state.value)
     j = take(inputs.order, position)
@@ -274,7 +274,9 @@ def _column_step(
     return _account(inputs, state, column, value - weight)
 
 
-def _group_step(inputs: _Inputs, state: _State, position: jax.Array, may_rest: jax.Array) -> _State:
+def _group_step(
+    inputs: _Inputs, state: _PassState, position: jax.Array, may_rest: jax.Array
+) -> _PassState:
     """The prox of `l1 * |w|` in the metric `diag(L)`: `w_j = target_j * |w| / (L_j |w| + l1)`."""
     first = take(inputs.order, position)
     last = first + take(inputs.sizes, position)
@@ -293,7 +295,7 @@ def _group_step(inputs: _Inputs, state: _State, position: jax.Array, may_rest: j
     notes = lax.fori_loop(first, last, read, state.notes)
     norm = _new_norm(notes, first, last, l1)
 
-    def write(j: jax.Array, state: _State) -> _State:
+    def write(j: jax.Array, state: _PassState) -> _PassState:
         weight, constant, target = take(notes, j)
         value = norm * (target / nonzero(constant * norm + l1))
         state = state._replace(weights=put(state.weights, j, value))
@@ -331,19 +333,19 @@ def _new_norm(notes: jax.Array, first: jax.Array, last: jax.Array, l1: jax.Array
     return lax.while_loop(lambda c: (c[1] > 1e-14) & (c[2] < _ROOT_STEPS), newton, start)[0]
 
 
-def _passes(state: _State, inputs: _Inputs) -> _State:
+def _passes(state: _PassState, inputs: _Inputs) -> _PassState:
     settings = _Settings(*inputs.settings)
     count = settings.count.astype(int)
     limit = settings.limit.astype(int)
     step = _column_step if inputs.sizes is None else _group_step
 
-    def one_pass(state: _State) -> _State:
+    def one_pass(state: _PassState) -> _PassState:
         length = jnp.minimum(count, limit - state.steps)
         may_rest = lax.rem(state.steps, _REST * count) > 0
         state = state._replace(move=jnp.zeros(()))
         stride = take(inputs.strides, lax.rem(lax.div(state.steps, count), _ORDERS))
 
-        def visit(_: jax.Array, pair: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+        def visit(_: jax.Array, pair: tuple[_PassState, jax.Array]) -> tuple[_PassState, jax.Array]:
             state, position = pair
             position += stride - jnp.where(position + stride < count, 0, count)
             return step(inputs, state, position, may_rest), position
@@ -352,7 +354,7 @@ def _passes(state: _State, inputs: _Inputs) -> _State:
         first_move = jnp.where(state.steps == 0, state.move, state.first_move)
         return state._replace(steps=state.steps + length, first_move=first_move)
 
-    def goes_on(state: _State) -> jax.Array:
+    def goes_on(state: _PassState) -> jax.Array:
         goal = jnp.maximum(settings.goal, settings.reduction * state.first_move)
         return (state.steps < limit) & (state.move > goal)
 
@@ -361,7 +363,7 @@ def _passes(state: _State, inputs: _Inputs) -> _State:
 
 def _program(weights: jax.Array, cache: jax.Array, inputs: _Inputs, *, fuse: bool) -> jax.Array:
     """The new weights followed by the steps and the first and last move, for one transfer."""
-    state = _State(
+    state = _PassState(
         weights=weights,
         last=jnp.int32(0),
         value=weights[0],

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sbmd_jax._base.matrices import Matrix, entries
 from sbmd_jax.solver import diagnosis
-from sbmd_jax.solver.design import Design, Task
+from sbmd_jax.solver.design import Design, LinearTask
 from sbmd_jax.solver.dual import DualFit
 from sbmd_jax.solver.linear import LinearFit
 from sbmd_jax.solver.losses import Hinge, Logistic
@@ -26,7 +26,7 @@ Start = tuple[np.ndarray, float | None]
 _NOT_UNIQUE = "it fits the data perfectly, so other weights may do as well. Add a penalty."
 
 
-class Outcome(NamedTuple):
+class Answer(NamedTuple):
     status: str
     weights: np.ndarray
     intercept: float
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 
 def fit_portfolio(
     X: Matrix, shares: np.ndarray, start: Start | None, rounds: Rounds, random: np.random.Generator
-) -> Outcome:
+) -> Answer:
     fit = PortfolioFit(X, shares)
     if start is not None:
         fit.start_at(*start)
@@ -46,16 +46,16 @@ def fit_portfolio(
     if status == "stalled":
         gap = rounds.history[-1][2]
         remark = diagnosis.PRECISION if gap < 1e-9 else "Allow a larger tolerance."
-    return Outcome(status, *fit.answer(), remark)
+    return Answer(status, *fit.answer(), remark)
 
 
 def fit_linear(
-    task: Task,
+    task: LinearTask,
     start: Start | None,
     rounds: Rounds,
     random: np.random.Generator,
     name: Callable[[int], str],
-) -> Outcome:
+) -> Answer:
     """`name(j)` names a column in a message."""
     large = entries(task.X).size >= LARGE
     slopes = None
@@ -64,7 +64,7 @@ def fit_linear(
         if dual.suits:
             status = rounds.run(dual, dual.improve)
             if status != "stalled":
-                return Outcome(status, *dual.answer())
+                return Answer(status, *dual.answer())
             start = dual.answer()
             slopes = dual.slopes()
 
@@ -90,7 +90,7 @@ def fit_linear(
             remark = _NOT_UNIQUE[0].upper() + _NOT_UNIQUE[1:]
     elif task.loss is Logistic and (count := diagnosis.separated_rows(fit)):
         remark = f"In {count:,} of {len(task.y):,} rows {_NOT_UNIQUE}"
-    return Outcome(status, *fit.answer(), remark, design.exponent, design.default_l1)
+    return Answer(status, *fit.answer(), remark, design.exponent, design.default_l1)
 
 
 def _by_working_sets(

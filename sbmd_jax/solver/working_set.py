@@ -14,7 +14,7 @@ from sbmd_jax.solver.grouping import Grouping
 from sbmd_jax.solver.newton import polish
 from sbmd_jax.solver.quadratic import Quadratic
 from sbmd_jax.solver.rounds import Assessment, Need
-from sbmd_jax.solver.steps import Stepper
+from sbmd_jax.solver.steps import BlockSteps
 
 #: The fewest zero blocks that join a working set.
 _NEWCOMERS = 64
@@ -48,8 +48,8 @@ class WorkingSet:
         self._random = random
 
     @cached_property
-    def stepper(self) -> Stepper:
-        return Stepper(self._fit.matrix, self._random, grouped=not self._fit.grouping.is_single)
+    def stepper(self) -> BlockSteps:
+        return BlockSteps(self._fit.matrix, self._random, grouped=not self._fit.grouping.is_single)
 
     def improve(self, assessment: Assessment, need: Need) -> int:
         fit = self._fit

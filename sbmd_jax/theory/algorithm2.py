@@ -21,7 +21,7 @@ from sbmd_jax.theory.symbols import Symbols
 _ROUNDS = 50
 
 
-class Noise(NamedTuple):
+class StepNoise(NamedTuple):
     """What the martingale of Algorithm 2 depends on, with the error e of the iterate.
 
     Attributes:
@@ -42,7 +42,7 @@ def sampled_steepness(symbols: Symbols) -> Any:
     return steepness(symbols) if symbols.b > 1 else 0.0
 
 
-def noise_on_set(symbols: Symbols) -> Noise:
+def noise_on_set(symbols: Symbols) -> StepNoise:
     """The noise anywhere in a bounded set."""
     require_bounded(symbols, "This tail bound")
     sigma = light_sigma(symbols)
@@ -51,7 +51,7 @@ def noise_on_set(symbols: Symbols) -> Noise:
     J = 2 * symbols.total(symbols.L * radius**2) + np.max(H * radius) if symbols.b > 1 else 0.0
     if mu := modulus(symbols):
         J = min(J, 2 * np.max(H) ** 2 / mu)
-    return Noise(
+    return StepNoise(
         scale=symbols.b * np.max((H + sigma / 3) * radius),
         J=J,
         oracle=symbols.total((sigma * radius) ** 2),
@@ -107,7 +107,7 @@ class Algorithm2:
                 forms.append(self._pair(rarity, base, Delta, noise.scale, J, 0.0))
         return min(forms) / self.total
 
-    def _tail(self, rarity: float, base: float, Delta: float, noise: Noise) -> float:
+    def _tail(self, rarity: float, base: float, Delta: float, noise: StepNoise) -> float:
         """The better of the two pairs of Theorem 3 that need no strong convexity."""
         return min(
             self._pair(rarity, base, Delta, noise.scale, noise.J, noise.oracle),
@@ -146,7 +146,7 @@ class Algorithm2:
         bound = (growth + math.sqrt(base + growth**2)) ** 2
         for _ in range(_ROUNDS):
             radius = math.sqrt(2 * bound / b)
-            noise = Noise(
+            noise = StepNoise(
                 scale=b * scale * radius,
                 J=2 * L * radius**2 + steepest * radius,
                 oracle=oracle * radius**2,

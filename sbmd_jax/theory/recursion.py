@@ -21,7 +21,7 @@ from sbmd_jax.theory.algorithm1 import noise_scale
 from sbmd_jax.theory.algorithm2 import noise_on_set
 from sbmd_jax.theory.bernstein import Sizes, squared_noise
 from sbmd_jax.theory.hypotheses import first_error, largest_error, light_sigma, modulus
-from sbmd_jax.theory.segments import Formula, Segments, Steps, Table
+from sbmd_jax.theory.segments import Formula, Segments, Steps, Tabulated
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 #: The lambdas of the first pass, as shares of one that is surely too large.
@@ -36,13 +36,13 @@ _ROUNDING = 1e-12
 _TINY = 1e-290
 
 
-class _Noise(NamedTuple):
+class _Martingale(NamedTuple):
     """The constants of the martingale. All are zero for a bound on the mean.
 
     Attributes:
         scale: The size of one step's term, the proofs' c.
         squares: Each block's `M_i^2`, or its light-tailed `sigma_i^2` for Algorithm 2.
-        J: As in `algorithm2.Noise`.
+        J: As in `algorithm2.StepNoise`.
     """
 
     scale: float = 0.0
@@ -79,7 +79,7 @@ class Recursion:
     """
 
     symbols: Symbols
-    steps: Formula | Table
+    steps: Formula | Tabulated
     composite: bool = False
     factors: Any = 1.0
 
@@ -106,19 +106,21 @@ class Recursion:
     def _mean(self) -> float:
         symbols = self.symbols
         variance = symbols.total(self._squares(symbols.sigma if self.composite else symbols.M))
-        segments = self._segments(_Noise())
+        segments = self._segments(_Martingale())
         (found,) = _search(segments.counts.tobytes(), segments.worst.tobytes(), 0.0)
         with np.errstate(all="ignore"):
-            bound = self._start(found, segments, _Noise()) + found.products.total * variance / 2
+            bound = (
+                self._start(found, segments, _Martingale()) + found.products.total * variance / 2
+            )
         return self._least(bound, segments)
 
     @functools.cached_property
-    def _noise(self) -> _Noise:
+    def _noise(self) -> _Martingale:
         symbols = self.symbols
         if not self.composite:
-            return _Noise(noise_scale(symbols) / 3, self._squares(symbols.M))
+            return _Martingale(noise_scale(symbols) / 3, self._squares(symbols.M))
         noise = noise_on_set(symbols)
-        return _Noise(float(noise.scale), self._squares(light_sigma(symbols)), noise.J)
+        return _Martingale(float(noise.scale), self._squares(light_sigma(symbols)), noise.J)
 
     @functools.cached_property
     def _passes(self) -> tuple[Segments, tuple[_Pass, ...]]:
@@ -141,13 +143,13 @@ class Recursion:
         """The least and the largest ratio of a divergence to half the squared distance."""
         return sorted({1.0, float(self.symbols.geometry.Q.max())})
 
-    def _segments(self, noise: _Noise) -> Segments:
+    def _segments(self, noise: _Martingale) -> Segments:
         """The coefficients are gamma, the floor, the factor from w to the squared noise, and
         then the curvature, the slope and the push of each row."""
         rows = self._rows_of_algorithm2 if self.composite else self._rows_of_algorithm1
         return self.steps.segments(functools.partial(rows, noise))
 
-    def _rows_of_algorithm1(self, noise: _Noise, steps: Steps) -> np.ndarray:
+    def _rows_of_algorithm1(self, noise: _Martingale, steps: Steps) -> np.ndarray:
         p = self.symbols.p
         gamma, theta = steps.stepsize, steps.weight
         pull = self._mu * p.min(where=p > 0, initial=1)
@@ -156,7 +158,7 @@ class Recursion:
         rows = [row / ratio for ratio in self._ratios]
         return np.vstack([gamma, theta / gamma, gamma**2, *rows])
 
-    def _rows_of_algorithm2(self, noise: _Noise, steps: Steps) -> np.ndarray:
+    def _rows_of_algorithm2(self, noise: _Martingale, steps: Steps) -> np.ndarray:
         b, mu = self.symbols.b, self._mu
         L = np.max(self.factors * self.symbols.L)
         gamma, theta = steps.stepsize, steps.previous_weight
@@ -174,7 +176,7 @@ class Recursion:
             rows.append((share * curvature, share * slope, share * mu * theta / b))
         return np.vstack([gamma, steps.weight / (b * gamma), gamma**2 / (1 - gamma * L), *rows])
 
-    def _start(self, found: _Pass, segments: Segments, noise: _Noise) -> np.ndarray:
+    def _start(self, found: _Pass, segments: Segments, noise: _Martingale) -> np.ndarray:
         """The terms for the divergence from the start to a solution, and for its error."""
         symbols = self.symbols
         factors = np.where(np.asarray(self.factors) > 0, self.factors, 1)

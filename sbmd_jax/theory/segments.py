@@ -109,7 +109,7 @@ class Formula:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class Tabulated:
     """Any steps and weights, each of which is read.
 
     Attributes:
@@ -121,7 +121,7 @@ class Table:
     num_steps: int
 
     @classmethod
-    def reweighted(cls, steps: "Formula | Table", weights: OfSteps) -> "Table":
+    def reweighted(cls, steps: "Formula | Tabulated", weights: OfSteps) -> "Tabulated":
         """The same steps with other weights."""
         return cls(
             lambda: ((k, sizes, weights(k)) for k, sizes, _ in steps.read()), steps.num_steps

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sbmd_jax as sbmd
-from tests.release import checkpoints, programs, programs_0_2, record
+from tests.release import checkpoints, programs, programs_0_2, record, renamed
 
 RELEASES = [Path(__file__).parent / name for name in ("0b602e0", "0.2.0")]
 METHODS = programs.METHODS | programs_0_2.METHODS
@@ -129,6 +129,30 @@ def test_pickled_results_open_whole(pickled):
     assert tail.interval[0] < tail.probability < tail.interval[1] and "0.15" in str(tail)
     assert "tail bound" in tail.plot().get_legend_handles_labels()[1]
     assert isinstance(pickled["plan"], sbmd.Plan)
+
+
+@pytest.fixture(scope="module")
+def with_old_names():
+    return pickle.loads((RELEASES[1] / "renamed.pickle").read_bytes())
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", renamed.METHODS)
+def test_a_pickled_method_opens_though_its_classes_were_renamed(name, with_old_names):
+    old, new = with_old_names[name], renamed.METHODS[name]()
+    assert (type(old.rule), type(old.problem)) == (type(new.rule), type(new.problem))
+    assert old.bound(100) == pytest.approx(new.bound(100))
+
+
+@pytest.mark.quick
+def test_other_pickles_open_though_their_classes_were_renamed_or_moved(with_old_names):
+    old = with_old_names
+    assert sbmd.models.coefficients(old["composite"].problem, [[1], [2], [3]]).intercept == 3
+    assert old["term_class"] is type(sbmd.models.noisy_l1().objective.args[0])
+    assert_array_equal(old["optimizer"].project(np.array([2.0])), [1.0])
+    assert type(old["optimizer"].init.__self__) is type(renamed.optimizer().init.__self__)
+    assert old["dataset"].schema == renamed.dataset().schema
+    assert_allclose(old["estimator"].predict(renamed.X), renamed.Y, atol=0.5)
 
 
 def test_a_pickled_sweep_of_an_own_rule_opens_whole(pickled):

@@ -18,7 +18,7 @@ from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
 from sbmd_jax.cli.cache import kept_programs
 from sbmd_jax.cli.study import output
-from sbmd_jax.cli.study.problem import Subject, add_arguments, list_of_examples, load
+from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load
 from sbmd_jax.engine.hosts import Hosts, connect
 from sbmd_jax.reports.text import show
 from sbmd_jax.studies.grid import Sweep
@@ -133,7 +133,7 @@ def _run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _options(args: argparse.Namespace, subject: Subject, *, curves: bool) -> dict[str, Any]:
+def _options(args: argparse.Namespace, subject: NamedMethod, *, curves: bool) -> dict[str, Any]:
     """The keywords of `study`. `curves` says whether there are any without `--trace-at`."""
     options = {
         "key": jax.random.key(args.seed),
@@ -150,7 +150,7 @@ def _options(args: argparse.Namespace, subject: Subject, *, curves: bool) -> dic
 
 
 def _study(
-    args: argparse.Namespace, subject: Subject, out: Path | None, hosts: Hosts
+    args: argparse.Namespace, subject: NamedMethod, out: Path | None, hosts: Hosts
 ) -> tuple[Study, Path, dict[str, Any]]:
     request = Request(**_options(args, subject, curves=args.seeds <= _TRACED_SEEDS))
     checked = request.subject(subject.method)
@@ -162,7 +162,7 @@ def _study(
 
 
 def _sweep(
-    args: argparse.Namespace, subject: Subject, grid: dict[str, list[Any]], out: Path | None
+    args: argparse.Namespace, subject: NamedMethod, grid: dict[str, list[Any]], out: Path | None
 ) -> tuple[Sweep, Path, dict[str, Any]]:
     if out is None:
         source = Path(args.problem.rpartition(":")[0] or args.problem).expanduser().read_bytes()

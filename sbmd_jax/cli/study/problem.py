@@ -17,7 +17,7 @@ from sbmd_jax.problem.problem import Problem
 _DEFAULT_STEPS = (100, 1_000, 10_000)
 
 
-class Subject(NamedTuple):
+class NamedMethod(NamedTuple):
     """A method to study, with a short name, a title, and the horizons that suit it."""
 
     method: Any
@@ -43,7 +43,7 @@ def list_of_examples(as_json: bool) -> str:
     return json.dumps(described) if as_json else "\n".join(lines)
 
 
-def load(problem: str, *, grid: Collection[str] = ()) -> Subject:
+def load(problem: str, *, grid: Collection[str] = ()) -> NamedMethod:
     """With the names of a `grid`, its `method` is the function that takes them."""
     if ":" in problem or problem.endswith(".py"):
         return _from_file(problem, grid)
@@ -58,10 +58,10 @@ def load(problem: str, *, grid: Collection[str] = ()) -> Subject:
             + "".join(f" Did you mean {guess}?" for guess in guesses)
         )
     example = EXAMPLES[problem]
-    return Subject(example.build(), problem, example.description, example.num_steps)
+    return NamedMethod(example.build(), problem, example.description, example.num_steps)
 
 
-def _from_file(problem: str, grid: Collection[str]) -> Subject:
+def _from_file(problem: str, grid: Collection[str]) -> NamedMethod:
     file, _, name = (f"{problem}:method" if problem.endswith(".py") else problem).rpartition(":")
     path = Path(file).expanduser().absolute()
     # A name of its own, so that a file called random.py does not replace that module.
@@ -94,7 +94,7 @@ def _from_file(problem: str, grid: Collection[str]) -> Subject:
             f"{name} in {file} is a problem, but a study needs a method, "
             f"such as method = sbmd.nonsmooth({name})."
         )
-    return Subject(method, name, f"{path.name}:{name}", _DEFAULT_STEPS)
+    return NamedMethod(method, name, f"{path.name}:{name}", _DEFAULT_STEPS)
 
 
 def _takes(function: Callable[..., Any], names: Collection[str]) -> bool:
