@@ -33,7 +33,6 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
     if path.parent != PACKAGE or not path.name.startswith("__")
 }
-del MODULES["sbmd_jax.methods.schedules"]  # It only forwards to the module's new place.
 
 
 def imported(path):

@@ -1,11 +1,13 @@
 """Where earlier releases kept their classes. A pickle names the module of each class in it."""
 
-import importlib
+import importlib.abc
+import importlib.util
 import sys
-import types
+from importlib.machinery import ModuleSpec
 from typing import Any
 
-#: Each module that is gone, and the one that now has its classes and functions.
+#: Each module that is gone, and the one that now has its classes and functions. A star
+#: stands for each module of a folder.
 MOVED = {
     "methods.adapter": "optimizers.from_optax",
     "methods.averaging": "kernel.averaging",
@@ -15,9 +17,11 @@ MOVED = {
     "methods.orders": "kernel.orders",
     "methods.planning": "theory.planning",
     "methods.running_mean": "optimizers.running_mean",
+    "methods.schedules": "schedules",
     "methods.setting": "theory.symbols",
     "methods.status": "kernel.status",
-    "models.solver.api": "solver.solution",
+    "models.solver": "solver",
+    "models.solver.*": "solver.*",
     "studies.estimates": "reports.estimates",
     "studies.rare_event_result": "rare_events.result",
     "studies.rare_event_splitting": "rare_events.splitting",
@@ -42,16 +46,31 @@ def restore_old_names() -> None:
             vars(module).update({old: getattr(module, new) for old, new in classes.items()})
 
 
-class _Forward(types.ModuleType):
-    """Stands in for a module that is gone, and loads its successor at first need."""
+def _successor(name: str) -> str | None:
+    """The module that has taken the place of this one, if any has."""
+    package, _, old = name.partition(".")
+    if package != "sbmd_jax":
+        return None
+    if old in MOVED:
+        return f"sbmd_jax.{MOVED[old]}"
+    folder, _, last = old.rpartition(".")
+    pattern = MOVED.get(f"{folder}.*")
+    return pattern and f"sbmd_jax.{pattern.replace('*', last)}"
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):  # Tools that look through all modules ask for these.
-            raise AttributeError(name)
-        successor = MOVED[self.__name__.removeprefix("sbmd_jax.")]
-        return getattr(importlib.import_module(f"sbmd_jax.{successor}"), name)
+
+class _Forwarder(importlib.abc.Loader):
+    """Answers the import of a module that is gone with its successor."""
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        successor = _successor(name)
+        if successor is None or importlib.util.find_spec(successor) is None:
+            return None
+        return ModuleSpec(name, self, loader_state=successor)
+
+    def exec_module(self, module: Any) -> None:
+        sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)
 
 
 def forward_old_modules() -> None:
-    for old in MOVED:
-        sys.modules[f"sbmd_jax.{old}"] = _Forward(f"sbmd_jax.{old}")
+    # It goes first, or a stale __pycache__ in a folder that is gone would pass for a package.
+    sys.meta_path.insert(0, _Forwarder())
