@@ -42,7 +42,7 @@ from sbmd_jax.theory.symbols import NoBoundError
 
 if TYPE_CHECKING:
     from sbmd_jax import models
-    from sbmd_jax.solver import Solution, solve
+    from sbmd_jax.fit.solver import Solution, solve
 
 forward_old_modules()
 restore_old_names()
@@ -50,8 +50,8 @@ restore_old_names()
 #: Names that need more than the core's dependencies, and the modules that are loaded for them.
 _LAZY = {
     "models": "sbmd_jax.models",
-    "Solution": "sbmd_jax.solver",
-    "solve": "sbmd_jax.solver",
+    "Solution": "sbmd_jax.fit.solver",
+    "solve": "sbmd_jax.fit.solver",
 }
 
 __all__ = [

@@ -18,8 +18,8 @@ PACKAGE = Path(sbmd.__file__).parent
 #: Each may import only from those before it.
 LAYERS = [
     "_base", "penalties", "geometry", "problem", "theory", "kernel", "methods", "extensions",
-    "optimizers", "schedules", "engine", "reports", "studies", "rare_events", "solver", "models",
-    "data", "estimators", "cli",
+    "optimizers", "schedules", "engine", "reports", "studies", "rare_events", "models", "fit",
+    "cli",
 ]  # fmt: skip
 GENERIC = [layer for layer in LAYERS if layer not in ("methods", "extensions", "optimizers")]
 ALLOWED = {layer: LAYERS[: place + 1] for place, layer in enumerate(LAYERS)}
@@ -27,7 +27,7 @@ ALLOWED |= {
     layer: GENERIC[: GENERIC.index(layer) + 1]
     for layer in ("engine", "reports", "studies", "rare_events")
 }
-ALLOWED |= {"solver": ["_base", "penalties", "geometry", "solver"], "data": ["_base", "data"]}
+ALLOWED["fit"] = ["_base", "reports", "fit"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")

@@ -9,6 +9,11 @@ from typing import Any
 #: Each module that is gone, and the one that now has its classes and functions. A star
 #: stands for each module of a folder.
 MOVED = {
+    "cli.solve": "fit.cli",
+    "cli.solve.*": "fit.cli.*",
+    "data": "fit.data",
+    "data.*": "fit.data.*",
+    "estimators": "fit.estimators",
     "methods.adapter": "optimizers.from_optax",
     "methods.averaging": "kernel.averaging",
     "methods.kernel": "kernel.state",
@@ -20,8 +25,10 @@ MOVED = {
     "methods.schedules": "schedules",
     "methods.setting": "theory.symbols",
     "methods.status": "kernel.status",
-    "models.solver": "solver",
-    "models.solver.*": "solver.*",
+    "models.solver": "fit.solver",
+    "models.solver.*": "fit.solver.*",
+    "solver": "fit.solver",
+    "solver.*": "fit.solver.*",
     "studies.estimates": "reports.estimates",
     "studies.rare_event_result": "rare_events.result",
     "studies.rare_event_splitting": "rare_events.splitting",

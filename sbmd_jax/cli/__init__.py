@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from sbmd_jax.cli import tail
-from sbmd_jax.cli.solve import command as solve
-from sbmd_jax.cli.solve import predict
 from sbmd_jax.cli.study import command as study
+from sbmd_jax.fit.cli import command as solve
+from sbmd_jax.fit.cli import predict
 from sbmd_jax.studies.versions import version_of
 
 #: What the library raises for a request that it refuses. Anything else is a bug, and is shown so.

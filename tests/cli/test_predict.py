@@ -17,7 +17,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import sbmd_jax as sbmd
 from sbmd_jax.cli import main
-from sbmd_jax.cli.solve import save
+from sbmd_jax.fit.cli import save
 
 pytestmark = pytest.mark.quick
 HERE = Path(__file__).parent

@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from sbmd_jax.cli import main
-from sbmd_jax.cli.solve import save as solve_save
+from sbmd_jax.fit.cli import save as solve_save
 
 pytestmark = pytest.mark.quick
 random = np.random.default_rng(0)

@@ -5,10 +5,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from sbmd_jax.data import read
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
-from sbmd_jax.data import read, source
+from sbmd_jax.fit.data import source
 
 pytestmark = pytest.mark.quick
 LIBSVM = "+1 1:0.5 3:2 \n-1 2:-1e-3\n+1\n"

@@ -12,7 +12,7 @@ from sklearn.linear_model import lasso_path
 
 import sbmd_jax as sbmd
 from sbmd_jax._base.jax_compat import enable_x64
-from sbmd_jax.solver import steps
+from sbmd_jax.fit.solver import steps
 from tests.problems import compilations
 from tests.solver.test_models import sample
 

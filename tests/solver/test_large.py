@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import sbmd_jax as sbmd
-from sbmd_jax.solver import dual, strategy
+from sbmd_jax.fit.solver import dual, strategy
 from tests.solver.hard import draw
 from tests.solver.reference import minimum
 from tests.solver.test_models import assert_certified, sample

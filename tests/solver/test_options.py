@@ -11,8 +11,8 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 import sbmd_jax as sbmd
-from sbmd_jax.solver import steps
-from sbmd_jax.solver.scaling import standardized
+from sbmd_jax.fit.solver import steps
+from sbmd_jax.fit.solver.scaling import standardized
 from tests.solver.test_models import SETTINGS, sample
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::UserWarning")]

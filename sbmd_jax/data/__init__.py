@@ -1,6 +1,0 @@
-"""Users' files to arrays: CSV and its relatives, Excel, Parquet, LIBSVM and NumPy."""
-
-from sbmd_jax.data.dataset import Dataset
-from sbmd_jax.data.reader import read
-
-__all__ = ["Dataset", "read"]

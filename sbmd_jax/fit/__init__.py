@@ -1,0 +1,1 @@
+"""The fitter: files and arrays in, certified fits out. It never calls the kernel."""
