@@ -7,11 +7,13 @@ import subprocess
 import sys
 from collections import Counter
 from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import sbmd_jax as sbmd
+from sbmd_jax._base.moved import MOVED
 
 pytestmark = pytest.mark.quick
 PACKAGE = Path(sbmd.__file__).parent
@@ -19,7 +21,7 @@ PACKAGE = Path(sbmd.__file__).parent
 LAYERS = [
     "_base", "penalties", "geometry", "problem", "theory", "kernel", "methods", "extensions",
     "optimizers", "schedules", "engine", "reports", "studies", "rare_events", "models", "fit",
-    "cli",
+    "data", "estimators", "cli",
 ]  # fmt: skip
 GENERIC = [layer for layer in LAYERS if layer not in ("methods", "extensions", "optimizers")]
 ALLOWED = {layer: LAYERS[: place + 1] for place, layer in enumerate(LAYERS)}
@@ -51,6 +53,27 @@ def test_imports_point_one_way():
         if name.startswith("sbmd_jax.") and name.split(".")[1] not in ALLOWED[module.split(".")[1]]
     ]
     assert strays == []
+
+
+def test_only_the_ways_in_import_the_fitter():
+    fitter = re.compile(r"sbmd_jax\.(fit|data|estimators)\b")
+    users = {module for module, path in MODULES.items() if any(map(fitter.match, imported(path)))}
+    outside = {module for module in users if not module.startswith("sbmd_jax.fit.")}
+    assert outside == {"sbmd_jax.cli.__init__", "sbmd_jax.data.__init__", "sbmd_jax.estimators"}
+
+
+def test_each_old_module_is_the_one_that_took_its_place():
+    for old, new in MOVED.items():
+        names = [""]
+        if old.endswith("*"):
+            folder = PACKAGE.joinpath(*new.split(".")[:-1])
+            names = [path.stem for path in folder.glob("[!_]*.py")]
+        assert names
+        for name in names:
+            first, second = (import_module(f"sbmd_jax.{n.replace('*', name)}") for n in (old, new))
+            assert first is second and second.__spec__.name == second.__name__
+    with pytest.raises(ModuleNotFoundError, match=r"sbmd_jax\.solver\.nothing"):
+        import_module("sbmd_jax.solver.nothing")
 
 
 def test_no_modules_import_each_other_in_a_cycle():

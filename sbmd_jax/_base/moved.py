@@ -11,9 +11,7 @@ from typing import Any
 MOVED = {
     "cli.solve": "fit.cli",
     "cli.solve.*": "fit.cli.*",
-    "data": "fit.data",
     "data.*": "fit.data.*",
-    "estimators": "fit.estimators",
     "methods.adapter": "optimizers.from_optax",
     "methods.averaging": "kernel.averaging",
     "methods.kernel": "kernel.state",

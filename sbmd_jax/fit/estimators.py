@@ -1,15 +1,4 @@
-"""`solve` behind scikit-learn's interface, for its pipelines, searches and scorers.
-
-The parameters are those of `sbmd_jax.solve`, and so are the objectives: each loss is a mean.
-
-Examples:
-    >>> from sklearn.datasets import load_diabetes
-    >>> from sklearn.model_selection import GridSearchCV
-    >>> from sbmd_jax.estimators import Lasso
-    >>> search = GridSearchCV(Lasso(), {"l1": [0.01, 2.0]}).fit(*load_diabetes(return_X_y=True))
-    >>> search.best_params_, search.best_estimator_.solutions_[0].status
-    ({'l1': 0.01}, 'converged')
-"""
+"""The classes of `sbmd_jax.estimators`."""
 
 import warnings
 from typing import ClassVar, Self
@@ -27,8 +16,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.fit.solver import solve
 from sbmd_jax.fit.solver.arguments import Groups
-
-__all__ = ["GroupLasso", "Lasso", "LinearSVC", "LogisticRegression"]
 
 _LAYOUTS = ("csc", "csr")
 

@@ -5,10 +5,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from sbmd_jax.data import read
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
+from sbmd_jax.data import read
 from sbmd_jax.fit.data import source
 
 pytestmark = pytest.mark.quick
