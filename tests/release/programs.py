@@ -130,7 +130,7 @@ def surface():
     for suffix in MODULES:
         module = importlib.import_module(f"sbmd_jax{suffix}")
         for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            value, path = getattr(module, name), f"sbmd_jax{suffix}.{name}"
             found[path] = parameters(value)
             members = dir(value) if inspect.isclass(value) else []
             for member in members:
