@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from sbmd_jax.cli import tail
-from sbmd_jax.cli.study import command as study
-from sbmd_jax.fit.cli import command as solve
+from sbmd_jax.cli.study import command as study_command
+from sbmd_jax.fit.cli import command as solve_command
 from sbmd_jax.fit.cli import predict
 from sbmd_jax.studies.versions import version_of
 
@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sbmd {version_of('sbmd-jax')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", prog="sbmd")
-    for command in (study, tail, solve, predict):
+    for command in (study_command, tail, solve_command, predict):
         command.add_parser(subparsers)
     return parser
 

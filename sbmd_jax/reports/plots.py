@@ -238,7 +238,8 @@ def _mean(ax: "Axes", series: Series, scale: Scale, number: int, label: str) -> 
 
 def _bound(ax: "Axes", series: Series, scale: Scale, color: str, label: str | None) -> None:
     order, bound = np.argsort(series.x), np.asarray(series.bound)
-    look = style.BOUND | {"color": color, "marker": "_" if len(order) == 1 else None}
+    marker = "_" if len(order) == 1 else None
+    look: dict[str, Any] = style.BOUND | {"color": color, "marker": marker}
     ax.plot(series.x[order], scale.shown(bound[order]), label=label, **look)
 
 
