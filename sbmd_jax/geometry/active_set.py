@@ -58,6 +58,10 @@ class _Pivoting(NamedTuple):
     done: jax.Array
 
 
+#: The search, the slots after its first round, and the number of rounds.
+_Round = tuple[_Pivoting, jax.Array, jax.Array]
+
+
 @jax.jit
 def project_half_spaces(
     x: jax.Array, planes: HalfSpaces, tolerance: float, max_iterations: int
@@ -65,14 +69,12 @@ def project_half_spaces(
     """The nearest feasible point to the vector `x`, and whether the search fell short of it."""
     fixed = lax.stop_gradient(planes)
 
-    def unfinished(carry: tuple[_Pivoting, jax.Array, jax.Array]) -> jax.Array:
+    def unfinished(carry: _Round) -> jax.Array:
         search, _, rounds = carry
         outside = jnp.max(fixed.violations(search.x)) > tolerance
         return outside & (search.iterations < max_iterations) & (rounds < _ROUNDS)
 
-    def again(
-        carry: tuple[_Pivoting, jax.Array, jax.Array],
-    ) -> tuple[_Pivoting, jax.Array, jax.Array]:
+    def again(carry: _Round) -> _Round:
         last, slots, rounds = carry
         search = lax.while_loop(
             lambda search: ~search.done & (search.iterations < max_iterations),

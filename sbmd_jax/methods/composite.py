@@ -99,9 +99,7 @@ def _tuned(symbols: Symbols, rule: str | None, distance: chex.Numeric | None) ->
     return PerBlockSteps(policy, 1 / scale) if per_block else policy
 
 
-def general(
-    symbols: Symbols, stepsize: Stepsize, decay: chex.Numeric | None = None
-) -> "GivenCompositeSteps":
+def general(symbols: Symbols, stepsize: Stepsize, decay: chex.Numeric | None = None) -> Rule:
     """The rule for a user's own steps."""
     limit = 1 / (2 * symbols.L.max()) if symbols.has("L") else np.inf
     rule = GivenCompositeSteps(as_stepsize(stepsize), decay, limit, symbols.b)

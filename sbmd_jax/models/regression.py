@@ -226,9 +226,8 @@ def _geman_mcclure(scale: float, residual: jax.Array, *_: Any) -> jax.Array:
 
 
 def _layout(X: Matrix, block_size: int | None, intercept: bool, sampled: bool) -> WeightLayout:
-    return WeightLayout.of(
-        X.shape[1], 1 if block_size is None and not sampled else block_size, intercept
-    )
+    size = 1 if block_size is None and not sampled else block_size
+    return WeightLayout.of(X.shape[1], size, intercept)
 
 
 def _l1_penalty(layout: WeightLayout, l1: float) -> Penalty:

@@ -116,9 +116,8 @@ class _EntryTerm(Struct):
 
 
 def _kink(center: float) -> _EntryTerm:
-    return _EntryTerm(
-        lambda x: jnp.abs(x - center), lambda x: jnp.sign(x - center), center, slope=1.0
-    )
+    value, derivative = (lambda x: jnp.abs(x - center)), (lambda x: jnp.sign(x - center))
+    return _EntryTerm(value, derivative, center, slope=1.0)
 
 
 def _bowl(center: float) -> _EntryTerm:

@@ -77,6 +77,5 @@ def block_adam(
     require_positive("eps", eps)
     adam = Adam(Decay.of(b1), Decay.of(b2), eps)
     cut = Cut(geometry, blocks, penalty)
-    return OptimizerRecipe(
-        learning_rate, cut, key, probabilities, averaging, order, hold, adam
-    ).optimizer()
+    recipe = OptimizerRecipe(learning_rate, cut, key, probabilities, averaging, order, hold, adam)
+    return recipe.optimizer()

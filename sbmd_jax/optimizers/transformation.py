@@ -89,9 +89,8 @@ def block_mirror_descent(
         0.75 0.25
     """
     cut = Cut(geometry, blocks, penalty)
-    return OptimizerRecipe(
-        learning_rate, cut, key, probabilities, averaging, order, hold
-    ).optimizer()
+    recipe = OptimizerRecipe(learning_rate, cut, key, probabilities, averaging, order, hold)
+    return recipe.optimizer()
 
 
 @dataclasses.dataclass(eq=False)

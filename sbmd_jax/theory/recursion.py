@@ -109,9 +109,8 @@ class Recursion:
         segments = self._segments(_Martingale())
         (found,) = _search(segments.counts.tobytes(), segments.worst.tobytes(), 0.0)
         with np.errstate(all="ignore"):
-            bound = (
-                self._start(found, segments, _Martingale()) + found.products.total * variance / 2
-            )
+            start = self._start(found, segments, _Martingale())
+            bound = start + found.products.total * variance / 2
         return self._least(bound, segments)
 
     @functools.cached_property

@@ -169,9 +169,8 @@ def solve(
             outcome = fit_portfolio(X, shares, start, rounds, random)
         else:
             loss = _CLASSIFIERS.get(model, Squared)
-            task = LinearTask(
-                X, target, shares, loss, blocking.grouping, blocking.l1, l2, intercept
-            )
+            _, grouping, penalties = blocking
+            task = LinearTask(X, target, shares, loss, grouping, penalties, l2, intercept)
             outcome = fit_linear(task, start, rounds, random, lambda j: _name(kept[j], names))
 
     found = outcome.weights
