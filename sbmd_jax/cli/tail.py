@@ -1,7 +1,6 @@
 """`sbmd tail [PROBLEM]`: the far tail of a method's error, beside its bound."""
 
 import argparse
-import contextlib
 import hashlib
 import json
 import sys
@@ -11,10 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
-from sbmd_jax.cli.cache import kept_programs
-from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load
+from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load, running
 from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent, error_at
 from sbmd_jax.reports import style
@@ -58,9 +55,7 @@ def _run(args: argparse.Namespace) -> int:
         return 0
     names = ("problem", "steps", "threshold", "min_probability", "particles", "seed", "x64")
     settings = plain({name: getattr(args, name) for name in names})
-    precision = enable_x64() if args.x64 else contextlib.nullcontext()
-    # What a user's own file prints must not end up among the results.
-    with precision, kept_programs(), contextlib.redirect_stdout(sys.stderr):
+    with running(args.x64):
         subject = load(args.problem)
         out = _folder(args.out, subject, settings)
         tail = rare_event(

@@ -14,11 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
-from sbmd_jax.cli.cache import kept_programs
 from sbmd_jax.cli.study import output
-from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load
+from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load, running
 from sbmd_jax.engine.hosts import Hosts, connect
 from sbmd_jax.reports.text import show
 from sbmd_jax.studies.grid import Sweep
@@ -101,15 +99,7 @@ def _run(args: argparse.Namespace) -> int:
     if grid and args.axis == "seconds":
         raise ValueError("A sweep runs its settings side by side, so it has no axis of seconds.")
     _join(args)
-    precision = enable_x64() if args.x64 else contextlib.nullcontext()
-    # What a user's own file prints must not end up among the results.
-    with (
-        precision,
-        kept_programs(),
-        contextlib.redirect_stdout(sys.stderr),
-        Hosts() as hosts,
-        _warnings_in_a_line(),
-    ):
+    with running(args.x64), Hosts() as hosts, _warnings_in_a_line():
         subject = load(args.problem, grid=grid)
         out = None if args.out is None or hosts.index else output.checked_folder(args.out)
         result: Study | Sweep

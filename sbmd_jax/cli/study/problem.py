@@ -12,6 +12,8 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sbmd_jax._base.jax_compat import enable_x64
+from sbmd_jax.cli.cache import kept_programs
 from sbmd_jax.problem.problem import Problem
 
 _DEFAULT_STEPS = (100, 1_000, 10_000)
@@ -31,6 +33,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "an example (default: svm), or FILE.py:NAME for a method of your own"
     parser.add_argument("problem", metavar="PROBLEM", nargs="?", default="svm", help=text)
     parser.add_argument("--list", action="store_true", help="list the examples")
+
+
+@contextlib.contextmanager
+def running(x64: bool) -> Iterator[None]:
+    """The scope in which a command loads and runs its PROBLEM."""
+    precision = enable_x64() if x64 else contextlib.nullcontext()
+    # What a user's own file prints must not end up among the results.
+    with precision, kept_programs(), contextlib.redirect_stdout(sys.stderr):
+        yield
 
 
 def list_of_examples(as_json: bool) -> str:
