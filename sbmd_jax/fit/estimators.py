@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sbmd_jax._base.matrices import Matrix
 from sbmd_jax.fit.solver import solve
 from sbmd_jax.fit.solver.arguments import Groups
+from sbmd_jax.fit.solver.solution import for_each_class
 
 _LAYOUTS = ("csc", "csr")
 
@@ -100,12 +101,8 @@ class _Classifier(ClassifierMixin, _Estimator):
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Matrix) -> np.ndarray:
-        best = self._scores(X).argmax(axis=1)
+        best = for_each_class(self.decision_function(X)).argmax(axis=1)
         return self.classes_[best]
-
-    def _scores(self, X: Matrix) -> np.ndarray:
-        scores = self.decision_function(X)
-        return np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
 
 
 class Lasso(_Regressor):
@@ -152,7 +149,7 @@ class LogisticRegression(_Classifier):
 
     def predict_proba(self, X: Matrix) -> np.ndarray:
         """Each class's probability against the rest, scaled so that a row sums to 1."""
-        return softmax(log_expit(self._scores(X)), axis=1)
+        return softmax(log_expit(for_each_class(self.decision_function(X))), axis=1)
 
 
 class LinearSVC(_Classifier):

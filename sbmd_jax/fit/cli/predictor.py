@@ -7,6 +7,7 @@ from scipy.special import log_expit, softmax
 
 from sbmd_jax.fit.data import Dataset
 from sbmd_jax.fit.data.dataset import Schema
+from sbmd_jax.fit.solver.solution import for_each_class
 
 
 class Predictor(NamedTuple):
@@ -28,7 +29,7 @@ class Predictor(NamedTuple):
         scores = self._scores(data)
         found = {"rows": len(scores), "lines": data.lines, "predictions": scores}
         if self.classes is not None:
-            scores = self._for_each_class(scores)
+            scores = for_each_class(scores)
             found["predictions"] = [self.classes[k] for k in scores.argmax(axis=1)]
             if self.model == "logistic":
                 found["probabilities"] = softmax(log_expit(scores), axis=1)
@@ -48,7 +49,7 @@ class Predictor(NamedTuple):
                 return self.predictions(data)
             if self.classes is not None:
                 truth = data.y if len(self.classes) > 2 else data.y > 0
-                right = self._for_each_class(scores).argmax(axis=1) == truth
+                right = for_each_class(scores).argmax(axis=1) == truth
                 return {"rows": rows, "accuracy": right.mean()}
             error = np.mean((scores - data.y) ** 2)
             explained = 1 - error / data.y.var() if np.ptp(data.y) else None
@@ -60,10 +61,6 @@ class Predictor(NamedTuple):
         if (faults := ~np.isfinite(scores).reshape(len(scores), -1).all(axis=1)).any():
             raise ValueError(f"The prediction for line {data.lines[faults][0]} is beyond float64.")
         return scores
-
-    @staticmethod
-    def _for_each_class(scores: np.ndarray) -> np.ndarray:
-        return np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
 
 
 def schema_record(schema: Schema) -> dict:

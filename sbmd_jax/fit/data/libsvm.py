@@ -102,10 +102,8 @@ def _split(
             lines.append(line)
             labels.append(parts[0])
             rows.append(parts[1].rstrip() if len(parts) > 1 else "")
-    if options.skip_rows:
-        notes.append(
-            f"Skipped the first {counted(options.skip_rows, 'line')}, as --skip-rows asks."
-        )
+    if skip := options.skip_rows:
+        notes.append(f"Skipped the first {counted(skip, 'line')}, as --skip-rows asks.")
     if footer := options.skip_footer:
         notes.append(f"Skipped line {listing(lines[-footer:])}, as --skip-footer asks.")
         del lines[-footer:], labels[-footer:], rows[-footer:]

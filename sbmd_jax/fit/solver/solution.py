@@ -78,5 +78,9 @@ class Solution:
                 f"Only a logistic fit has probabilities, and this one's model is {self.model}. "
                 "Use decision_function for its scores."
             )
-        scores = self.decision_function(X)
-        return np.column_stack([expit(-scores), expit(scores)])
+        return expit(for_each_class(self.decision_function(X)))
+
+
+def for_each_class(scores: np.ndarray) -> np.ndarray:
+    """Scores with a column for each class. Of two classes, only the second comes with one."""
+    return np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
