@@ -104,6 +104,7 @@ class LinearFit:
         )
 
     def move(self, quadratic: Quadratic, weights: np.ndarray) -> None:
+        """Go as far towards these weights of the working set as lowers the objective."""
         loss = self.loss
         change = weights - quadratic.start
         shift = intercept_change(quadratic, change, loss.pull(self.z))

@@ -15,7 +15,7 @@ from sbmd_jax.fit.solver.losses import Hinge, Logistic
 from sbmd_jax.fit.solver.portfolio import PortfolioFit
 from sbmd_jax.fit.solver.quasi_newton import QuasiNewton
 from sbmd_jax.fit.solver.rounds import Rounds
-from sbmd_jax.fit.solver.working_set import WorkingSet
+from sbmd_jax.fit.solver.working_set import Approximable, WorkingSet
 
 #: Stored values from which a special method pays.
 LARGE = 20_000
@@ -93,9 +93,7 @@ def fit_linear(
     return Answer(status, *fit.answer(), remark, design.exponent, design.default_l1)
 
 
-def _by_working_sets(
-    fit: LinearFit | PortfolioFit, rounds: Rounds, random: np.random.Generator
-) -> str:
+def _by_working_sets(fit: Approximable, rounds: Rounds, random: np.random.Generator) -> str:
     method = WorkingSet(fit, random)
     status = rounds.run(fit, method.improve)
     if not rounds.steps:

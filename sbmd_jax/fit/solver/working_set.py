@@ -5,13 +5,13 @@ References:
 """
 
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
-from sbmd_jax._base.matrices import Matrix, entries
-from sbmd_jax.fit.solver.grouping import Grouping
+from sbmd_jax._base.matrices import entries
+from sbmd_jax.fit.solver.linear import LinearFit
 from sbmd_jax.fit.solver.newton import polish
+from sbmd_jax.fit.solver.portfolio import PortfolioFit
 from sbmd_jax.fit.solver.quadratic import Quadratic
 from sbmd_jax.fit.solver.rounds import Assessment, Need
 from sbmd_jax.fit.solver.steps import BlockSteps
@@ -25,19 +25,8 @@ _MOST_PASSES = 24
 _SPELLS = 3
 
 
-class Approximable(Protocol):
-    """A model that has a second-order approximation at its current point."""
-
-    matrix: Matrix
-    grouping: Grouping
-    #: Whether `approximate` is exact.
-    is_quadratic: bool
-
-    def approximate(self, blocks: np.ndarray) -> Quadratic: ...
-
-    def move(self, quadratic: Quadratic, weights: np.ndarray) -> None:
-        """Go as far towards these weights of the working set as lowers the objective."""
-        ...
+#: A model that has a second-order approximation at its point, which is exact if `is_quadratic`.
+Approximable = LinearFit | PortfolioFit
 
 
 class WorkingSet:
