@@ -85,7 +85,29 @@ class Euclidean(Geometry):
         return Room()
 
 
-class Box(Geometry):
+class Boxed:
+    """The set `lower <= x <= upper` of a geometry with these fields, whatever its mirror map."""
+
+    lower: Any
+    upper: Any
+
+    @on_block
+    def project(self, x: jax.Array) -> jax.Array:
+        return clip(x, like(self.lower, x), like(self.upper, x))
+
+    def room(self, x: jax.Array) -> Room:
+        return Room(like(self.lower, x), like(self.upper, x))
+
+    @on_block
+    def contains(self, x: jax.Array) -> jax.Array:
+        return in_box(x, self.lower, self.upper)
+
+    @on_block
+    def linear_minimum(self, grad: jax.Array) -> jax.Array:
+        return box_minimum(grad, self.lower, self.upper)
+
+
+class Box(Boxed, Geometry):
     """`lower <= x <= upper`. The bounds broadcast against the block and may be infinite.
 
     Examples:
@@ -102,23 +124,8 @@ class Box(Geometry):
     def validate(self) -> None:
         validate_bounds("Box", self.lower, self.upper)
 
-    @on_block
-    def project(self, x: jax.Array) -> jax.Array:
-        return clip(x, like(self.lower, x), like(self.upper, x))
-
-    def room(self, x: jax.Array) -> Room:
-        return Room(like(self.lower, x), like(self.upper, x))
-
-    @on_block
-    def contains(self, x: jax.Array) -> jax.Array:
-        return in_box(x, self.lower, self.upper)
-
     def constants(self, shape: Shape) -> GeometryConstants:
         return box_constants(jnp.full(shape, self.lower, float), jnp.full(shape, self.upper, float))
-
-    @on_block
-    def linear_minimum(self, grad: jax.Array) -> jax.Array:
-        return box_minimum(grad, self.lower, self.upper)
 
 
 class NonNegative(Geometry):

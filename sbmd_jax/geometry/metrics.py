@@ -5,30 +5,15 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.checks import require, require_positive
-from sbmd_jax._base.numerics import (
-    cap_norm,
-    clip,
-    like,
-    nonzero,
-    norm,
-    power,
-    ratio,
-    soft_threshold,
-)
+from sbmd_jax._base.numerics import cap_norm, like, nonzero, norm, power, ratio, soft_threshold
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import SEPARABLE, Geometry, GeometryConstants, Room, Shape, on_block
-from sbmd_jax.geometry.euclidean import (
-    ball_room,
-    box_constants,
-    box_minimum,
-    in_box,
-    validate_bounds,
-)
+from sbmd_jax.geometry.euclidean import Boxed, ball_room, box_constants, validate_bounds
 from sbmd_jax.penalties import L1, Penalty
 from sbmd_jax.penalties.norms import absorb_ridge
 
 
-class Diagonal(Geometry):
+class Diagonal(Boxed, Geometry):
     """The map `sum(metric * x^2) / 2`: each entry's step is divided by its `metric`.
 
     Args:
@@ -52,13 +37,6 @@ class Diagonal(Geometry):
         require_positive("Diagonal metric", self.metric)
         validate_bounds("Diagonal", self.lower, self.upper)
 
-    @on_block
-    def project(self, x: jax.Array) -> jax.Array:
-        return clip(x, like(self.lower, x), like(self.upper, x))
-
-    def room(self, x: jax.Array) -> Room:
-        return Room(like(self.lower, x), like(self.upper, x))
-
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
     ) -> jax.Array:
@@ -69,10 +47,6 @@ class Diagonal(Geometry):
 
     def nearest(self, x: jax.Array, stepsize: jax.Array, penalty: Penalty | None) -> jax.Array:
         return self.project(x if penalty is None else penalty.prox(x, stepsize))
-
-    @on_block
-    def contains(self, x: jax.Array) -> jax.Array:
-        return in_box(x, self.lower, self.upper)
 
     @on_block
     def norm(self, x: jax.Array) -> jax.Array:
@@ -88,10 +62,6 @@ class Diagonal(Geometry):
     def constants(self, shape: Shape) -> GeometryConstants:
         arrays = (jnp.full(shape, value, float) for value in (self.lower, self.upper, self.metric))
         return box_constants(*arrays)
-
-    @on_block
-    def linear_minimum(self, grad: jax.Array) -> jax.Array:
-        return box_minimum(grad, self.lower, self.upper)
 
 
 def _duality_map(x: jax.Array, order: jax.Array) -> jax.Array:
