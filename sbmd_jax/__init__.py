@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from sbmd_jax import extensions, geometry, penalties, schedules
-from sbmd_jax._base.moved import forward_old_modules
+from sbmd_jax._base.moved import forward_old_modules, restore_old_names
 from sbmd_jax._base.pytree import static
 from sbmd_jax.engine.run import Result, run
 from sbmd_jax.kernel.method import Method, from_rule
@@ -42,15 +42,16 @@ from sbmd_jax.theory.symbols import NoBoundError
 
 if TYPE_CHECKING:
     from sbmd_jax import models
-    from sbmd_jax.solver import Solution, solve
+    from sbmd_jax.fit.solver import Solution, solve
 
 forward_old_modules()
+restore_old_names()
 
 #: Names that need more than the core's dependencies, and the modules that are loaded for them.
 _LAZY = {
     "models": "sbmd_jax.models",
-    "Solution": "sbmd_jax.solver",
-    "solve": "sbmd_jax.solver",
+    "Solution": "sbmd_jax.fit.solver",
+    "solve": "sbmd_jax.fit.solver",
 }
 
 __all__ = [

@@ -5,19 +5,22 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import sbmd_jax as sbmd
+from sbmd_jax._base.moved import MOVED
 
 pytestmark = pytest.mark.quick
 PACKAGE = Path(sbmd.__file__).parent
 #: Each may import only from those before it.
 LAYERS = [
     "_base", "penalties", "geometry", "problem", "theory", "kernel", "methods", "extensions",
-    "optimizers", "schedules", "engine", "reports", "studies", "rare_events", "solver", "models",
+    "optimizers", "schedules", "engine", "reports", "studies", "rare_events", "models", "fit",
     "data", "estimators", "cli",
 ]  # fmt: skip
 GENERIC = [layer for layer in LAYERS if layer not in ("methods", "extensions", "optimizers")]
@@ -26,13 +29,12 @@ ALLOWED |= {
     layer: GENERIC[: GENERIC.index(layer) + 1]
     for layer in ("engine", "reports", "studies", "rare_events")
 }
-ALLOWED |= {"solver": ["_base", "penalties", "geometry", "solver"], "data": ["_base", "data"]}
+ALLOWED["fit"] = ["_base", "reports", "fit"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
     if path.parent != PACKAGE or not path.name.startswith("__")
 }
-del MODULES["sbmd_jax.methods.schedules"]  # It only forwards to the module's new place.
 
 
 def imported(path):
@@ -53,6 +55,27 @@ def test_imports_point_one_way():
     assert strays == []
 
 
+def test_only_the_ways_in_import_the_fitter():
+    fitter = re.compile(r"sbmd_jax\.(fit|data|estimators)\b")
+    users = {module for module, path in MODULES.items() if any(map(fitter.match, imported(path)))}
+    outside = {module for module in users if not module.startswith("sbmd_jax.fit.")}
+    assert outside == {"sbmd_jax.cli.__init__", "sbmd_jax.data.__init__", "sbmd_jax.estimators"}
+
+
+def test_each_old_module_is_the_one_that_took_its_place():
+    for old, new in MOVED.items():
+        names = [""]
+        if old.endswith("*"):
+            folder = PACKAGE.joinpath(*new.split(".")[:-1])
+            names = [path.stem for path in folder.glob("[!_]*.py")]
+        assert names
+        for name in names:
+            first, second = (import_module(f"sbmd_jax.{n.replace('*', name)}") for n in (old, new))
+            assert first is second and second.__spec__.name == second.__name__
+    with pytest.raises(ModuleNotFoundError, match=r"sbmd_jax\.solver\.nothing"):
+        import_module("sbmd_jax.solver.nothing")
+
+
 def test_no_modules_import_each_other_in_a_cycle():
     def modules_used_by(path):
         names = ({name, name.rpartition(".")[0]} for name in imported(path))
@@ -60,6 +83,13 @@ def test_no_modules_import_each_other_in_a_cycle():
 
     graph = {module: modules_used_by(path) for module, path in MODULES.items()}
     assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text("utf-8") for path in MODULES.values())
+    names = Counter(name for text in sources for name in re.findall(r"(?m)^class _?(\w+)", text))
+    twins = {name for name, count in names.items() if count > 1}
+    assert twins <= {"Job", "Record", "Request", "Result", "Stops"}
 
 
 def test_only_the_base_uses_unstable_interfaces_of_jax():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbmd_jax._base.checks import concrete, require
+from sbmd_jax._base.checks import concrete, require_finite
 from sbmd_jax._base.pytree import parameter
 from sbmd_jax.geometry.base import Geometry, Room, Shape, on_block
 from sbmd_jax.penalties import Ridge
@@ -46,11 +46,7 @@ class Affine(Geometry):
 
     def check_shape(self, shape: Shape) -> None:
         super().check_shape(shape)
-        if (columns := np.shape(self.basis)[-1]) != math.prod(shape):
-            raise ValueError(
-                f"Affine matrix must have one column for each entry of a block of shape {shape}, "
-                f"got {columns} columns."
-            )
+        check_columns("Affine", self.basis, shape)
 
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
@@ -69,8 +65,7 @@ class Affine(Geometry):
 
 def as_system(owner: str, matrix: Any, offset: Any) -> tuple[Any, Any]:
     """A finite matrix, and a right-hand side for each of its rows."""
-    require(f"{owner} matrix", matrix, np.isfinite, "finite")
-    require(f"{owner} offset", offset, np.isfinite, "finite")
+    require_finite(owner, matrix=matrix, offset=offset)
     matrix, offset = _as_array(matrix, 2), _as_array(offset, 1)
     if offset.shape[-1] not in (1, matrix.shape[-2]):
         raise ValueError(
@@ -78,6 +73,14 @@ def as_system(owner: str, matrix: Any, offset: Any) -> tuple[Any, Any]:
             f"matrix, got shape {offset.shape}."
         )
     return matrix, offset.repeat(matrix.shape[-2] // offset.shape[-1], -1)
+
+
+def check_columns(owner: str, matrix: ArrayLike, shape: Shape) -> None:
+    if (columns := np.shape(matrix)[-1]) != math.prod(shape):
+        raise ValueError(
+            f"{owner} matrix must have one column for each entry of a block of shape {shape}, "
+            f"got {columns} columns."
+        )
 
 
 def _as_array(value: Any, rank: int) -> Any:

@@ -15,7 +15,8 @@ from sbmd_jax.kernel.covered import covered
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step, Wrapper
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.theory.analysis import Analysis
-from sbmd_jax.theory.segments import Formula, Table, piece_size
+from sbmd_jax.theory.segments import Formula, piece_size
+from sbmd_jax.theory.segments import Tabulated
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 from sbmd_jax.theory.tails import TailBounds
 
@@ -117,10 +118,10 @@ class Reweighted(Wrapper):
         reason = "The closed forms are about their own weights."
         return Analysis(symbols, reason, dataclasses.replace(recursion, steps=steps))
 
-    def _reweighted(self, steps: Formula | Table) -> Formula | Table:
+    def _reweighted(self, steps: Formula | Tabulated) -> Formula | Tabulated:
         N = steps.num_steps
         if self.name is None:
-            return Table.reweighted(steps, lambda k: self._tabulate(k, N))
+            return Tabulated.reweighted(steps, lambda k: self._tabulate(k, N))
         weights, total = {
             "uniform": (lambda k: np.ones(len(k)), N),
             "linear": (lambda k: k.astype(float), N * (N + 1) / 2),
@@ -128,7 +129,7 @@ class Reweighted(Wrapper):
         }[self.name]
         if isinstance(steps, Formula):
             return Formula(steps.stepsizes, weights, total, N)
-        return Table.reweighted(steps, weights)
+        return Tabulated.reweighted(steps, weights)
 
     def _tabulate(self, k: np.ndarray, num_steps: int) -> np.ndarray:
         """The function's weights for these consecutive steps, in float64."""

@@ -35,7 +35,7 @@ from sbmd_jax.theory.symbols import Symbols
 _RULES = ("anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block")
 
 
-class Constant(Covered):
+class ConstantStep(Covered):
     """Algorithm 1 with the step `scale / sqrt(N)` and equal weights (Cor 2.2).
 
     At step k the kernel draws a block i, and lets `update` move it. The output is the average of
@@ -115,11 +115,10 @@ def nonsmooth(
     if p is None and order == "random" and stepsize is None and distance is None:
         p = _best_probabilities(symbols, rule)
     symbols = Symbols(problem, p)
-    policy = (
-        _tuned(symbols, rule, distance)
-        if stepsize is None
-        else General(as_stepsize(stepsize), None)
-    )
+    if stepsize is None:
+        policy = _tuned(symbols, rule, distance)
+    else:
+        policy = GivenSteps(as_stepsize(stepsize), None)
     return variant("nonsmooth", policy, symbols, order, MiniBatch.of(batch_size), averaging)
 
 
@@ -152,7 +151,7 @@ def _tuned(symbols: Symbols, rule: str | None, distance: float | None) -> Rule:
         else:
             reach = spread
         scale = (reach / symbols.M2) ** 0.5
-        return Constant(2**0.5 * scale) if rule is None else Anytime(scale)
+        return ConstantStep(2**0.5 * scale) if rule is None else Anytime(scale)
 
     name = "D" if rule == "per_block" else "Omega"
     size = getattr(symbols, name)
@@ -169,7 +168,7 @@ def _tuned(symbols: Symbols, rule: str | None, distance: float | None) -> Rule:
     return RootDecay(scale, rule == "anytime_linear")
 
 
-class General(Averaged, Covered):
+class GivenSteps(Averaged, Covered):
     """Any steps, weighted by their size (Thm 2.1)."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
@@ -177,7 +176,7 @@ class General(Averaged, Covered):
         return algorithm1_analysis(self, symbols, num_steps, "thm2.6a")
 
 
-class PerBlock(Constant):
+class PerBlock(ConstantStep):
     """The steps `sqrt(2 D_i / (N p_i)) / M_i`: Cor 2.2 once each mirror map is rescaled."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
@@ -281,9 +280,8 @@ class AdaGrad(Covered):
         per_block = np.sqrt(symbols.over_p(symbols.Omega) / num_steps)
         start = num_steps * symbols.total(symbols.M * per_block)
         ones = Sizes.constant(1.0, num_steps)
-        return Analysis(
-            symbols, Algorithm1(symbols, start, ones, ones, 2 * per_block / symbols.M), None
-        )
+        sums = Algorithm1(symbols, start, ones, ones, 2 * per_block / symbols.M)
+        return Analysis(symbols, sums, None)
 
 
 def _by_root(scale: jax.Array, kept: Sum, length: jax.Array) -> tuple[jax.Array, Sum]:

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from scipy import sparse
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.checks import as_count, require
-from sbmd_jax._base.matrices import Matrix, as_vector, squared_norms
+from sbmd_jax._base.checks import as_count, require_number
+from sbmd_jax._base.matrices import Matrix, as_vector, dense, squared_norms
 from sbmd_jax._base.pytree import static
 from sbmd_jax.models.storage import count_blocks, in_blocks
 from sbmd_jax.problem.blocks import Blocks
@@ -20,7 +20,7 @@ from sbmd_jax.problem.problem import Problem
 _FAR = 10
 
 
-class Layout(NamedTuple):
+class WeightLayout(NamedTuple):
     """`x.ravel()` holds the weights, then the intercept if there is one, and else zeros."""
 
     num_features: int
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(
         cls, num_features: int, block_size: int | None, intercept: bool, *, apart: bool = False
-    ) -> "Layout":
+    ) -> "WeightLayout":
         """No `block_size` means one block. With `apart`, the intercept has a block of its own."""
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}.")
@@ -50,10 +50,8 @@ class Layout(NamedTuple):
     def design(self, X: Matrix, signs: np.ndarray | None = None) -> Matrix:
         """X with the intercept's column of ones, and each row multiplied by its sign."""
         if self.intercept_at is not None:
-            gap, ones = (
-                (X.shape[0], self.intercept_at - self.num_features),
-                np.ones((X.shape[0], 1)),
-            )
+            gap = (X.shape[0], self.intercept_at - self.num_features)
+            ones = np.ones((X.shape[0], 1))
             if sparse.issparse(X):
                 X = sparse.hstack([X, sparse.csc_array(gap), sparse.csc_array(ones)], X.format)
             else:
@@ -92,7 +90,7 @@ def centred(X: Matrix, intercept: bool) -> tuple[Matrix, np.ndarray | None]:
     squares = squared_norms(X, 0) / X.shape[0]
     # A column that is mostly zeros has a mean below its deviation, and stays sparse.
     shift = np.where(mean**2 > squares / 2, mean, 0)
-    varies = np.ravel(_dense(X.max(axis=0)) > _dense(X.min(axis=0)))
+    varies = np.ravel(dense(X.max(axis=0)) > dense(X.min(axis=0)))
     if not (varies & (mean**2 > _FAR**2 * (squares - mean**2))).any():
         return X, None
     if not sparse.issparse(X):
@@ -101,17 +99,13 @@ def centred(X: Matrix, intercept: bool) -> tuple[Matrix, np.ndarray | None]:
     return (X - ones @ sparse.csr_array(shift[None])).asformat(X.format), shift
 
 
-def _dense(values: Matrix) -> np.ndarray:
-    return values.toarray() if sparse.issparse(values) else values
-
-
 class LinearProblem(Problem):
-    """A problem that remembers its `Layout`, and the `shift` that was taken off its columns."""
+    """A problem that remembers its `layout`, and the `shift` that was taken off its columns."""
 
-    layout: Layout = static()
+    layout: WeightLayout = static()
     shift: np.ndarray | None = None
 
-    def __init__(self, layout: Layout, blocks: Blocks, **options: Any) -> None:
+    def __init__(self, layout: WeightLayout, blocks: Blocks, **options: Any) -> None:
         super().__init__(blocks, **options)
         self._set(layout=layout)
 
@@ -186,7 +180,7 @@ def with_optimum(
     if solution is not None:
         solution = problem.blocks.conform(solution, "solution")
     optimum = float(_value(problem, solution)) if optimum is None else optimum
-    require("optimum", optimum, lambda v: (v.ndim == 0) & np.isfinite(v), "one finite number")
+    require_number("optimum", optimum, np.isfinite, "one finite number")
     # The error of the start is now known exactly.
     constants = problem.constants._replace(Delta=None) if problem.objective else problem.constants
     solution = problem.solution if solution is None else solution
@@ -231,9 +225,5 @@ def as_strength(name: str, value: Any, *, positive: bool = False) -> float:
             "outside jit, vmap and grad: they share one compiled program."
         )
     expected = f"one {'positive' if positive else 'non-negative'}, finite number"
-
-    def holds(v: np.ndarray) -> Any:
-        return (v.ndim == 0) & np.isfinite(v) & (v > 0 if positive else v >= 0)
-
-    require(name, value, holds, expected)
+    require_number(name, value, lambda v: v > 0 if positive else v >= 0, expected)
     return float(value)

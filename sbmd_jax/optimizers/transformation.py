@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.checks import as_count, as_key, require_nonnegative
+from sbmd_jax._base.checks import as_count, as_key, require_nonnegative, require_option
 from sbmd_jax._base.sharding import sharded_like
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.kernel.orders import Order, checked_probabilities, make_order
@@ -89,11 +89,12 @@ def block_mirror_descent(
         0.75 0.25
     """
     cut = Cut(geometry, blocks, penalty)
-    return Recipe(learning_rate, cut, key, probabilities, averaging, order, hold).optimizer()
+    recipe = OptimizerRecipe(learning_rate, cut, key, probabilities, averaging, order, hold)
+    return recipe.optimizer()
 
 
 @dataclasses.dataclass(eq=False)
-class Recipe:
+class OptimizerRecipe:
     """The checked arguments of a block optimizer, and the `init` and `update` that they make."""
 
     learning_rate: optax.ScalarOrSchedule
@@ -111,9 +112,7 @@ class Recipe:
         if not callable(self.learning_rate):
             require_nonnegative("learning_rate", self.learning_rate)
             _rate_at(self.learning_rate, 0)
-        if self.order not in _ORDERS:
-            names = ", ".join(map(repr, _ORDERS))
-            raise ValueError(f"order must be one of {names}; got {self.order!r}.")
+        require_option("order", self.order, _ORDERS)
         if not is_traced(self.hold):  # optax.inject_hyperparams traces integers too.
             self.hold = as_count("hold", self.hold)
             if self.hold > 1 and self.order == "all":

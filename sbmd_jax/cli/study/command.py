@@ -14,13 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.cli import arguments
-from sbmd_jax.cli.cache import kept_programs
-from sbmd_jax.cli.solve.report import show
 from sbmd_jax.cli.study import output
-from sbmd_jax.cli.study.problem import Subject, list_of_examples, load
+from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load, running
 from sbmd_jax.engine.hosts import Hosts, connect
+from sbmd_jax.reports.text import show
 from sbmd_jax.studies.grid import Sweep
 from sbmd_jax.studies.request import Request
 from sbmd_jax.studies.results import Study
@@ -41,22 +39,9 @@ def add_parser(subparsers: Any) -> None:
         "the theorem's bounds. The runs are saved as they finish: the same command resumes, and "
         "more seeds or other horizons extend the study.",
     )
-    parser.add_argument(
-        "problem",
-        metavar="PROBLEM",
-        nargs="?",
-        default="svm",
-        help="an example (default: svm), or FILE.py:NAME for a method of your own",
-    )
+    add_arguments(parser)
     add = parser.add_argument
-    add("--list", action="store_true", help="list the examples")
-    add(
-        "--seeds",
-        metavar="N",
-        type=arguments.count,
-        default=1024,
-        help="runs a horizon (default: 1024)",
-    )
+    add("--seeds", metavar="N", type=arguments.count, help="runs a horizon (default: 1024)")
     add = parser.add_mutually_exclusive_group().add_argument
     add(
         "--steps",
@@ -91,13 +76,7 @@ def add_parser(subparsers: Any) -> None:
         help="values to sweep for the function in FILE.py, such as stepsize=0.01,0.1,1",
     )
     add("--paper", action="store_true", help="also save the pictures as PDF and the table as LaTeX")
-    add(
-        "--seed",
-        metavar="N",
-        type=arguments.seed,
-        default=0,
-        help="seed of the study's key (default: 0)",
-    )
+    add("--seed", metavar="N", type=arguments.seed, help="seed of the study's key (default: 0)")
     add("--x64", action="store_true", help="compute in float64")
     add("--vectorize", action=argparse.BooleanOptionalAction, help="whether to vmap the seeds")
     add("--out", metavar="DIR", type=Path, help="the output folder (default: sbmd-study)")
@@ -107,7 +86,7 @@ def add_parser(subparsers: Any) -> None:
     add("--coordinator", metavar="HOST:PORT", help="the address of host 0, and a free port on it")
     add("--num-hosts", metavar="N", type=arguments.count, help="the number of processes")
     add("--host-id", metavar="I", type=int, help="this process's number, from 0")
-    parser.set_defaults(handler=_run)
+    parser.set_defaults(handler=_run, seeds=1024, seed=0)
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -120,15 +99,7 @@ def _run(args: argparse.Namespace) -> int:
     if grid and args.axis == "seconds":
         raise ValueError("A sweep runs its settings side by side, so it has no axis of seconds.")
     _join(args)
-    precision = enable_x64() if args.x64 else contextlib.nullcontext()
-    # What a user's own file prints must not end up among the results.
-    with (
-        precision,
-        kept_programs(),
-        contextlib.redirect_stdout(sys.stderr),
-        Hosts() as hosts,
-        _warnings_in_a_line(),
-    ):
+    with running(args.x64), Hosts() as hosts, _warnings_in_a_line():
         subject = load(args.problem, grid=grid)
         out = None if args.out is None or hosts.index else output.checked_folder(args.out)
         result: Study | Sweep
@@ -152,7 +123,7 @@ def _run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _options(args: argparse.Namespace, subject: Subject, *, curves: bool) -> dict[str, Any]:
+def _options(args: argparse.Namespace, subject: NamedMethod, *, curves: bool) -> dict[str, Any]:
     """The keywords of `study`. `curves` says whether there are any without `--trace-at`."""
     options = {
         "key": jax.random.key(args.seed),
@@ -160,9 +131,8 @@ def _options(args: argparse.Namespace, subject: Subject, *, curves: bool) -> dic
         "vectorize": args.vectorize,
     }
     if args.passes is None:
-        options["num_steps"] = sorted(
-            {n for group in args.steps or [subject.num_steps] for n in group}
-        )
+        groups = args.steps or [subject.num_steps]
+        options["num_steps"] = sorted({n for group in groups for n in group})
     else:
         options["num_passes"] = sorted({passes for group in args.passes for passes in group})
     default = _POINTS if curves or args.axis else None
@@ -170,7 +140,7 @@ def _options(args: argparse.Namespace, subject: Subject, *, curves: bool) -> dic
 
 
 def _study(
-    args: argparse.Namespace, subject: Subject, out: Path | None, hosts: Hosts
+    args: argparse.Namespace, subject: NamedMethod, out: Path | None, hosts: Hosts
 ) -> tuple[Study, Path, dict[str, Any]]:
     request = Request(**_options(args, subject, curves=args.seeds <= _TRACED_SEEDS))
     checked = request.subject(subject.method)
@@ -182,11 +152,11 @@ def _study(
 
 
 def _sweep(
-    args: argparse.Namespace, subject: Subject, grid: dict[str, list[Any]], out: Path | None
+    args: argparse.Namespace, subject: NamedMethod, grid: dict[str, list[Any]], out: Path | None
 ) -> tuple[Sweep, Path, dict[str, Any]]:
     if out is None:
         source = Path(args.problem.rpartition(":")[0] or args.problem).expanduser().read_bytes()
-        out = output.default_sweep_folder(subject.name, source + f"{args.seed} {args.x64}".encode())
+        out = output.subfolder(f"{subject.name}-sweep", source + f"{args.seed} {args.x64}".encode())
     result = sweep(subject.method, grid, out=out, **_options(args, subject, curves=False))
     best = result.best() if np.isfinite(result.mean[..., -1]).any() else None
     return result, out, output.sweep_report(result, best, args.problem, args.seed, out)

@@ -1,5 +1,6 @@
 """The PROBLEM of `sbmd study`: an example from the catalogue, or a name in a user's file."""
 
+import argparse
 import contextlib
 import difflib
 import importlib.util
@@ -11,18 +12,36 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sbmd_jax._base.jax_compat import enable_x64
+from sbmd_jax.cli.cache import kept_programs
 from sbmd_jax.problem.problem import Problem
 
 _DEFAULT_STEPS = (100, 1_000, 10_000)
 
 
-class Subject(NamedTuple):
+class NamedMethod(NamedTuple):
     """A method to study, with a short name, a title, and the horizons that suit it."""
 
     method: Any
     name: str
     title: str
     num_steps: Sequence[int]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add PROBLEM and `--list`."""
+    text = "an example (default: svm), or FILE.py:NAME for a method of your own"
+    parser.add_argument("problem", metavar="PROBLEM", nargs="?", default="svm", help=text)
+    parser.add_argument("--list", action="store_true", help="list the examples")
+
+
+@contextlib.contextmanager
+def running(x64: bool) -> Iterator[None]:
+    """The scope in which a command loads and runs its PROBLEM."""
+    precision = enable_x64() if x64 else contextlib.nullcontext()
+    # What a user's own file prints must not end up among the results.
+    with precision, kept_programs(), contextlib.redirect_stdout(sys.stderr):
+        yield
 
 
 def list_of_examples(as_json: bool) -> str:
@@ -35,7 +54,7 @@ def list_of_examples(as_json: bool) -> str:
     return json.dumps(described) if as_json else "\n".join(lines)
 
 
-def load(problem: str, *, grid: Collection[str] = ()) -> Subject:
+def load(problem: str, *, grid: Collection[str] = ()) -> NamedMethod:
     """With the names of a `grid`, its `method` is the function that takes them."""
     if ":" in problem or problem.endswith(".py"):
         return _from_file(problem, grid)
@@ -50,10 +69,10 @@ def load(problem: str, *, grid: Collection[str] = ()) -> Subject:
             + "".join(f" Did you mean {guess}?" for guess in guesses)
         )
     example = EXAMPLES[problem]
-    return Subject(example.build(), problem, example.description, example.num_steps)
+    return NamedMethod(example.build(), problem, example.description, example.num_steps)
 
 
-def _from_file(problem: str, grid: Collection[str]) -> Subject:
+def _from_file(problem: str, grid: Collection[str]) -> NamedMethod:
     file, _, name = (f"{problem}:method" if problem.endswith(".py") else problem).rpartition(":")
     path = Path(file).expanduser().absolute()
     # A name of its own, so that a file called random.py does not replace that module.
@@ -86,7 +105,7 @@ def _from_file(problem: str, grid: Collection[str]) -> Subject:
             f"{name} in {file} is a problem, but a study needs a method, "
             f"such as method = sbmd.nonsmooth({name})."
         )
-    return Subject(method, name, f"{path.name}:{name}", _DEFAULT_STEPS)
+    return NamedMethod(method, name, f"{path.name}:{name}", _DEFAULT_STEPS)
 
 
 def _takes(function: Callable[..., Any], names: Collection[str]) -> bool:
