@@ -9,7 +9,10 @@ from typing import Any
 #: Each module that is gone, and the one that now has its classes and functions. A star
 #: stands for each module of a folder.
 MOVED = {
+    "engine.interface": "engine.adapter",
+    "engine.lanes": "engine.settings",
     "kernel.core": "kernel.stepper",
+    "kernel.packing": "engine.packing",
     "cli.solve": "fit.cli",
     "cli.solve.*": "fit.cli.*",
     "data.*": "fit.data.*",

@@ -21,8 +21,8 @@ from sbmd_jax.engine.adapter import Adapter, Algorithm, stepper_of
 from sbmd_jax.engine.batches import Stream, is_stream, stacked
 from sbmd_jax.engine.loop import Segment, Stops
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
+from sbmd_jax.engine.packing import Packing
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.packing import Packing
 from sbmd_jax.kernel.rows import require_rows
 from sbmd_jax.kernel.status import EXHAUSTED, OK, Status
 from sbmd_jax.kernel.stepper import BaseMethod, Stepper

@@ -15,8 +15,7 @@ from sbmd_jax.kernel.covered import covered
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step, Wrapper
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.theory.analysis import Analysis
-from sbmd_jax.theory.segments import Formula, piece_size
-from sbmd_jax.theory.segments import Tabulated
+from sbmd_jax.theory.segments import Formula, Tabulated, piece_size
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 from sbmd_jax.theory.tails import TailBounds
 

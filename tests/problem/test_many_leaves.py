@@ -9,8 +9,8 @@ import pytest
 
 import sbmd_jax as sbmd
 from sbmd_jax._base.branches import prepare
+from sbmd_jax.engine.packing import Packing
 from sbmd_jax.geometry import Ball, Box, Euclidean, UnnormalizedEntropy
-from sbmd_jax.kernel.packing import Packing
 from sbmd_jax.penalties import L1
 
 
