@@ -89,7 +89,7 @@ def test_no_two_classes_share_a_name():
     sources = (path.read_text("utf-8") for path in MODULES.values())
     names = Counter(name for text in sources for name in re.findall(r"(?m)^class _?(\w+)", text))
     twins = {name for name, count in names.items() if count > 1}
-    assert twins <= {"Job", "Record", "Request", "Result", "Stops"}
+    assert twins == set()
 
 
 def test_only_the_base_uses_unstable_interfaces_of_jax():

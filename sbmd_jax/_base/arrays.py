@@ -78,7 +78,7 @@ def _grouped(leaves: list[jax.Array]) -> list[list[jax.Array]]:
     for leaf in sorted(leaves, key=lambda leaf: (jnp.result_type(leaf).name, jnp.size(leaf))):
         if jnp.size(leaf) > room or jnp.result_type(leaf) != jnp.result_type(groups[-1][0]):
             groups.append([])
-            room = 2048  # small enough for a loop that is one kernel
+            room = 2048  # small enough for a fused loop
         groups[-1].append(leaf)
         room -= jnp.size(leaf)
     return groups

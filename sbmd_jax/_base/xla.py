@@ -1,4 +1,4 @@
-"""Asking XLA's CPU backend to compile a loop as one kernel.
+"""Asking XLA's CPU backend to compile a loop as one function: a *fused loop*.
 
 Its runtime otherwise spends some hundreds of nanoseconds a step on dispatching operations. The
 request is an internal hint, so it is made only for small, plain loops, and a program that fails to
@@ -60,14 +60,14 @@ def as_fused_loop(loop: Callable[..., Any], *arguments: Any) -> Any:
     # XLA aborts the process if one of the kernel's inputs turns out to be unused. So all of them,
     # those that the loop closes over too, are also outputs, behind barriers that keep them there.
     @jax.jit
-    def one_kernel(constants: list[Any], leaves: list[Any]) -> Any:
+    def fused_loop(constants: list[Any], leaves: list[Any]) -> Any:
         results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
         return results, lax.optimization_barrier((constants, leaves[carried:]))
 
     carried = len(jax.tree.leaves(shapes))
     # XLA would copy a constant input, such as data in a closure, into the kernel and leave that
     # input unused, so a barrier hides where the inputs come from.
-    outputs = one_kernel(*lax.optimization_barrier((closed.consts, jax.tree.leaves(arguments))))
+    outputs = fused_loop(*lax.optimization_barrier((closed.consts, jax.tree.leaves(arguments))))
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(outputs)[0])
 
@@ -79,7 +79,7 @@ def require_small(tree: Any) -> None:
 
 
 def _fusable(jaxpr: Any, whole_results: list[bool]) -> list[bool]:
-    """Which inputs are needed whole, given which results are. Raises if one kernel will not pay.
+    """Which inputs are needed whole, given which results are. Raises if fusing will not pay.
 
     XLA computes only the slices that are read of an entrywise operation, so its size is no matter
     unless its result is needed whole.
@@ -151,9 +151,9 @@ def row_major(array: jax.Array) -> jax.Array:
 
 
 def over_settings(function: Callable[[Any], Any], stacked: Any) -> Any:
-    """`vmap(function)(stacked)`, or a loop over the lanes where `vmap` would be far slower.
+    """`vmap(function)(stacked)`, or a loop over the settings where `vmap` would be far slower.
 
-    That is so if the lanes leave a loop at different times, since each of its rounds then selects
+    That is so if the settings leave a loop at different times, since each of its rounds then selects
     between whole copies of what it carries.
     """
     closed, shapes = jax.make_jaxpr(jax.vmap(function), return_shape=True)(stacked)
@@ -163,9 +163,9 @@ def over_settings(function: Callable[[Any], Any], stacked: Any) -> Any:
             if parts_ways and _size(equation) > _LARGEST_OPERATION:
                 return lax.map(function, stacked)
     for equation in equations(closed.jaxpr):
-        # With lanes, a product or a reduction may have grown into work for a library.
-        is_kernel = equation.params.get("name") == "one_kernel"
-        if is_kernel and any(map(_needs_library, equations(*jaxprs_in_params(equation.params)))):
+        # With several settings, a product or a reduction may have grown into work for a library.
+        is_fused = equation.params.get("name") == "fused_loop"
+        if is_fused and any(map(_needs_library, equations(*jaxprs_in_params(equation.params)))):
             raise UnfusableError
     results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(stacked))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

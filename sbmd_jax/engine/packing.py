@@ -103,7 +103,7 @@ class Unpacked(PreparedOracle):
 
 
 def _unpadded(rows: jax.Array, j: int, family: Family) -> jax.Array:
-    # The one-kernel hint allows a dynamic slice of a large array, but no other.
+    # A fused loop allows a dynamic slice of a large array, but no other.
     row = rows[j] if isinstance(rows, np.ndarray) else take(rows, j)
     return row[: math.prod(family.shape)].reshape(family.shape)
 

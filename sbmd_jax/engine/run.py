@@ -130,10 +130,10 @@ def run(
     state = _start(stepper, key, num_steps, x0)
     recorder = None if metrics is None else _Recorder(stepper, state, metrics, steps)
     take_steps = _segment if recorder is None else recorder.segment
-    done, stride, exhausted = 0, 4096, False
+    done, length, exhausted = 0, 4096, False
     with progress_bar(num_steps, "step", progress) as bar:
         while done < num_steps:
-            count, offset = min(stride, num_steps - done), 0
+            count, offset = min(length, num_steps - done), 0
             if recorder is not None:
                 count = recorder.room(done, count)
             if stream is not None:
@@ -149,7 +149,7 @@ def run(
                 break
             bar.update(count)
             pace = count / (time.perf_counter() - began)
-            stride = int(np.clip(pace * _SEGMENT_SECONDS, 16, 64 * stride))
+            length = int(np.clip(pace * _SEGMENT_SECONDS, 16, 64 * length))
     x, code, weighted = _finish(stepper, state, exhausted)
     if not weighted and int(code) == OK:
         loop.warn_of_no_weight(num_steps)

@@ -51,8 +51,8 @@ def is_heavy_tailed(stepper: Stepper, key: jax.Array) -> bool:
     if not size:
         return False
     count = int(np.clip(_NUMBERS // size, 2**12, 2**20))
-    lanes = int(np.clip(_AT_ONCE // size, 1, 1024))
-    peaks = _peaks(stepper, key, count // lanes, lanes)
+    width = int(np.clip(_AT_ONCE // size, 1, 1024))
+    peaks = _peaks(stepper, key, count // width, width)
     return any(_scale_grows(np.asarray(values, np.float64).ravel()) for values in peaks)
 
 
@@ -62,14 +62,14 @@ def _floats(batch: object) -> list[jax.Array]:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _peaks(stepper: Stepper, key: jax.Array, rounds: int, lanes: int) -> list[jax.Array]:
-    """The largest magnitude in each array of `rounds * lanes` batches."""
+def _peaks(stepper: Stepper, key: jax.Array, rounds: int, width: int) -> list[jax.Array]:
+    """The largest magnitude in each array of `rounds * width` batches."""
 
     def one(key: jax.Array) -> list[jax.Array]:
         return [jnp.abs(leaf).max() for leaf in _floats(stepper.sample(key))]
 
     def some(key: jax.Array) -> list[jax.Array]:
-        return with_unrolled_keys(lambda key: jax.vmap(one)(jax.random.split(key, lanes)), key)
+        return with_unrolled_keys(lambda key: jax.vmap(one)(jax.random.split(key, width)), key)
 
     return lax.map(some, jax.random.split(key, rounds))
 

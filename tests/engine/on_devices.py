@@ -52,6 +52,14 @@ def main():
     assert_allclose(sweep.errors[1, :, 0], in_turn, rtol=1e-9)
     assert used["side_by_side"] == set(devices)
 
+    used.clear()
+    with jax.default_device(devices[2]):
+        sbmd.study(method, key, 8, 16, vectorize=True)
+    assert used["side_by_side"] == {devices[2]}
+    with jax.set_mesh(jax.make_mesh((2,), ("seeds",), devices=devices[:2])):
+        for count in 4, 32:
+            assert_allclose(sbmd.study(method, key, count, 16).errors[:, 0], in_turn[:count], 1e-9)
+
     threshold = np.quantile(in_turn, 0.98)
     tail = sbmd.rare_event(method, key, 16, threshold, num_particles=512, vectorize=True)
     assert_allclose(tail.probability, 0.02, rtol=0.35)
