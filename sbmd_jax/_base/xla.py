@@ -153,7 +153,7 @@ def row_major(array: jax.Array) -> jax.Array:
 def over_settings(function: Callable[[Any], Any], stacked: Any) -> Any:
     """`vmap(function)(stacked)`, or a loop over the settings where `vmap` would be far slower.
 
-    That is so if the settings leave a loop at different times, since each of its rounds then selects
+    That is so if the settings leave a loop at different times, since each round then selects
     between whole copies of what it carries.
     """
     closed, shapes = jax.make_jaxpr(jax.vmap(function), return_shape=True)(stacked)

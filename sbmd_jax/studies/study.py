@@ -55,7 +55,7 @@ def study(
         out: A folder in which to save the runs as they finish. Runs that it already holds are not
             made again, so the same call resumes, and more seeds or horizons extend it.
         vectorize: Whether seeds run side by side under `vmap`. By default they do on a GPU or
-            TPU, and run one after another on each core of a CPU.
+            TPU. On a CPU they run in SIMD lanes, or else one after another, as False asks.
         devices: The local devices to use; by default all.
         all_hosts: Whether the processes of a `jax.distributed` job share the seeds. Each must then
             make the same call, and each gets all results. Only the first touches `out`.
