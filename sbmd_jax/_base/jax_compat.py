@@ -98,7 +98,8 @@ def gamma_sampler(dtype: Any, log_space: bool) -> Any:
     """The jaxpr of `(key, alpha) ->` one of JAX's gamma variates; None if it has moved."""
     from jax._src import random
 
-    if (sample := getattr(getattr(random, "core", random), "_gamma_one", None)) is None:
+    sample = getattr(random, "_gamma_one", None) or _optional("jax._src.random.core", "_gamma_one")
+    if sample is None:
         return None
     key, alpha = jax.random.key(0, impl="threefry2x32"), jax.ShapeDtypeStruct((), dtype)
     return jax.make_jaxpr(lambda key, alpha: sample(key, alpha, log_space))(key, alpha)
@@ -106,7 +107,7 @@ def gamma_sampler(dtype: Any, log_space: bool) -> Any:
 
 def current_settings() -> Callable[[], AbstractContextManager[None]]:
     """A scope that brings back all of JAX's present settings, in this thread or in another."""
-    options = jax.config._value_holders.values()  # noqa: SLF001
+    options = vars(config).values()
     values = {option: option.value for option in options if isinstance(option, config.State)}
     values[config.eager_constant_folding] = False
 
@@ -124,7 +125,9 @@ def current_settings() -> Callable[[], AbstractContextManager[None]]:
 @contextmanager
 def placing_by_hand() -> Iterator[None]:
     """A scope without the caller's mesh, in which arrays may move between host and devices."""
-    with jax.transfer_guard("allow"), jax.set_mesh(None):
+    from jax._src.mesh import empty_concrete_mesh  # JAX 0.7 does not take None for it.
+
+    with jax.transfer_guard("allow"), jax.set_mesh(empty_concrete_mesh):
         yield
 
 

@@ -141,8 +141,8 @@ def _first(
 
     def closure(function: Callable[..., PyTree], *arguments: Any) -> tuple[_Closure, PyTree]:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        jaxpr = closed.jaxpr
-        return _Closure(jaxpr, list(map(source, closed.consts)), jax.tree.structure(shapes)), shapes
+        sources = list(map(source, closed.consts))
+        return _Closure(closed.jaxpr, sources, jax.tree.structure(shapes)), shapes
 
     closures = {}
     closures["draw"], inputs = closure(plain_draw, jnp.zeros((), int))

@@ -30,7 +30,7 @@ _SLOTS, _CALL_BYTES = 8192, 2**21
 #: The most seeds under `vmap`: on a CPU, whose cache is small, and on an accelerator.
 _ABREAST_ON_CPU, _ABREAST = 256, 2**20
 #: The steps of the shortest call, for each of the seeds that run together.
-_FIRST_STEPS = 2**17
+_FIRST_STEPS = 2**16
 
 
 class SeedRunner:
@@ -66,10 +66,8 @@ class SeedRunner:
     ) -> None:
         self._devices = checked_devices(devices)
         self._on_cpu = all(device.platform == "cpu" for device in self._devices)
-        self._asked, self._vectorize = (
-            vectorize,
-            vectorize or (vectorize is None and not self._on_cpu),
-        )
+        self._asked = vectorize
+        self._vectorize = not self._on_cpu if vectorize is None else vectorize
         self._settings, self._key, self._trace_steps = settings, key, trace_steps
         self._num_seeds, self._horizons = num_seeds, horizons
         self.job, self.width = settings.job, settings.width
@@ -120,19 +118,19 @@ class SeedRunner:
         """The outcomes of some seeds, as arrays of seeds x settings. With none it only compiles."""
         together = self.tiles.lanes if self.tiles else 1
         units, places = np.unique(seeds // together, return_inverse=True)
-        most = self.tiles.capacity if self.tiles else self._slots
-        share = -(-len(units) // len(self._inputs))
-        sizes = max(min(_FIRST_STEPS // (num_steps * self.width), share, most), 1), most
-        steps = num_steps * self.width * len(seeds) / max(len(units), 1)
         compute = functools.partial(self._compute, num_steps=num_steps, traced=traced)
         if not len(seeds):
             return jax.tree.map(lambda rows: rows[:, 0], compute(0, units))
-        if self._vectorize:
-            sizes = self._abreast, self._abreast
+        workers, steps = len(self._inputs), num_steps * self.width
+        most = self.tiles.capacity if self.tiles else self._slots
+        least = max(min(_FIRST_STEPS // steps, -(-len(units) // workers), most), 1)
+        sizes = (self._abreast, self._abreast) if self._vectorize else (least, most)
+
+        def report(count: int) -> None:
+            on_progress(count * steps * len(seeds) // len(units))
+
         try:
-            outcome = in_slices(
-                compute, units, len(self._inputs), sizes, lambda n: on_progress(int(n * steps))
-            )
+            outcome = in_slices(compute, units, workers, sizes, report)
         except BaseException:  # Such as Ctrl-C, which must not wait for the runs in flight.
             self._halt[:] = 1
             raise
@@ -155,20 +153,18 @@ class SeedRunner:
     def _inputs(self) -> list[tuple[Settings, jax.Array]]:
         """The arguments of the compiled programs, for each worker thread."""
         copies = [jax.device_put((self._settings, self._key), device) for device in self._devices]
+        if not self._on_cpu:
+            return copies
         count = min(max(num_cores(), len(copies)), self._memory // self._seed_bytes)
-        return [
-            copies[worker % len(copies)] for worker in range(count if self._on_cpu else len(copies))
-        ]
+        return [copies[worker % len(copies)] for worker in range(count)]
 
     @functools.cached_property
     def _abreast(self) -> int:
         """The seeds of a call under `vmap`: a worker's whole share, if XLA's plan for them fits."""
 
         def compiled(count: int) -> jax.stages.Compiled:
-            seeds = np.zeros(count, np.uint32)
-            return programs.side_by_side.lower(
-                *self._inputs[0], seeds, 1, self._trace_steps
-            ).compile()
+            arguments = (*self._inputs[0], np.zeros(count, np.uint32), 1, self._trace_steps)
+            return programs.side_by_side.lower(*arguments).compile()
 
         workers = len(self._inputs)
         room = self._memory // (2 * workers if self._on_cpu else 2)

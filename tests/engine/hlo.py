@@ -40,7 +40,7 @@ def loops_in_hinted_kernels(executable):
     (module,) = executable.hlo_modules()
     text = module.to_string()
     computations = _computations(text)
-    hinted = r'to_apply=%(one_kernel[\w.-]*), frontend_attributes=\{[^}]*xla_cpu_small_call="true"'
+    hinted = r'to_apply=%(fused_loop[\w.-]*), frontend_attributes=\{[^}]*xla_cpu_small_call="true"'
     pending, loops = re.findall(hinted, text), 0
     while pending:
         for line in computations[pending.pop()]:
