@@ -17,7 +17,10 @@ import numpy as np
 from sbmd_jax._base import jax_compat
 from sbmd_jax._base.arrays import PyTree, is_key
 from sbmd_jax._base.jax_compat import CALLS, Literal, without_dead_code
+from sbmd_jax._base.xla import equations
 
+#: Ends the digest of a program that calls back into Python, whose code no digest sees.
+CALLS_PYTHON = " with a callback"
 _PLAIN = str | int | float | enum.Enum | np.dtype | np.generic | type | None
 #: JAX's own descriptions of where arrays lie, and of generators.
 _PRINTED = {"NamedSharding", "UnspecifiedValue", "PRNGImpl", "frozenset"}
@@ -41,7 +44,9 @@ def digest_of_program(closed: Any) -> str:
     """Of a closed jaxpr, with the constants that its printed form leaves out."""
     with contextlib.suppress(_UnknownError):
         return _digest(_Listing(closed).pieces)
-    return _digest([jax_compat.lowered_text(closed), *closed.consts])
+    digest = _digest([jax_compat.lowered_text(closed), *closed.consts])
+    names = {equation.primitive.name for equation in equations(closed.jaxpr)}
+    return digest + CALLS_PYTHON if names & {"pure_callback", "io_callback"} else digest
 
 
 def compute_alike(*programs: tuple[Any, Sequence[Any]]) -> bool:

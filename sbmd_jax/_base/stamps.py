@@ -17,7 +17,7 @@ from typing import Any, Self
 import jax
 
 from sbmd_jax._base.arrays import PyTree
-from sbmd_jax._base.digests import digest_of_program
+from sbmd_jax._base.digests import CALLS_PYTHON, digest_of_program
 from sbmd_jax._base.jax_compat import current_settings, is_transformed, nodes_of, tracing_as
 from sbmd_jax._base.pytree import Struct, is_ours
 
@@ -30,6 +30,7 @@ class Stamp:
     Attributes:
         key: What the trace was. None if it is unknown, and then no other object has this stamp.
         program: That trace, whose inputs are the object's arrays; or None.
+        digest: Of that trace, when it was made.
         retrace: Gives the key that the code has now.
     """
 
@@ -37,6 +38,7 @@ class Stamp:
         self.number = next(_numbers)
         self.key: Hashable = None
         self.program: Any = None
+        self.digest = ""
         self.retrace: Callable[[], Hashable] = lambda: None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -72,7 +74,8 @@ class Stamped(Struct):
 
             with settings(), tracing_as(None):
                 stamp.program = jax.make_jaxpr(flat)(*shapes)
-                return treedef, digest_of_program(stamp.program)
+                stamp.digest = digest_of_program(stamp.program)
+                return treedef, stamp.digest
 
         def retrace() -> Hashable:
             with contextlib.suppress(Exception):
@@ -84,7 +87,8 @@ class Stamped(Struct):
         with contextlib.suppress(Exception):
             treedef, shapes = signature_of(self._replace(stamp=None), *data)
             key = trace(stamp)
-            stamp = _STAMPS.setdefault(key, stamp)
+            if not stamp.digest.endswith(CALLS_PYTHON):
+                stamp = _STAMPS.setdefault(key, stamp)
             stamp.key, stamp.retrace = key, retrace
         return self._replace(stamp=stamp)
 

@@ -131,7 +131,8 @@ def _first(
 
     def source(const: Any) -> Callable[[Arrays, Arrays], Any]:
         if not isinstance(const, Tracer):
-            return lambda own, data: const
+            kept = const.copy() if isinstance(const, np.ndarray) else const  # It may change.
+            return lambda own, data: kept
         if (number := next((n for n, leaf in enumerate(data) if leaf is const), None)) is not None:
             return lambda own, data: data[number]
         (array,), restore = _plain(const)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.checks import member
+from sbmd_jax._base.digests import digest_of_program
 from sbmd_jax._base.pytree import static
 from sbmd_jax._base.stamps import Stamped
 from sbmd_jax._base.threefry import with_pure_draws
@@ -90,6 +91,11 @@ class Job(Stamped):
         code = self._code
         known = code.stamp and code.stamp.program
         return known or _one_step.trace(code).jaxpr, jax.tree.leaves(code)
+
+    def digest(self) -> str:
+        """Of that program."""
+        stamp = self._code.stamp
+        return (stamp and stamp.digest) or digest_of_program(self.program()[0])
 
     @property
     def _code(self) -> Any:

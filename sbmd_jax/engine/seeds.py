@@ -95,6 +95,8 @@ class SeedRunner:
             return "the devices are no CPUs"
         if is_debugging():
             return "JAX is set to debug"
+        if max(self._horizons) >= 2**31:
+            return "the lanes count their steps in 32 bits"
         size = None if insist else (self._num_seeds, self._horizons)
         try:
             self.tiles = Tiles(*self._inputs[0], self._trace_steps, size)

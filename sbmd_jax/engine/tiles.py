@@ -5,6 +5,8 @@ reads them, so an objective or a trace may use anything.
 """
 
 import functools
+import threading
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, aligned_zeros, num_bytes, put, take
+from sbmd_jax._base.xla import equations
 from sbmd_jax.engine.flat import SEED, First, first_of_settings, share_draws, shared_data
 from sbmd_jax.engine.job import Outcome
 from sbmd_jax.engine.settings import Settings
@@ -24,8 +27,8 @@ from sbmd_jax.engine.simd.machine import Machine
 
 #: The states of one call, which should stay in the cache.
 _CALL_BYTES = 2**20
-#: The steps of all tiles in one call of the kernel, which Ctrl-C waits for.
-_CALL_STEPS = 2**18
+#: The steps of all tiles in a first call of the kernel. Later ones take so long, for Ctrl-C.
+_FIRST_STEPS, _CALL_SECONDS = 256, 0.05
 #: Upkeep is a call of XLA, and with fewer steps between two of them the lanes would not gain.
 _SHORTEST_PERIOD = 256
 _FEWEST_SEEDS = 16
@@ -36,6 +39,7 @@ _MOST_BYTES = 2**18
 _FEW_BYTES, _WORK_PER_BYTE, _LEAST_WORK = 1024, 25, 400
 #: The check against XLA looks at steps up to this one.
 _CHECKED_STEPS = 128
+_COMPILING = threading.RLock()
 
 
 class Tiles:
@@ -73,7 +77,8 @@ class Tiles:
             raise UnsupportedError(f"a state of {state_bytes:,} bytes is too large to gain")
         self._settings, self._key, self._trace_steps = settings, key, trace_steps
         self._data, known = shared_data(settings.job, settings.stacked, key), first.program.compiled
-        compiled = _once(known, machine, lambda: _Compiled(machine, first, settings, key))
+        kind, self._call_steps = (machine, settings.width), _FIRST_STEPS
+        compiled = _once(known, kind, lambda: _Compiled(machine, first, settings, key))
         if size is not None:
             visits = 2 * len(size[1]) + (0 if trace_steps is None else len(trace_steps))
             work = max(compiled.kernel.work, _LEAST_WORK) * sum(size[1]) / visits
@@ -84,12 +89,13 @@ class Tiles:
             period = min(compiled.start(settings, key, np.arange(1), 1)[1])
             if period < _SHORTEST_PERIOD:
                 raise UnsupportedError(f"work on all blocks falls due every {period} steps")
-        _once(known, (machine, "checked"), self._check)
+        _once(known, (*kind, "checked"), self._check)
 
     def _check(self) -> None:
         compiled, data = self._compiled, self._data
         buffers, periods = compiled.start(self._settings, self._key, np.arange(1), _CHECKED_STEPS)
         buffers = compiled.upkeep(buffers, data, 1) if periods else buffers
+        compiled.read(buffers, data, 0)  # If vmap cannot take it, XLA should run the study.
         if not compiled.kernel.agrees(buffers, data, _CHECKED_STEPS):
             raise ArithmeticError("a step differed from XLA's by more than rounding")
 
@@ -110,8 +116,11 @@ class Tiles:
                     buffers = compiled.upkeep(buffers, self._data, count)
                     take_steps = compiled.stepper(buffers, self._data, count)
                 ahead = [period - done % period for period in periods]
-                steps = min(stop - done, max(_CALL_STEPS // count, 1), *ahead)
+                steps = min(stop - done, max(self._call_steps // count, 1), *ahead)
+                began = time.perf_counter()
                 take_steps(done, steps)
+                pace = count * steps / (time.perf_counter() - began)
+                self._call_steps = int(pace * _CALL_SECONDS)
                 done += steps
             held = number % at_once + 1
             for copy, buffer in zip(copies, buffers, strict=False):
@@ -133,6 +142,10 @@ class _Compiled:
     """A program's kernel, and XLA's programs around it, on buffers of tiles x settings x tile."""
 
     def __init__(self, machine: Machine, first: First, settings: Settings, key: jax.Array) -> None:
+        starting = first_of_settings.trace(settings, key, SEED, 1, first.program.traced).jaxpr
+        others = (first.program.closures[name].jaxpr for name in ("upkeep", "read"))
+        if not all(map(_suits_vmap, (starting.jaxpr, *others))):
+            raise UnsupportedError("a start or a reading has a callback, or a loop in a branch")
         shared = share_draws(settings, key, first.program.traced)
         self._program, self._width = first.program, settings.width
         self._groups = 1 if shared else settings.width
@@ -200,6 +213,19 @@ class _Compiled:
         return jax.tree.map(lambda x: x.reshape(self.capacity, self._width, *x.shape[1:]), rows)
 
 
+def _suits_vmap(jaxpr: Any) -> bool:
+    """Under `vmap` every run takes every branch, in which a loop might then never end."""
+    for equation in equations(jaxpr):
+        inside = (
+            e for branch in equation.params.get("branches", ()) for e in equations(branch.jaxpr)
+        )
+        if "callback" in equation.primitive.name or any(
+            e.primitive.name == "while" for e in inside
+        ):
+            return False
+    return True
+
+
 def _each(function: Callable[[PyTree], PyTree], count: Any, rows: PyTree) -> PyTree:
     """`lax.map` over the first `count` rows. The other results are zero."""
     length = len(jax.tree.leaves(rows)[0])
@@ -218,9 +244,10 @@ def _each(function: Callable[[PyTree], PyTree], count: Any, rows: PyTree) -> PyT
 
 def _once(known: dict[Any, Any], name: Any, attempt: Callable[[], Any]) -> Any:
     """What `attempt` gave the first time. If that failed, the lanes decline from then on."""
-    if name not in known:
+    with _COMPILING:
         try:
-            known[name] = attempt()
+            if name not in known:
+                known[name] = attempt()
         except UnsupportedError as declined:
             known[name] = str(declined)
         except RecursionError:

@@ -24,7 +24,7 @@ _WORDS = {
 def settings_of(subject: Subject, key: jax.Array) -> dict[str, Any]:
     """The settings as JSON values, equal in every process that builds the same study."""
     job = (subject.example if subject.in_python else subject.job)._replace(metrics=None)
-    program = digest_of_program(job.program()[0])
+    program = job.digest()
     return {
         "method": subject.name,
         "dtype": jax.dtypes.canonicalize_dtype(float).name,

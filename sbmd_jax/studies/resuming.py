@@ -1,6 +1,7 @@
 """Telling whether a saved study is the one at hand.
 
-Its digests tell, unless an upgrade has changed them. Then a few saved seeds are run again.
+Its digests tell, unless an upgrade has changed them or the program calls back into Python. Then a
+few saved seeds are run again.
 """
 
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from sbmd_jax._base.digests import CALLS_PYTHON
 from sbmd_jax.engine.seeds import Runner
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.studies.fingerprint import difference
@@ -53,9 +55,10 @@ def mismatch(
     other = difference(saved.settings, record.settings)
     digests = {name: record.settings[name] for name in ("data", "program")}
     only_digests = difference(saved.settings | digests, record.settings) is None
-    if other and only_digests and saved.versions != record.versions:
+    upgraded = other and only_digests and saved.versions != record.versions
+    if upgraded or (not other and digests["program"].endswith(CALLS_PYTHON)):
         same = any(_same_errors(saved, subject, r) for r in _runners(saved, subject, key))
-        return None if same else other
+        return None if same else other or "another callback"
     return other
 
 

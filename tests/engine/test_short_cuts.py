@@ -208,6 +208,19 @@ def test_so_it_does_with_constructs_that_the_digest_does_not_know(
         jax.config.update(option, False)
 
 
+def test_a_saved_study_tells_one_callback_from_another(tmp_path):
+    def study(center):
+        def block_grad(x, i, noise):
+            return jax.pure_callback(lambda y: y - np.float32(center), noise, x[i] + noise)
+
+        method = sbmd.nonsmooth(bowl(block_grad=block_grad), stepsize=0.1)
+        return sbmd.study(method, KEY, 2, 20, out=tmp_path).errors
+
+    assert (study(0.1) == study(0.1)).all()
+    with pytest.raises(ValueError, match="another callback"):
+        study(0.9)
+
+
 def test_a_parameter_that_cannot_be_described_is_not_skipped():
     class Secret:
         def __init__(self, factor):

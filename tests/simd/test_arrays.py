@@ -93,6 +93,8 @@ def reductions(x, i):
         [f(spoiled, axis=1) for f in (jnp.max, jnp.min, jnp.argmax, jnp.argmin)],
         [x.ravel().argmax(), x.astype("int32").min(), (x > 8).any(1), (x > -9).all()],
         x @ x[i],
+        (x > 0) @ (x[i] > 0),
+        (x * 3).argmin(0)[i],
         x[:, 0] @ x,
         (x.T @ x)[i],
         jnp.einsum("bij,bjk->bki", small.reshape(2, 3, 2), small.reshape(2, 2, 3)),

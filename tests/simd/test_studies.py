@@ -315,3 +315,53 @@ def test_after_an_upgrade_saved_seeds_are_checked_by_the_engine_that_made_them(t
     record.versions["jax"], record.settings["program"] = "0.0", "that of another release"
     archive.write(tmp_path / "study.npz", record)
     assert_array_equal(sbmd.study(method, KEY, 17, 50_000, out=tmp_path).errors[:16], saved.errors)
+
+
+def test_a_second_sweep_may_have_more_or_fewer_settings():
+    def sweep(sizes):
+        return sbmd.sweep(lambda s: sbmd.nonsmooth(bowl(), stepsize=s), {"s": sizes}, KEY, 16, 50)
+
+    three, two = sweep([0.1, 0.2, 0.3]), sweep([0.1, 0.2])
+    assert (two.engine == "simd").all()
+    assert_allclose(two.errors, three.errors[:2], rtol=1e-4)
+
+
+def test_a_kernel_keeps_its_own_copy_of_data_in_a_closure():
+    data = [np.ones((50, 2), np.float32)]
+
+    def block_grad(x, i, row):
+        return x[i] - jnp.asarray(data[0])[row]
+
+    def mean():
+        return sbmd.study(plain(bowl(block_grad=block_grad, sample=rows)), KEY, 16, 200).mean
+
+    before = mean()
+    data[0] *= -1
+    data[0] = np.ones((50, 2), np.float32)
+    assert mean() == before
+
+
+def doubled_up_to_one(x):
+    def double(v):
+        return jax.lax.while_loop(lambda v: v < 1, lambda v: 2 * v, v)
+
+    return jax.lax.cond(x[0, 0] > 0, double, jnp.abs, x[0, 0])
+
+
+def summed_in_python(x):
+    return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x)
+
+
+@pytest.mark.parametrize("objective", [doubled_up_to_one, summed_in_python])
+def test_an_objective_that_does_not_suit_vmap_is_left_to_xla(objective):
+    assert_as_the_scan(plain(bowl(objective=objective)), rtol=1e-3, declined="a reading has")
+
+
+def test_ctrl_c_while_compiling_costs_nothing_later(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(kernel.Machine, "compile", interrupted)
+        sbmd.study(plain(bowl(5, 3)), KEY, 16, 10)
+    assert sbmd.study(plain(bowl(5, 3)), KEY, 16, 10).engine == "simd"

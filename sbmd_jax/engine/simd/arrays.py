@@ -141,7 +141,7 @@ def both(mask: Value | None, flag: Value) -> Value:
 
 
 def constant(code: Code, values: np.ndarray) -> Array:
-    flat = np.ascontiguousarray(values).reshape(-1)
+    flat = np.array(values, order="C").reshape(-1)  # A copy, since the user may change theirs.
     memory = Shared.of(code, flat)
     alike = 0 < flat.size <= 2**16 and flat.tobytes() == flat[:1].tobytes() * flat.size
 

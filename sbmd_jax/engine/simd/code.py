@@ -148,7 +148,7 @@ def binary(name: str, a: Value, b: Value) -> Value:
     kind = "fiu".index(a.dtype.kind.replace("b", "u"))
     if kind and b.number is not None and b.number == _NEUTRAL.get(name):
         return a
-    instruction = _INSTRUCTIONS[name][kind]
+    instruction = "or" if (name, a.dtype) == ("add", BOOL) else _INSTRUCTIONS[name][kind]
     return a.code.emit(
         f"{instruction} {a}, {b.name}", BOOL if "cmp" in instruction else a.dtype, a, b
     )

@@ -27,7 +27,7 @@ _CHUNK, _SHARED_CHUNK = 52, 260
 _AT_ONCE = 4
 #: With more instructions a step, XLA's vectors along the entries do as well as these along seeds.
 _MOST_WORK = 12_000
-_MOST_STACK_BYTES = 2**21
+_MOST_STACK_BYTES = 2**20
 #: The bits of the MXCSR register that treat subnormal numbers as zero, as XLA does.
 _FLUSH_TO_ZERO = 0x8040
 _SIGNATURE = "void @steps(ptr %pointers, i32 %groups, i32 %first, i32 %count)"
@@ -85,9 +85,10 @@ class Kernel:
     @functools.cached_property
     def _function(self) -> Callable[..., None]:
         text, integers = self._code.module(_SIGNATURE), [ctypes.c_uint32] * 3
+        function = self._machine.compile(text, "steps", ctypes.c_void_p, *integers)
         self._constants = self._code.arrays
-        del self._code
-        return self._machine.compile(text, "steps", ctypes.c_void_p, *integers)
+        del self._code  # It is large.
+        return function
 
     def on(self, buffers: Arrays, data: Arrays, groups: int) -> Callable[[int, int], None]:
         """`(first, count) ->` take steps in so many groups of the buffers' settings x tiles."""

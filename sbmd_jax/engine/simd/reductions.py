@@ -23,8 +23,6 @@ from sbmd_jax.engine.simd.primitives import (
     Combine,
     Coordinates,
     Type,
-    entrywise,
-    iota,
     merged,
     other_axes,
 )
@@ -74,22 +72,27 @@ def _reduce(combine: Combine, start: Callable[[np.dtype], Any]) -> Callable[...,
     return reduce
 
 
-_reduce_max = _reduce(maximum, lambda dtype: _limits(dtype)[0])
-_reduce_min = _reduce(minimum, lambda dtype: _limits(dtype)[1])
-
-
-def _first_of(reduce: Callable[..., Array]) -> Callable[..., Array]:
+def _first_of(beats: Combine) -> Callable[..., Array]:
     def first(out: Type, x: Array, *, axes: Sequence[int], index_dtype: np.dtype) -> Array:
         """The first place that holds the extreme, or NaN."""
-        x.reused, whole = True, out._replace(shape=x.shape)
-        best = reduce(out._replace(dtype=x.dtype), x, axes=axes)
-        best = best.broadcast(x.shape, other_axes(len(x.shape), axes))
-        places = iota(whole, dtype=out.dtype, shape=x.shape, dimension=axes[0])
+        code, kept = out.code, other_axes(len(x.shape), axes)
 
-        def candidate(value: Value, best: Value, place: Value) -> Value:
-            return select(value.equals(best) | value.differs(value), place, x.shape[axes[0]])
+        def entry(at: Coordinates) -> Value:
+            best, where = (Columns.on_stack(code, 1, dtype) for dtype in (x.dtype, out.dtype))
+            best.store(Index(), x.at(merged((kept, at), (axes, [Index()]))))
+            where.store(Index(), code.constant(0, out.dtype))
 
-        return _reduce_min(out, entrywise(whole, candidate, [x, best, places]), axes=axes)
+            def visit(places: list[Index]) -> None:
+                for place in places:
+                    old, new = in_memory(best, ()).item(), x.at(merged((kept, at), (axes, [place])))
+                    wins = old.equals(old) & (beats(new, old) | new.differs(new))
+                    best.store(Index(), new, wins)
+                    where.store(Index(), place.value(code).astype(out.dtype), wins)
+
+            walk(code, (x.shape[axes[0]],), visit)
+            return in_memory(where, ()).item()
+
+        return out.of(entry)
 
     return first
 
@@ -120,8 +123,8 @@ def _dot(out: Type, x: Array, y: Array, *, dimension_numbers: Any, **_: Any) -> 
 
 def _lines(x: Array, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """All values of a small array, and a view of them with a row for each line along an axis."""
-    if x.size > SMALL:
-        raise UnsupportedError(f"a step sorts or accumulates more than {SMALL} entries")
+    if not 0 < x.size <= SMALL:
+        raise UnsupportedError(f"a step sorts or accumulates {x.size} entries")
     values = np.array([x[Index(n)] for n in range(x.size)], object).reshape(x.shape)
     return values, np.moveaxis(values, axis, 0)
 
@@ -159,10 +162,10 @@ REDUCTIONS: dict[str, Callable[..., Array | list[Array]]] = {
     "reduce_prod": _reduce(operator.mul, lambda _: 1),
     "reduce_or": _reduce(operator.or_, lambda _: 0),
     "reduce_and": _reduce(operator.and_, lambda _: -1),
-    "reduce_max": _reduce_max,
-    "reduce_min": _reduce_min,
-    "argmax": _first_of(_reduce_max),
-    "argmin": _first_of(_reduce_min),
+    "reduce_max": _reduce(maximum, lambda dtype: _limits(dtype)[0]),
+    "reduce_min": _reduce(minimum, lambda dtype: _limits(dtype)[1]),
+    "argmax": _first_of(operator.gt),
+    "argmin": _first_of(operator.lt),
     "dot_general": _dot,
     "cumsum": _cumulative(operator.add),
     "cumprod": _cumulative(operator.mul),
