@@ -133,7 +133,7 @@ def test_sigterm_on_one_host_saves_and_stops_both(reports):
     assert first["restored"] and second["restored"]
     with pytest.warns(UserWarning, match="unfinished"):
         saved = sbmd.load_study(out).errors
-    np.testing.assert_array_equal(saved[:2], sbmd.study(method(), 0, 2, 20_000).errors)
+    np.testing.assert_array_equal(saved[:2], sbmd.study(method(), 0, 16, 20_000).errors[:2])
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ PATHS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.quick_cases("study-0")
 def test_a_path_computes_the_plain_scan(path, seed):

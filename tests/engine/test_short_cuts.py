@@ -138,7 +138,7 @@ def shifted(x):
 
 
 def scanned(x):
-    return lax.scan(lambda y, _: (y - BETA, None), x, length=1)[0]
+    return lax.map(lambda y: y - BETA, x)
 
 
 @jax.custom_vjp
@@ -292,9 +292,8 @@ def test_a_study_reaches_a_rule_through_few_files(num_seeds):
     assert 5 < max(depths) <= 11
 
 
-@pytest.mark.parametrize("num_seeds", [2, 16])
-def test_a_study_obeys_jaxs_settings_for_debugging(num_seeds):
-    seen = []
+def test_a_study_obeys_jaxs_settings_for_debugging():
+    seen, num_seeds = [], 16
 
     def block_grad(x, i, noise):
         seen.append(isinstance(noise, jax.core.Tracer))

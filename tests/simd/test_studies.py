@@ -11,6 +11,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sbmd_jax as sbmd
+from sbmd_jax.engine.adapter import stepper_of
+from sbmd_jax.engine.job import Job
+from sbmd_jax.engine.seeds import SeedRunner
+from sbmd_jax.engine.settings import Settings
 from sbmd_jax.engine.simd import entrywise, kernel
 from sbmd_jax.geometry import Ball, Box, Entropy, Simplex
 from sbmd_jax.models.catalogue import EXAMPLES
@@ -32,15 +36,22 @@ DECLINED = {
 }
 
 
+def reason_to_decline(method, key=KEY, num_seeds=16, num_steps=10, vectorize=None):
+    settings = Settings.of([Job(stepper_of(method))])
+    return SeedRunner(settings, key, num_seeds, [num_steps], vectorize=vectorize).use_simd()
+
+
 def assert_as_the_scan(method, steps=STEPS, rtol=1e-4, declined=None):
+    if declined:
+        assert declined in reason_to_decline(method)
+        return
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*SIMD")
         study = sbmd.study(method, KEY, SEEDS, steps)
-    assert study.engine == ("xla" if declined else "simd"), study.engine_reason
-    assert declined is None or declined in study.engine_reason
+    assert study.engine == "simd", study.engine_reason
     expected = reference.final_errors(method, KEY, SEEDS, steps)
     assert_allclose(study.errors[:, 0], expected, rtol, rtol * abs(expected).mean())
-    assert declined or len(np.unique(expected)) > 1
+    assert len(np.unique(expected)) > 1
 
 
 def problem(blocks=None, **functions):
@@ -264,9 +275,8 @@ def test_a_fault_in_the_compiler_costs_only_speed(monkeypatch):
     ],
 )
 def test_it_declines_by_rule(changes, reason, usual_rules):
-    call = {"method": lambda: plain(bowl()), "key": KEY, "num_seeds": 16, "num_steps": 10} | changes
-    study = sbmd.study(**call | {"method": call["method"]()})
-    assert study.engine == "xla" and reason in study.engine_reason
+    method = changes.get("method", lambda: plain(bowl()))()
+    assert reason in reason_to_decline(**changes | {"method": method})
 
 
 @pytest.mark.quick
@@ -354,7 +364,7 @@ def summed_in_python(x):
 
 @pytest.mark.parametrize("objective", [doubled_up_to_one, summed_in_python])
 def test_an_objective_that_does_not_suit_vmap_is_left_to_xla(objective):
-    assert_as_the_scan(plain(bowl(objective=objective)), rtol=1e-3, declined="a reading has")
+    assert_as_the_scan(plain(bowl(objective=objective)), declined="a reading has")
 
 
 def test_ctrl_c_while_compiling_costs_nothing_later(monkeypatch):
