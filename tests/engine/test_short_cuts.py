@@ -182,14 +182,18 @@ def assert_sees_the_global(make, monkeypatch, out):
     with compilations() as seen:
         sbmd.study(make(), KEY, 2, 40)
     assert not seen and not np.allclose(*found, rtol=1e-2)
+    return found[1]
+
+
+def assert_is_the_scan(errors, make):
     jax.clear_caches()
-    assert_allclose(found[1], reference.final_errors(make(), KEY, 2, 40), rtol=1e-3)
+    assert_allclose(errors, reference.final_errors(make(), KEY, 2, 40), rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", READERS)
 @pytest.mark.quick_cases("jit")
 def test_a_method_that_is_built_again_sees_a_changed_global(name, monkeypatch, tmp_path):
-    assert_sees_the_global(READERS[name], monkeypatch, tmp_path)
+    assert_is_the_scan(assert_sees_the_global(READERS[name], monkeypatch, tmp_path), READERS[name])
 
 
 @pytest.mark.parametrize(
@@ -203,9 +207,10 @@ def test_so_it_does_with_constructs_that_the_digest_does_not_know(
         pytest.skip(f"this JAX has no {option}")
     jax.config.update(option, True)
     try:
-        assert_sees_the_global(READERS[name], monkeypatch, tmp_path)
+        errors = assert_sees_the_global(READERS[name], monkeypatch, tmp_path)
     finally:
         jax.config.update(option, False)
+    assert_is_the_scan(errors, READERS[name])
 
 
 def test_a_saved_study_tells_one_callback_from_another(tmp_path):

@@ -32,7 +32,7 @@ DECLINED = {
     "PSD": "eigh",
     "Spectrahedron": "eigh",
     "BoxSection-large": "sorts",
-    **dict.fromkeys(["Transport", "Transport-entropic", "Polyhedron"], "side effect"),
+    **dict.fromkeys(["Transport", "Transport-entropic", "Polyhedron"], "callback"),
 }
 
 
