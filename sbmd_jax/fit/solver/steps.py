@@ -4,7 +4,6 @@ Every shape here is set by the matrix alone. The working set, the groups, the pe
 number of steps are values, so one program serves a whole solve, and later ones of that size.
 """
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
@@ -13,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import DTypeLike
 from scipy import sparse
 
-from sbmd_jax._base.arrays import put, take
+from sbmd_jax._base.arrays import aligned_zeros, put, take
 from sbmd_jax._base.matrices import Matrix
 from sbmd_jax._base.numerics import nonzero, soft_threshold
 from sbmd_jax._base.xla import Hinted, as_fused_loop
@@ -53,7 +51,7 @@ class _Inputs(NamedTuple):
     sizes: Any  # and its number of rows, or None if all have one
     strides: Any  # by which each pass walks through the order
     curvature: Any
-    settings: Any  # a `_Settings`
+    settings: Any  # a `_Scalars`
 
 
 class _Column(NamedTuple):
@@ -67,7 +65,7 @@ class _Column(NamedTuple):
     upper: Any
 
 
-class _Settings(NamedTuple):
+class _Scalars(NamedTuple):
     count: Any = 0  # of blocks
     limit: Any = 0  # of steps
     goal: Any = 0  # a move at which to stop,
@@ -103,14 +101,6 @@ def _room(count: int, least: int) -> int:
     return max(least, -(-count // grain) * grain)
 
 
-def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros at an address from which JAX reads on the CPU without making a copy."""
-    count = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(count + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
-    return memory[skip : skip + count].view(dtype).reshape(shape)
-
-
 class BlockSteps:
     """Holds a matrix for JAX, and takes block steps on quadratics made of its columns."""
 
@@ -119,31 +109,31 @@ class BlockSteps:
         width, height = matrix.shape
         if sparse.issparse(matrix):
             room = _room(matrix.nnz + _UNROLL, 4096)
-            values = _aligned((room, 1), float)
+            values = aligned_zeros((room, 1), float)
             values[: matrix.nnz, 0] = matrix.data
-            rows = _aligned((room,), np.uint32)
+            rows = aligned_zeros((room,), np.uint32)
             rows[: matrix.nnz] = matrix.indices
             self._starts = matrix.indptr
         else:
             tile = _TILE if height > 8 else 4
             tiles = -(-height // tile)
-            values = _aligned((_room(width * tiles, 1024), tile), float)
+            values = aligned_zeros((_room(width * tiles, 1024), tile), float)
             values[: width * tiles].reshape(width, tiles * tile)[:, :height] = matrix
             rows = None
             self._starts = np.arange(width + 1) * tiles
         room = _room(width, 256)
         self._random = random
-        self._weights = _aligned((room,), float)
-        self._cache = _aligned((_room(height, 512),), float)
+        self._weights = aligned_zeros((room,), float)
+        self._cache = aligned_zeros((_room(height, 512),), float)
         self._inputs = _Inputs(
             values=values,
             rows=rows,
-            table=_aligned((room, len(_Column._fields)), float),
-            order=_aligned((room,), np.int32),
-            sizes=_aligned((room,), np.int32) if grouped else None,
-            strides=_aligned((_ORDERS,), np.int64),
-            curvature=_aligned(self._cache.shape, float),
-            settings=_aligned((len(_Settings._fields),), float),
+            table=aligned_zeros((room, len(_Column._fields)), float),
+            order=aligned_zeros((room,), np.int32),
+            sizes=aligned_zeros((room,), np.int32) if grouped else None,
+            strides=aligned_zeros((_ORDERS,), np.int64),
+            curvature=aligned_zeros(self._cache.shape, float),
+            settings=aligned_zeros((len(_Scalars._fields),), float),
         )
 
     def prepare(self) -> None:
@@ -185,7 +175,7 @@ class BlockSteps:
         self._inputs.strides[:] = np.resize(strides, _ORDERS)
         if self._inputs.sizes is not None:
             self._inputs.sizes[: len(order)] = grouping.sizes[order]
-        self._inputs.settings[:] = _Settings(
+        self._inputs.settings[:] = _Scalars(
             count=len(order),
             limit=limit,
             goal=goal,
@@ -238,7 +228,7 @@ def _gradient(
         return total + values * _run(state.cache, row, len(values))
 
     product = _pieces(inputs, column, add, jnp.zeros(inputs.values.shape[1]), skip).sum()
-    rank_one = _Settings(*inputs.settings).coupling * state.shared * column.direction
+    rank_one = _Scalars(*inputs.settings).coupling * state.shared * column.direction
     return column.gradient + product + rank_one + column.l2 * weight
 
 
@@ -268,7 +258,7 @@ def _column_step(
     rests = may_rest & ((weight == 0) | (weight == column.upper))
     point = weight - column.stepsize * _gradient(inputs, state, column, weight, rests)
     point = soft_threshold(point, column.stepsize * column.l1)
-    point = jnp.clip(point, _Settings(*inputs.settings).lower, column.upper)
+    point = jnp.clip(point, _Scalars(*inputs.settings).lower, column.upper)
     value = jnp.where(rests, weight, point)
     state = state._replace(weights=weights, last=j, value=value)
     return _account(inputs, state, column, value - weight)
@@ -334,7 +324,7 @@ def _new_norm(notes: jax.Array, first: jax.Array, last: jax.Array, l1: jax.Array
 
 
 def _passes(state: _PassState, inputs: _Inputs) -> _PassState:
-    settings = _Settings(*inputs.settings)
+    settings = _Scalars(*inputs.settings)
     count = settings.count.astype(int)
     limit = settings.limit.astype(int)
     step = _column_step if inputs.sizes is None else _group_step
@@ -369,7 +359,7 @@ def _program(weights: jax.Array, cache: jax.Array, inputs: _Inputs, *, fuse: boo
         value=weights[0],
         notes=None if inputs.sizes is None else jnp.zeros((len(weights), 3)),
         cache=cache,
-        shared=_Settings(*inputs.settings).shared,
+        shared=_Scalars(*inputs.settings).shared,
         steps=jnp.zeros((), int),
         first_move=jnp.zeros(()),
         move=jnp.full((), np.inf, float),
