@@ -57,7 +57,7 @@ class Fit:
         self._scales: list[np.ndarray] = []
         self._transitions: list[np.ndarray] = []
         self._previous: np.ndarray | None = None
-        self._stops = _RandomStop()
+        self._stops = _StopWatcher()
 
     def add(self, features: np.ndarray) -> None:
         """The next checkpoint's runs x features x coordinates. Runs that are not finite sit out."""
@@ -101,7 +101,7 @@ class Fit:
         return forecasts[::-1]
 
 
-class _RandomStop:
+class _StopWatcher:
     """Watches for a method whose output is the iterate until a random step, and then stays.
 
     That is what `nonconvex` returns, and a linear fit would blur the runs that have stopped.

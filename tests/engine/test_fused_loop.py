@@ -4,6 +4,7 @@ JAX 0.10 takes ten times as long without it, and the library falls back silently
 have sizes that no other test uses, so that their programs are not in memory yet.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,7 +32,8 @@ CALLS = {
     "trace": lambda: sbmd.run(m := method(103), 0, 50, trace=m.error, trace_every=10),
     "large study": lambda: sbmd.study(method(5003), 0, 2, 50),
     "rare_event": lambda: sbmd.rare_event(method(7), 0, 20, threshold=0.1),
-    "solve": lambda: sbmd.solve("lasso", X, X[:, 0], l1=0.01),
+    # It pads its sizes, so another test may have compiled the same program.
+    "solve": lambda: (jax.clear_caches(), sbmd.solve("lasso", X, X[:, 0], l1=0.01)),
 }
 
 

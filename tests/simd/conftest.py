@@ -19,6 +19,7 @@ def without_regard_to_gain(request, monkeypatch):
     """Compile all that can be compiled, except for a test that asks for `usual_rules`."""
     if "usual_rules" not in request.fixturenames:
         monkeypatch.setattr("sbmd_jax.engine.simd.kernel._MOST_WORK", 10**9)
+        monkeypatch.setattr("sbmd_jax.engine.simd.kernel._MOST_STACK_BYTES", 2**21)
         monkeypatch.setattr("sbmd_jax.engine.tiles._FEW_BYTES", 10**9)
 
 

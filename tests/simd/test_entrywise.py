@@ -153,4 +153,8 @@ def test_normal_numbers_are_those_of_xla_up_to_rounding(dtype, ahead):
     near_one = 1 - np.geomspace(np.finfo(dtype).epsneg, 1, 3000)
     x = np.concatenate([edges(dtype), near_one, -near_one, np.linspace(-1, 1, 2001)]).astype(dtype)
     ours, theirs = both(lax.erf_inv, x, ahead=ahead)
-    assert_alike(ours, theirs, ulps=8 if dtype == "float32" else 64, atol=np.finfo(dtype).tiny)
+    margins = {"ulps": 8 if dtype == "float32" else 64, "atol": np.finfo(dtype).tiny}
+    assert_alike(ours, [truth(special.erfinv, x)], **margins)
+    # Some releases of XLA round x^2 before they take it from 1, and so lose digits near 1.
+    sound = ~(abs(x) > 0.9) | (abs(x) >= 1)
+    assert_alike([ours[0][sound]], [theirs[0][sound]], **margins)
