@@ -189,13 +189,15 @@ def in_groups(
 
     Without a known trip count, a GPU waits for the host to test the loop after every step.
     """
+    # On a CPU, JAX 0.10 copies whole arrays between unrolled steps, barrier or not.
+    unroll = 1 if jax.default_backend() == "cpu" else _UNROLL
 
     def group(number: jax.Array, carry: PyTree) -> PyTree:
         def one(t: jax.Array, carry: PyTree) -> PyTree:
             # Without the barrier a read may move past the next step's write, and need a copy.
             return lax.optimization_barrier(step(lower + number * _GROUP + t, carry))
 
-        return lax.fori_loop(0, _GROUP, one, carry, unroll=_UNROLL)
+        return lax.fori_loop(0, _GROUP, one, carry, unroll=unroll)
 
     groups = (upper - lower) // _GROUP
     carry = lax.fori_loop(0, groups, group, carry)

@@ -45,7 +45,8 @@ def assert_steps_go_in_groups(program, most_launches):
     ],
     ids=["study", "traces", "svm", "sweep"],
 )
-def test_the_steps_of_a_study_do_not_wait_for_the_host(make, stops, most_launches):
+def test_the_steps_of_a_study_do_not_wait_for_the_host(make, stops, most_launches, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     program = a100.compiled(programs.side_by_side, lanes_of(*make()), KEY, SEEDS, 1000, stops)
     assert_steps_go_in_groups(program, most_launches)
 
