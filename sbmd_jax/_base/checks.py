@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbmd_jax._base.arrays import eagerly, is_traced
+from sbmd_jax._base.arrays import eagerly, is_key, is_traced
 from sbmd_jax._base.jax_compat import enable_x64
 
 
@@ -96,7 +96,7 @@ def as_key(key: Any) -> jax.Array:
         with eagerly(), enable_x64():  # JAX would otherwise drop the upper 32 bits.
             return jax.random.key(np.uint64(key % 2**64).astype(np.int64))
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if is_key(key):
         if shape == ():
             return key
     elif dtype == np.uint32 and shape == (2,):

@@ -62,10 +62,13 @@ def _stacked(column: Sequence[Any]) -> jax.Array:
 
 def differing(jobs: Sequence[Job]) -> tuple[bool, ...]:
     """For each leaf of jobs of one structure, whether it is not the same in all."""
-    return tuple(
-        any(
-            leaf is not first and digest_of_arrays(leaf) != digest_of_arrays(first)
-            for leaf in others
-        )
-        for first, *others in zip(*map(jax.tree.leaves, jobs), strict=True)
-    )
+    return tuple(map(_differs, zip(*map(jax.tree.leaves, jobs), strict=True)))
+
+
+def _differs(column: Sequence[Any]) -> bool:
+    first = column[0]
+    others = [leaf for leaf in column if leaf is not first]
+    if not others:  # Data that the settings share is never hashed.
+        return False
+    digest = digest_of_arrays(first)
+    return any(digest_of_arrays(leaf) != digest for leaf in others)

@@ -1,7 +1,7 @@
 """Seeds in the SIMD lanes of a CPU. A *tile* is one seed for each lane.
 
 Only the draws and the steps are compiled by `simd/`. XLA starts the states, does their upkeep and
-reads them, so an objective or a trace may use anything.
+reads them, so an objective or a trace may use operations that the lanes lack.
 """
 
 import functools

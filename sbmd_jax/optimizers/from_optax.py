@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from sbmd_jax._base.arrays import PyTree, all_finite
+from sbmd_jax._base.arrays import PyTree, all_finite, is_key
 from sbmd_jax._base.checks import as_key
 from sbmd_jax._base.pytree import static
 from sbmd_jax.geometry.base import Geometry
@@ -258,7 +258,7 @@ def _rekeyed(opt_state: optax.OptState, key: jax.Array) -> optax.OptState:
     """`opt_state` with each of its random keys replaced by one drawn from `key`."""
     leaves, treedef = jax.tree.flatten(opt_state)
     for number, leaf in enumerate(leaves):
-        if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+        if is_key(leaf):
             shape = jax.random.key_data(leaf).shape
             bits = jax.random.bits(jax.random.fold_in(key, number), shape, jnp.uint32)
             leaves[number] = jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))

@@ -10,24 +10,11 @@ from numpy.testing import assert_allclose
 import sbmd_jax as sbmd
 from sbmd_jax.geometry import Ball, Box, Entropy, Simplex
 from tests import reference
+from tests.kernel.rules import Momentum
 from tests.problems import bowl
 
 pytestmark = pytest.mark.usefixtures("optimized", "x64")
 KEY = jax.random.key(11)
-
-
-class Momentum(sbmd.Rule):
-    gamma: float
-
-    def init_block(self, x):
-        return 0 * x
-
-    def schedule(self, shared, k):
-        return sbmd.Step(stepsize=self.gamma, weight=1.0), shared
-
-    def update(self, step, shared, block, mean):
-        mean = 0.5 * mean + 0.5 * block.grad()
-        return block.prox(mean, step.stepsize), mean
 
 
 def tree_problem(x, layout):

@@ -31,3 +31,17 @@ class Nesterov(Plain):
         grad = block.grad(v=self.beta)
         point = block.prox(grad - self.beta * own.v / step.stepsize, step.stepsize)
         return point, Velocity(point.value - block.value)
+
+
+class Momentum(sbmd.Rule):
+    gamma: float
+
+    def init_block(self, x):
+        return 0 * x
+
+    def schedule(self, shared, k):
+        return sbmd.Step(stepsize=self.gamma, weight=1.0), shared
+
+    def update(self, step, shared, block, mean):
+        mean = 0.5 * mean + 0.5 * block.grad()
+        return block.prox(mean, step.stepsize), mean

@@ -21,6 +21,7 @@ from sbmd_jax.models.catalogue import EXAMPLES
 from sbmd_jax.studies import archive
 from tests import reference
 from tests.geometry.cases import CASES
+from tests.kernel.rules import Momentum
 from tests.problems import bowl, compilations
 
 KEY, SEEDS, STEPS = jax.random.key(3), 19, 61
@@ -75,20 +76,6 @@ def test_every_geometry(name, x64):
     case = CASES[name]
     method = sbmd.nonsmooth(bowl(6, case.shape, case.geometry), stepsize=0.1)
     assert_as_the_scan(method, rtol=1e-6, declined=DECLINED.get(name))
-
-
-class Momentum(sbmd.Rule):
-    gamma: float
-
-    def init_block(self, x):
-        return 0 * x
-
-    def schedule(self, shared, k):
-        return sbmd.Step(stepsize=self.gamma, weight=1.0), shared
-
-    def update(self, step, shared, block, mean):
-        mean = 0.5 * mean + 0.5 * block.grad()
-        return block.prox(mean, step.stepsize), mean
 
 
 class Foreign:
