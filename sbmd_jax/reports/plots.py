@@ -1,15 +1,29 @@
-"""Rate, tail and convergence plots."""
+"""Rate, tail and convergence plots, and the convention that every plot follows.
+
+A plot of one panel takes axes or a path, and the keywords `label` and `color`:
+
+    def plot(self, ax: Where = None, *, label: str = "tail", color: Any = None) -> "Axes":
+        with plots.axes(ax) as ax:
+            (look,) = style.looks(ax, 1, color)
+            ax.plot(x, y, label=names.in_figure(label), **look)
+            style.legend(ax)
+        return ax
+
+A plot of several panels returns `figure(panels, path, title)`. A notebook shows either once.
+"""
 
 import contextlib
+import functools
 import os
+import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, TYPE_CHECKING, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from sbmd_jax._base.checks import require
-from sbmd_jax.reports import estimates, style
+from sbmd_jax.reports import estimates, names, style
 from sbmd_jax.reports.estimates import Estimate
 
 if TYPE_CHECKING:
@@ -18,12 +32,15 @@ if TYPE_CHECKING:
 
 #: Where a figure goes. The suffix of a path picks the format, such as PNG, PDF or SVG.
 Target = str | os.PathLike[str] | IO[bytes] | None
+#: Where one panel goes: on the caller's axes, or on new ones that are saved there.
+Where: TypeAlias = "Axes | Target"
 
 _CONFIDENCE = 0.95
 #: A tail is drawn through about twice this many of its errors, whatever the number of seeds.
 _POINTS = 200
 #: A sweep's picture ends at this multiple of its curves' typical lowest point.
 _FAR_ABOVE = 1e3
+_PERCENTILE: dict[str, Any] = {"marker": "^", "markerfacecolor": "none", "linewidth": 0.7}
 #: The finished axes that are in our style, so that what is drawn on them later is too.
 _OURS: "weakref.WeakSet[Axes]" = weakref.WeakSet()
 
@@ -52,13 +69,19 @@ class Series(NamedTuple):
 
 @contextlib.contextmanager
 def axes(ax: Any, path: Target = None) -> Iterator["Axes"]:
-    """The caller's axes in the style that they have, or new ones in ours; saved to any `path`."""
-    if ax is not None and not hasattr(ax, "loglog"):
-        raise TypeError(f"ax must be one matplotlib Axes, got {ax!r}. To save, use plot(path).")
+    """The caller's axes in the style that they have, or new ones in ours; saved to any `path`.
+
+    The path may come in the place of the axes, and the axes in the place of the path.
+    """
+    if _is_target(ax) or hasattr(path, "loglog"):
+        ax, path = path, ax
+    if not (ax is None or hasattr(ax, "loglog")) or not (path is None or _is_target(path)):
+        given = " and ".join(repr(value) for value in (ax, path) if value is not None)
+        raise TypeError(f"A plot takes one matplotlib Axes, a path, or one of each; got {given}.")
     ours = ax is None or ax in _OURS
     with style.paper() if ours else contextlib.nullcontext():
         if ax is None:
-            _, ax = style.panels(pyplot=path is None)
+            _, ax = style.panels(pyplot=path is None or _in_notebook())
         yield ax
         if ours:
             style.legend_above(ax)
@@ -70,18 +93,50 @@ def axes(ax: Any, path: Target = None) -> Iterator["Axes"]:
 def figure(
     panels: Sequence[Callable[["Axes"], object]], path: Target, title: str | None
 ) -> "Figure":
-    """Panels side by side. A figure that goes to a file stays unknown to pyplot."""
+    """Panels side by side. Outside a notebook, pyplot never knows of a figure for a file."""
+    if not (path is None or _is_target(path)):
+        raise TypeError(
+            f"This plot has several panels, so it takes a path, and not {path!r}. To draw on your "
+            "own axes, use a plot of one panel."
+        )
     with style.paper():
-        made, row = style.panels(len(panels), pyplot=path is None)
+        made, row = style.panels(len(panels), pyplot=path is None or _in_notebook())
         for draw, ax in zip(panels, np.ravel(row), strict=True):
             draw(ax)
             style.legend_above(ax)
             _OURS.add(ax)
         if title is not None:
-            made.suptitle(title)
+            made.suptitle(names.in_figure(title))
         if path is not None:
             made.savefig(path)
+    return shown_once(made)
+
+
+def shown_once(made: Any) -> "Figure":
+    """The figure, for a plot to return.
+
+    A notebook shows a cell's value, and then every figure that pyplot holds. So this one leaves
+    pyplot when it is shown.
+    """
+    if _in_notebook():
+        vars(made)["_repr_mimebundle_"] = functools.partial(_leave_pyplot, made.figure)
     return made
+
+
+def _leave_pyplot(made: "Figure", **_: object) -> None:
+    from matplotlib import pyplot
+
+    pyplot.close(made)
+
+
+def _in_notebook() -> bool:
+    import matplotlib
+
+    return "ipykernel" in sys.modules and "inline" in matplotlib.get_backend()
+
+
+def _is_target(value: object) -> bool:
+    return isinstance(value, str | os.PathLike) or hasattr(value, "write")
 
 
 def space_labels(ax: "Axes") -> None:
@@ -112,41 +167,45 @@ class Scale(NamedTuple):
         return np.where(np.isfinite(values) & ((values > 0) | (not self.log)), values, np.nan)
 
 
-def rate(ax: "Axes", series: Series, xlabel: str, measure: str) -> None:
-    """One study: its bound, its 99th percentile, and its mean with the fitted line."""
+def rate(ax: "Axes", series: Series, xlabel: str, measure: str, color: Any = None) -> None:
+    """One study in one colour: its mean with the fitted line, its 99th percentile and its bound."""
     order, errors = np.argsort(series.x), series.errors
     x, means = series.x[order], _means(series)
-    scale = Scale.of(measure, [means])
-    if series.bound is not None:
-        label = "bound on the mean" + " (estimated)" * series.estimated
-        _bound(ax, series, scale, style.BOUND["color"], label)
-    high = scale.shown(estimates.quantile(errors, 0.99, _CONFIDENCE).value[order])
-    ax.plot(x, high, color=style.COLORS[1], marker="^", linewidth=1, label="99th percentile")
-    if np.isfinite(means).any():
-        _mean(ax, series, scale, 0, "mean")
+    scale, (look,) = Scale.of(measure, [means]), style.looks(ax, 1, color)
+    name, color = names.in_figure(series.label and f"{series.label}: "), look["color"]
     if failed := np.isinf(errors).sum():  # The mean is then infinite, and the median stands in.
         median = scale.shown(estimates.quantile(errors, 0.5, _CONFIDENCE).value[order])
-        ax.plot(x, median, color=style.COLORS[2], marker="s", label="median")
+        ax.plot(x, median, label=f"{name}median", **look | {"marker": "x"})
+    if np.isfinite(means).any():
+        _mean(ax, series, scale, look, f"{name}mean")
     if (slope := series.slope) is not None:
         line = np.exp(np.log(means).mean() + slope.value * (np.log(x) - np.log(x).mean()))
         label = f"fit: slope ${slope.value:.3f}$"
         if np.isfinite(slope.high):
             label += rf" $\pm$ {slope.high - slope.value:.3f}"
-        ax.plot(x, line, color=style.COLORS[0], linestyle=":", linewidth=1.1, label=label)
+        ax.plot(x, line, color=color, linestyle=":", linewidth=1.1, label=label)
+    high = scale.shown(estimates.quantile(errors, 0.99, _CONFIDENCE).value[order])
+    ax.plot(x, high, color=color, label="99th percentile", **_PERCENTILE)
+    if series.bound is not None:
+        _bound(ax, series, scale, color, "bound on the mean" + " (estimated)" * series.estimated)
     notes = [f"{failed:,} of {errors.size:,} runs failed"] if failed else []
     if measure == "error" and (hidden := (means <= 0).sum()):
         notes.append(f"the mean is not positive at {hidden} of {len(means)} horizons")
     _finish(ax, Scale(xlabel, True), scale, "\n".join(notes))
 
 
-def means(ax: "Axes", every: Sequence[Series], x: Scale, measure: str, note: str = "") -> None:
+def means(
+    ax: "Axes", every: Sequence[Series], x: Scale, measure: str, note: str = "", color: Any = None
+) -> None:
     """Several series: the mean of each with its band, and its bound in the same colour."""
     scale = Scale.of(f"mean {measure}", [_means(series) for series in every])
-    for number, series in enumerate(every):
+    for series, look in zip(every, style.looks(ax, len(every), color), strict=True):
         slope = "" if series.slope is None else f", slope ${series.slope.value:.2f}$"
-        _mean(ax, series, scale, number, series.label + slope + _failed(series.errors))
+        _mean(
+            ax, series, scale, look, names.in_figure(series.label) + slope + _failed(series.errors)
+        )
         if series.bound is not None:
-            _bound(ax, series, scale, style.look(number)["color"], None)
+            _bound(ax, series, scale, look["color"], None)
     _bound_entry(ax, "bound", [series for series in every if series.bound is not None])
     _finish(ax, x, scale, note)
 
@@ -160,15 +219,23 @@ def cut_off_divergence(ax: "Axes", every: Sequence[Series]) -> None:
             ax.set_ylim(min(lowest) / 2, top)
 
 
-def tails(ax: "Axes", curves: Sequence[tuple[Series, int]], measure: str, where: str = "") -> None:
+def tails(
+    ax: "Axes",
+    curves: Sequence[tuple[Series, int]],
+    measure: str,
+    where: str = "",
+    color: Any = None,
+) -> None:
     """For each series and column: the empirical tail, its band, and the tail bound."""
     columns = [series.errors[:, column] for series, column in curves]
     scale, bounded = Scale.of(f"{measure} $t${where}", columns), []
-    for number, ((series, column), errors) in enumerate(zip(curves, columns, strict=True)):
-        look, thresholds = style.look(number, len(curves)), _thresholds(scale.shown(errors))
+    looks = style.looks(ax, len(curves), color, dense=True)
+    for (series, column), errors, look in zip(curves, columns, looks, strict=True):
+        thresholds = _thresholds(scale.shown(errors))
         tail = estimates.tail(errors[:, None], thresholds, _CONFIDENCE)
         value, low, high = (entry[:, 0] for entry in tail)
-        label = series.label + (_failed(errors) or " (no positive error)" * (not len(thresholds)))
+        label = names.in_figure(series.label)
+        label += _failed(errors) or " (no positive error)" * (not len(thresholds))
         look |= {"marker": "o", "markevery": None} if len(thresholds) == 1 else {}
         ax.plot(thresholds, value, drawstyle="steps-pre", label=label, **look)
         ax.fill_between(thresholds, low, high, step="pre", color=look["color"], **style.BAND)
@@ -176,7 +243,7 @@ def tails(ax: "Axes", curves: Sequence[tuple[Series, int]], measure: str, where:
             chances, levels = np.array([(p, t[column]) for p, t in series.tail_bound.items()]).T
             # Markov's bound at the chances far below the picture would stretch the axis.
             near = chances >= 0.05 / len(errors)
-            line = style.BOUND | {"color": look["color"]}
+            line = style.bound(ax, look["color"])
             ax.plot(scale.shown(levels[near]), chances[near], **line)
             bounded.append(series)
     _bound_entry(ax, "tail bound", bounded)
@@ -191,6 +258,7 @@ def curves(
     xlabel: str,
     metric: str,
     note: str = "",
+    color: Any = None,
 ) -> None:
     """The median of each series along its runs, in a band between two quantiles of the seeds."""
     if band is not None:
@@ -200,11 +268,12 @@ def curves(
     # A run that has failed ranks last from then on.
     ranked = [np.where(np.isnan(series.errors), np.inf, series.errors) for series in every]
     rows = [np.quantile(values, levels, axis=0, method="inverted_cdf") for values in ranked]
-    scale = Scale.of(metric, rows)
+    scale = Scale.of(names.in_figure(metric), rows)
+    looks = style.looks(ax, len(every), color, dense=True)
     for number, (series, (median, *ends)) in enumerate(zip(every, rows, strict=True)):
-        look = style.look(number, len(every))
+        look = looks[number]
         look |= {"marker": "o", "markevery": None} if len(series.x) == 1 else {}
-        label = series.label + _failed(ranked[number][:, -1])
+        label = names.in_figure(series.label) + _failed(ranked[number][:, -1])
         ax.plot(series.x, scale.shown(median), label=label, **look)
         if ends:
             low, high = map(scale.shown, ends)
@@ -229,8 +298,8 @@ def _means(series: Series) -> np.ndarray:
         return series.errors.mean(axis=0)
 
 
-def _mean(ax: "Axes", series: Series, scale: Scale, number: int, label: str) -> None:
-    order, look = np.argsort(series.x), style.look(number)
+def _mean(ax: "Axes", series: Series, scale: Scale, look: dict[str, Any], label: str) -> None:
+    order = np.argsort(series.x)
     value, low, high = (scale.shown(e[order]) for e in estimates.mean(series.errors, _CONFIDENCE))
     ax.plot(series.x[order], value, label=label, **look)
     ax.fill_between(series.x[order], low, high, color=look["color"], **style.BAND)
@@ -239,7 +308,7 @@ def _mean(ax: "Axes", series: Series, scale: Scale, number: int, label: str) -> 
 def _bound(ax: "Axes", series: Series, scale: Scale, color: str, label: str | None) -> None:
     order, bound = np.argsort(series.x), np.asarray(series.bound)
     marker = "_" if len(order) == 1 else None
-    look: dict[str, Any] = style.BOUND | {"color": color, "marker": marker}
+    look = style.bound(ax, color) | {"marker": marker}
     ax.plot(series.x[order], scale.shown(bound[order]), label=label, **look)
 
 
@@ -247,7 +316,7 @@ def _bound_entry(ax: "Axes", label: str, bounded: Sequence[Series]) -> None:
     """One line in the legend for the bounds of all these series."""
     if bounded:
         estimated = any(series.estimated for series in bounded)
-        ax.plot([], [], label=label + " (estimated)" * estimated, **style.BOUND)
+        ax.plot([], [], label=label + " (estimated)" * estimated, **style.bound(ax))
 
 
 def _finish(ax: "Axes", x: Scale, y: Scale, note: str) -> None:
@@ -257,7 +326,7 @@ def _finish(ax: "Axes", x: Scale, y: Scale, note: str) -> None:
     if x.log:
         ax.set_xscale("log")
     space_labels(ax)
-    ax.legend(title=note or None, title_fontsize="small", loc="best")
+    style.legend(ax, note, loc="best")
 
 
 def _failed(errors: np.ndarray) -> str:

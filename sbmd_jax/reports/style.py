@@ -1,6 +1,7 @@
 """The look of every figure: print-sized, and legible in grey and to the colour-blind."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,13 @@ COLORS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
     "#000000", "#882255", "#999933", "#332288", "#8C510A", "#888888",
 )  # fmt: skip
+#: The same, with a light colour in the place of each that a dark background would hide.
+_ON_DARK = (
+    "#3D9BD9", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#A6DBF7",
+    "#FFFFFF", "#EE6677", "#999933", "#A99BF0", "#D8B365", "#999999",
+)  # fmt: skip
+#: Plain dashes are for bounds, and so come last.
+DASHES = ("-", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), "--")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*", "<", "h", ">", "d")
 #: Keywords for the line of a theoretical bound, and for a confidence band.
 BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.1}
@@ -17,7 +25,6 @@ BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 PANEL = (3.6, 3.3)
 
 _SETTINGS: dict[Any, Any] = {
-    "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
     "font.size": 10,
     "axes.titlesize": 10,
@@ -35,7 +42,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.linewidth": 0.7,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "grid.color": "0.92",
+    "grid.color": "0.5",
+    "grid.alpha": 0.16,
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.4,
     "lines.markersize": 4,
@@ -45,26 +53,59 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-def look(number: int, dense_among: int | None = None) -> dict[str, Any]:
-    """The keywords of `plot` for the series of this number. No two of 36 look alike.
+def looks(
+    ax: Any, count: int = 1, color: Any = None, *, dense: bool = False
+) -> list[dict[str, Any]]:
+    """The keywords of `plot` for `count` more series, unlike each other and those on the axes.
 
-    A dense curve, one of `dense_among`, gets a few markers, and only if colours are not enough.
+    No two of 36 look alike. Series that share a `color` differ in dashes and markers. A `dense`
+    curve gets a few markers, and only if there are more than three.
     """
-    turn, place = divmod(number, len(COLORS))
-    # Dashes are for bounds.
-    keywords: dict[str, Any] = {"color": COLORS[place], "linestyle": ("-", ":", "-.")[turn % 3]}
-    if dense_among is None:
-        return keywords | {"marker": MARKERS[place]}
-    if dense_among > 3:
-        return keywords | {"marker": MARKERS[place], "markevery": (0.02 * place, 0.25)}
-    return keywords
+    from matplotlib.colors import to_hex
+
+    palette = _ON_DARK if _is_dark(ax) else COLORS
+    if color is not None:
+        chosen = [(n % len(MARKERS), color, DASHES[n % len(DASHES)]) for n in range(count)]
+    else:
+        taken = {(to_hex(line.get_color()).upper(), line.get_linestyle()) for line in ax.lines}
+        every = [(n, hue, dashes) for dashes in DASHES[:3] for n, hue in enumerate(palette)]
+        free = [look for look in every if look[1:] not in taken]
+        chosen = list(itertools.islice(itertools.cycle(free or every), count))
+    made = []
+    for place, hue, dashes in chosen:
+        look = {"color": hue, "linestyle": dashes}
+        if not dense:
+            look |= {"marker": MARKERS[place]}
+        elif count > 3:
+            look |= {"marker": MARKERS[place], "markevery": (0.02 * place, 0.25)}
+        made.append(look)
+    return made
+
+
+def bound(ax: Any, color: Any = None) -> dict[str, Any]:
+    """The keywords for the line of a bound: in this colour, or a grey that shows on the axes."""
+    grey = "0.85" if _is_dark(ax) else BOUND["color"]
+    return BOUND | {"color": grey if color is None else color}
+
+
+def _is_dark(ax: Any) -> bool:
+    *face, opacity = ax.get_facecolor()
+    if opacity < 0.5:  # The background is the page's, which the text was chosen to suit.
+        from matplotlib.colors import to_rgb
+
+        return sum(to_rgb(ax.xaxis.label.get_color())) > 1.5
+    return sum(face) < 1.5
 
 
 def paper() -> contextlib.AbstractContextManager[None]:
     """Apply the style inside a `with` block. Make, draw and save a figure within it."""
+    from matplotlib import rcParams
     from matplotlib.rcsetup import cycler
 
-    return _with_settings(_SETTINGS | {"axes.prop_cycle": cycler(color=COLORS)})
+    # The user's fonts supply the letters that ours lacks.
+    fonts = list(dict.fromkeys(["STIXGeneral", *rcParams["font.family"]]))
+    own = {"font.family": fonts, "axes.prop_cycle": cycler(color=COLORS)}
+    return _with_settings(_SETTINGS | own)
 
 
 def file_format(suffix: str) -> contextlib.AbstractContextManager[None]:
@@ -96,15 +137,30 @@ def panels(columns: int = 1, rows: int = 1, *, pyplot: bool = False) -> tuple[An
     return figure, figure.subplots(rows, columns)
 
 
-def legend_above(ax: Any) -> None:
-    """Move the legend above the axes, where it cannot hide a curve, and make room for it."""
-    title = ax.get_legend().get_title().get_text()
-    entries: list[tuple[Any, str]] = []
+def legend(ax: Any, note: str = "", **place: Any) -> None:
+    """The legend of all that is on the axes, under a note."""
+    made = ax.legend(*_entries(ax), title=note or None, title_fontsize="small", **place)
+    for text in made.get_texts():
+        if text.get_text().startswith(" _"):  # See `names.in_figure`.
+            text.set_text(text.get_text()[1:])
+
+
+def _entries(ax: Any) -> tuple[list[Any], list[str]]:
+    handles, labels = [], []
     for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
         # Dashes mean a bound in any colour, so one entry serves all that have its name.
-        if not (label.endswith("bound") and label in (known for _, known in entries)):
-            entries.append((handle, label))
-    handles, labels = zip(*entries, strict=True)
+        if not (label.endswith("bound") and label in labels):
+            handles.append(handle)
+            labels.append(label)
+    return handles, labels
+
+
+def legend_above(ax: Any) -> None:
+    """Move any legend above the axes, where it cannot hide a curve, and make room for it."""
+    _, labels = _entries(ax)
+    if ax.get_legend() is None or not labels:
+        return
+    title = ax.get_legend().get_title().get_text()
     longest = max(map(len, labels))
     half = -(-len(labels) // 2)
     abreast = max(map(len, labels[:half])) + max(map(len, labels[half:]), default=0)
@@ -112,11 +168,9 @@ def legend_above(ax: Any) -> None:
     rows = -(-len(labels) // columns) + title.count("\n")
     figure = ax.figure.figure  # the whole figure, if the axes are in a subfigure
     figure.set_figheight(max(figure.get_figheight(), PANEL[1] + 0.15 * (rows - 2)))
-    ax.legend(
-        handles,
-        labels,
-        title=title or None,
-        title_fontsize="small",
+    legend(
+        ax,
+        title,
         loc="lower center",
         bbox_to_anchor=(0.5, 1.0),
         borderaxespad=0.1,

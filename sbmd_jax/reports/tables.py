@@ -1,20 +1,18 @@
-"""Columns of numbers as text and as LaTeX."""
+"""Columns of numbers as text, as HTML and as LaTeX."""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
 
 import numpy as np
 
+from sbmd_jax.reports import names
 from sbmd_jax.reports.estimates import Estimate
 
 #: The cells under each title.
 Columns = Mapping[str, Sequence[str]]
 
-_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_ESCAPES |= {sign: rf"\{sign}" for sign in "&%$#_{}"} | {sign: f"${sign}$" for sign in "<>|"}
-#: A formula, which stays as it is, or a sign that needs an escape.
-_SPECIAL = re.compile(r"\$[^$%&#]+\$|[\\~^&%$#_{}<>|]")
 #: The start of a cell that is a number or empty. A column of those is aligned to the right.
 _NUMBER = re.compile(r"$|--|\$?-?(\d|\\infty)")
 
@@ -44,22 +42,31 @@ def text(title: str, columns: Columns, notes: Sequence[str] = ()) -> str:
     return "\n\n".join("\n".join(lines) for lines in ([title], rows, notes) if lines)
 
 
+def html(
+    header: Iterable[str], rows: Iterable[Iterable[str]], title: str = "", notes: Sequence[str] = ()
+) -> str:
+    """A table for `_repr_html_`, between its title and its notes. All of it stays plain text."""
+
+    def tagged(tag: str, texts: Iterable[str]) -> str:
+        return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts).replace("\n", "<br>")
+
+    body = "\n".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+    head = f"<thead><tr>{tagged('th', header)}</tr></thead>"
+    table = f"<table>\n{head}\n<tbody>\n{body}\n</tbody>\n</table>"
+    parts = tagged("p", [title] if title else []), table, tagged("p", notes)
+    # Without these classes a notebook would typeset what stands between two dollar signs.
+    return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+
 def latex(columns: Columns, notes: Sequence[str] = ()) -> str:
     """A `tabular` for the package booktabs. Titles are escaped, and notes become comments."""
-    rows = [list(map(escaped, columns)), *zip(*columns.values(), strict=True)]
+    rows = [list(map(names.in_latex, columns)), *zip(*columns.values(), strict=True)]
     head, *body = (" & ".join(row) + r" \\" for row in rows)
     sides = "".join("r" if all(map(_NUMBER.match, cells)) else "l" for cells in columns.values())
     comments = [f"% {line}" for note in notes for line in note.splitlines()]
     # Without padding at its edges, a study's table fits a text width of 6.5 inches.
     lines = [*comments, r"\begin{tabular}{@{}" + sides + "@{}}", r"\toprule", head, r"\midrule"]
     return "\n".join([*lines, *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
-
-
-def escaped(text: str) -> str:
-    """The text for LaTeX. What stands between two dollar signs is a formula, as in a figure."""
-    escaped_text = _SPECIAL.sub(lambda found: _ESCAPES.get(found[0], found[0]), text)
-    # At the start of a row, either sign would be read as an argument of the line break before it.
-    return "{}" + escaped_text if text.startswith(("[", "*")) else escaped_text
 
 
 def latex_numbers(values: Sequence[float] | np.ndarray) -> list[str]:

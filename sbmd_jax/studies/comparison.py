@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from sbmd_jax.engine.hosts import Hosts
-from sbmd_jax.reports import estimates, plots, tables
+from sbmd_jax.reports import estimates, names, plots, tables
 from sbmd_jax.reports.estimates import Estimate
 from sbmd_jax.reports.plots import Scale, Target
 from sbmd_jax.studies import summaries
@@ -164,7 +164,7 @@ class Comparison:
             part = {"steps": tables.counts(study.num_steps)}
             if study.num_passes is not None and (self.num_passes is not None or self._cost_ratio):
                 part["passes"] = tables.numbers(study.num_passes, "{:,g}")
-            part["method"] = [tables.escaped(name) if latex else name] * count
+            part["method"] = [names.in_latex(name) if latex else name] * count
             part[f"mean {measure}"] = mean
             part[title], part["seeds won"] = [[""] * count] * 2 if study is self._first else paired
             parts.append(part | {"failed": tables.counts(study.num_failed)})

@@ -12,6 +12,7 @@ import numpy as np
 
 from sbmd_jax.kernel.status import Status
 from sbmd_jax.reports import estimates, plots, tables
+from sbmd_jax.reports.names import in_latex
 from sbmd_jax.reports.plots import Scale, Series, Target
 from sbmd_jax.studies import summaries
 from sbmd_jax.studies.results import Study, draw_curves, trace_of
@@ -204,7 +205,7 @@ class Sweep:
 
     def to_latex(self, *, confidence: float = 0.95) -> str:
         """The table at the longest horizon, with intervals, as a `tabular` for booktabs."""
-        columns = self._first_columns(tables.escaped)
+        columns = self._first_columns(in_latex)
         mean = estimates.mean(self._last, confidence)
         median = estimates.quantile(self._last, 0.5, confidence)
         heavy = estimates.heavy_tailed(self._last)
@@ -273,7 +274,7 @@ class Sweep:
             plots.cut_off_divergence(ax, every)
             if title is not None:
                 ax.figure.suptitle(title)
-        return cast("Figure", ax.figure)
+        return plots.shown_once(ax.figure)
 
     def plot_curves(
         self,

@@ -286,7 +286,9 @@ class Study:
     def plot_rate(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the mean, the 99th percentile and the bound against the horizon. Returns `ax`."""
         with plots.axes(ax) as ax:
-            plots.rate(ax, series_of(self, self.name), "steps $N$", self.measure)
+            plots.rate(
+                ax, series_of(self, self.name if ax.lines else ""), "steps $N$", self.measure
+            )
         return ax
 
     def plot_tail(self, ax: "Axes | None" = None, *, num_steps: ArrayLike | None = None) -> "Axes":

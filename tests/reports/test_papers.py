@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import sbmd_jax as sbmd
 from sbmd_jax._base.progress import progress_bar
-from sbmd_jax.reports import estimates, plots, tables
+from sbmd_jax.reports import estimates, names, plots, tables
 from tests.problems import bowl
 from tests.studies.problems import SampleMean
 
@@ -83,18 +83,22 @@ NAMES = {
     r"$\gamma_k$ = 1_0": r"$\gamma_k$ = 1\_0",
     "[a]": "{}[a]",
     "*b": "{}*b",
+    "$5_$10": r"\$5\_\$10",
+    "$a_$": r"\$a\_\$",
+    "$a_b_c$": r"\$a\_b\_c\$",
+    "$a_b^c$ or ${$": r"$a_b^c$ or \$\{\$",
 }
 
 
 def test_names_are_escaped_apart_from_their_formulas():
-    assert {name: tables.escaped(name) for name in NAMES} == NAMES
-    assert tables.escaped("$5") == r"\$5"
+    assert {name: names.in_latex(name) for name in NAMES} == NAMES
+    assert names.in_latex("$5") == r"\$5"
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX with booktabs")
 def test_a_table_compiles(tmp_path):
     estimate = sbmd.Estimate([1e-5, 0.5, np.inf, np.nan], [-np.inf] * 4, [np.inf] * 4)
-    columns = {"name_": list(map(tables.escaped, NAMES)), "mean": tables.latex_intervals(estimate)}
+    columns = {"name_": list(map(names.in_latex, NAMES)), "mean": tables.latex_intervals(estimate)}
     table = tables.latex(columns, ["a note\nof two lines, with a_b"])
     assert "{@{}lr@{}}" in table
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"

@@ -72,5 +72,5 @@ def test_axes_keep_their_style_when_more_is_drawn_on_them(tmp_path):
     (ours,) = plots.figure([draw], tmp_path / "figure.svg", None).axes
     texts = draw(ours)
     assert [text.get_text() for text in texts] == ["a", "bound", "a"]
-    assert texts[0].get_fontfamily() == ["STIXGeneral"]
+    assert texts[0].get_fontfamily() == ["STIXGeneral", *matplotlib.rcParams["font.family"]]
     assert draw(Figure().subplots())[0].get_fontfamily() == matplotlib.rcParams["font.family"]
