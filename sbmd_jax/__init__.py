@@ -29,6 +29,7 @@ from sbmd_jax.problem.estimate import estimate_constants, with_estimated_constan
 from sbmd_jax.problem.layout import Groups, Slices, Whole
 from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.problem.samples import Chain
 from sbmd_jax.rare_events.api import rare_event
 from sbmd_jax.rare_events.result import RareEvent
 from sbmd_jax.reports.estimates import Estimate
@@ -56,6 +57,7 @@ _LAZY = {
 
 __all__ = [
     "Blocks",
+    "Chain",
     "Comparison",
     "Constants",
     "DrawnBlock",

@@ -38,6 +38,7 @@ MOVED = {
 
 #: The classes that pickles may hold under another name: each module's old names, and the new ones.
 RENAMED = {
+    "kernel.orders": {"Order": "Uniform"},
     "methods.composite": {"Constant": "CompositeStep", "General": "GivenCompositeSteps"},
     "methods.nonsmooth": {"Constant": "ConstantStep", "General": "GivenSteps"},
     "methods.strongly_convex": {"General": "GivenStronglyConvexSteps"},

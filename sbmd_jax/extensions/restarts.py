@@ -7,7 +7,7 @@ import numpy as np
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax.extensions.stages import Staged, Stages, planning_symbols, stage_ends
 from sbmd_jax.kernel.mini_batch import MiniBatch
-from sbmd_jax.kernel.orders import Order
+from sbmd_jax.kernel.orders import Uniform
 from sbmd_jax.methods.options import check_moduli
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.symbols import Symbols
@@ -65,7 +65,7 @@ def composite_restarts(
         stepsizes.append(min(1 / (2 * L), tuned))
     rule = Halving(stage_ends(lengths), np.array(stepsizes), first_error)
     return Staged(
-        problem, "composite_restarts", MiniBatch.of(batch_size), rule, Order(b), x0=symbols.x0
+        problem, "composite_restarts", MiniBatch.of(batch_size), rule, Uniform(b), x0=symbols.x0
     )
 
 

@@ -18,7 +18,7 @@ from sbmd_jax.extensions.stages import Stage, Staged, Stages, planning_symbols, 
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.kernel.mini_batch import MiniBatch
-from sbmd_jax.kernel.orders import Order
+from sbmd_jax.kernel.orders import Uniform
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.algorithm1 import noise_scale
@@ -87,7 +87,7 @@ def domain_shrinking(
     rule = Shrinking(
         stage_ends(list(map(int, lengths))), stepsizes, radii, first_error, probability
     )
-    return Shrunk(problem, "domain_shrinking", MiniBatch(), rule, Order(b), x0=symbols.x0)
+    return Shrunk(problem, "domain_shrinking", MiniBatch(), rule, Uniform(b), x0=symbols.x0)
 
 
 class Shrinking(Stages):

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.arrays import PyTree, take, working_dtype
+from sbmd_jax._base.integers import uniform_below
 from sbmd_jax.extensions.stages import Stage, Staged, Stages, planning_symbols, stage_ends
 from sbmd_jax.kernel.averaging import Sum
 from sbmd_jax.kernel.mini_batch import MiniBatch
-from sbmd_jax.kernel.orders import Order, uniform_below
+from sbmd_jax.kernel.orders import Uniform
 from sbmd_jax.kernel.rule import Step
 from sbmd_jax.kernel.state import State
 from sbmd_jax.methods.nonconvex import squared_projected_gradients
@@ -83,7 +84,9 @@ def two_phase(
     ends, stepsizes = stage_ends([length] * count), np.full(count, 1 / L)
     rule = Runs(ends, stepsizes, accuracy, probability, max(1, math.ceil(samples)))
     size = batch_size if batch_size > 1 else None
-    return TwoPhase(problem, "two_phase", MiniBatch.of(size), rule, Order(symbols.b), x0=symbols.x0)
+    return TwoPhase(
+        problem, "two_phase", MiniBatch.of(size), rule, Uniform(symbols.b), x0=symbols.x0
+    )
 
 
 class Contest(NamedTuple):

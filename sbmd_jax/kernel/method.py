@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import chex
@@ -14,29 +13,27 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, all_finite, is_traced
-from sbmd_jax._base.checks import as_count, as_key, require
-from sbmd_jax._base.pytree import static
+from sbmd_jax._base.checks import as_key, require
 from sbmd_jax._base.stamps import holds_foreign_code
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel import calls, upkeep
+from sbmd_jax.kernel.bounds import Bounds
 from sbmd_jax.kernel.calls import check_rule
 from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.kernel.orders import Order, checked_probabilities, make_order
+from sbmd_jax.kernel.orders import checked_probabilities, make_order
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.state import Record, State, first_state, for_each_run, require_one_run
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, Status
 from sbmd_jax.kernel.step import commit, propose
-from sbmd_jax.kernel.stepper import BaseMethod, failing
+from sbmd_jax.kernel.stepper import failing
 from sbmd_jax.kernel.weights import Averaging, reweighted
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
-from sbmd_jax.theory import tails
-from sbmd_jax.theory.planning import Plan, make_plan
-from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.symbols import Symbols
 
 
 def from_rule(
@@ -85,7 +82,7 @@ def from_rule(
     )
 
 
-class Method(BaseMethod):
+class Method(Bounds):
     """A rule on one problem, as made by `nonsmooth`, `composite`, `from_rule` and their kin.
 
     It is a pytree, and `init`, `sample`, `step`, `update`, `iterate`, `output`, `status` and
@@ -96,10 +93,6 @@ class Method(BaseMethod):
         name: The name of the function or the rule that made the method.
     """
 
-    rule: Rule
-    order: Order
-    #: Whether the output is the weighted average, and not that of the rule.
-    averaging: bool = static(default=True)
     #: What the rule asks of the oracle.
     needs: calls.Needs = dataclasses.field(
         default=calls.Needs(), init=False, metadata={"static": True}
@@ -171,97 +164,6 @@ class Method(BaseMethod):
     def error(self, state: State) -> jax.Array:
         """What `bound` bounds: the output's excess objective, or its squared projected gradient."""
         return _error(self, state)
-
-    def bound(self, num_steps: int, x0: PyTree = None) -> float:
-        """The theorem's bound on the mean of `error` after a run of `num_steps` from `x0`.
-
-        Raises:
-            NoBoundError: If a hypothesis of the theorem fails or a constant is missing.
-        """
-        symbols, num_steps = self.symbols(x0), as_count("num_steps", num_steps)
-        self.rule.check(num_steps)
-        return float(self.rule.bound(symbols, num_steps))
-
-    def tail_bound(
-        self, num_steps: int, probability: float, x0: PyTree = None, *, theorem: str | None = None
-    ) -> float:
-        """The error that a run of `num_steps` from `x0` exceeds with at most this probability.
-
-        It is the least of the bounds that apply, and no more than the largest possible error.
-        All but Markov's need light tails: `Constants(light_tails=True)` for `nonsmooth` and
-        `strongly_convex`, and `light_sigma` and `H` for the composite variants. To learn why a
-        theorem does not apply, ask for it by name.
-
-        Args:
-            num_steps: The horizon.
-            probability: The chance of a larger error, such as 0.01.
-            x0: The start; by default the minimiser of the mirror map.
-            theorem: One bound alone. `"closed_form"` and `"recursion"` are the sharp ones,
-                `"markov"` is `bound / probability`, and `"largest_error"` is the cap. The paper's
-                are `"thm2.6a"`, `"cor2.7a"`, `"thm2.6b"` and `"cor2.7b"`, and `"sharp"` is a
-                looser `1 / N` bound for `strongly_convex`.
-
-        Raises:
-            NoBoundError: If a hypothesis of the theorem fails or a constant is missing.
-
-        Examples:
-            >>> import sbmd_jax as sbmd
-            >>> problem = sbmd.Problem(
-            ...     sbmd.Blocks(sbmd.geometry.Box(-1.0, 1.0), num_blocks=4, block_size=1),
-            ...     loss=lambda x, batch: (x**2).sum() / 2,
-            ...     constants=sbmd.Constants(M=1.0, mu=1.0, light_tails=True),
-            ... )
-            >>> round(sbmd.strongly_convex(problem).tail_bound(10**4, 1e-9), 2)
-            0.04
-        """
-        return tail_curve(self, num_steps, [probability], x0, theorem=theorem)[0]
-
-    def plan(
-        self,
-        accuracy: float,
-        probability: float | None = None,
-        x0: PyTree = None,
-        *,
-        theorem: str | None = None,
-    ) -> Plan:
-        """The fewest steps for which `bound`, or `tail_bound` at `probability`, is `<= accuracy`.
-
-        The plan keeps the method's batch size. A `nonconvex` method without one gets the size
-        that leaves half of the accuracy to the noise. With a schedule the steps are found to 0.1%.
-
-        Raises:
-            NoBoundError: If there is no bound, or it never falls to `accuracy`.
-
-        Examples:
-            >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
-            >>> problem = sbmd.Problem(
-            ...     sbmd.Blocks(sbmd.geometry.Euclidean(), num_blocks=2, block_size=1),
-            ...     block_grad=lambda x, i, batch: jnp.cos(x[i]) + batch,
-            ...     sample=jax.random.normal,
-            ...     constants=sbmd.Constants(L=1.0, sigma=1.0, Delta=2.0),
-            ... )
-            >>> sbmd.nonconvex(problem).plan(accuracy=0.125)
-            Plan(num_steps=128, batch_size=32)
-        """
-        accuracy = tails.as_accuracy(accuracy)
-        if probability is None and theorem is not None:
-            raise ValueError("theorem names a tail bound, so it needs a probability too.")
-
-        size, varies = self.mini_batch.size, self.mini_batch.schedule is not None
-
-        def bound(num_steps: int, batch_size: int | None) -> float:
-            method = self if varies else self._replace(mini_batch=MiniBatch.of(batch_size))
-            if probability is None:
-                return method.bound(num_steps, x0)
-            return method.tail_bound(num_steps, probability, x0, theorem=theorem)
-
-        return make_plan(
-            bound,
-            accuracy,
-            size,
-            closed_form=self.rule.closed_form and not varies,
-            has_floor=self.rule.has_noise_floor and not varies,
-        )
 
     # The members of a `Stepper`, and what the extensions build on
 
@@ -367,54 +269,6 @@ class Method(BaseMethod):
 
     def is_weighted(self, state: State) -> jax.Array | bool:
         return not self.averaging or state.total.weight.high != 0
-
-    def symbols(self, x0: PyTree = None) -> Symbols:
-        """The constants for a bound, unless the method is outside every theorem."""
-        if is_traced(self, x0):
-            raise TypeError("Bounds are computed in float64 NumPy. Call this outside jit and vmap.")
-        if (reason := self.problem.blocks.outside_theory()) is not None:
-            raise NoBoundError(reason)
-        if not self.order.independent and self.problem.blocks.num_blocks > 1:
-            raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
-        if not self.averaging and not self.rule.defines("output"):
-            raise NoBoundError("The theorems do not cover the last iterate. Leave out averaging.")
-        return Symbols(
-            self.problem,
-            self.order.probabilities,
-            self.mini_batch.least,
-            None if x0 is None else self.problem.blocks.feasible(x0, "x0"),
-            NoBoundError,
-            None if self.mini_batch.schedule is None else self.mini_batch.sizes,
-        )
-
-
-def tail_curve(
-    method: "Method",
-    num_steps: int,
-    probabilities: Sequence[float],
-    x0: PyTree = None,
-    *,
-    theorem: str | None = None,
-) -> list[float]:
-    """`Method.tail_bound` at each of these probabilities, for little more than the cost of one."""
-    probabilities = [tails.as_probability(probability) for probability in probabilities]
-    if theorem is not None and theorem not in tails.THEOREMS:
-        names = ", ".join(map(repr, tails.THEOREMS))
-        raise ValueError(f"theorem must be one of {names}; got {theorem!r}.")
-    symbols, num_steps = method.symbols(x0), as_count("num_steps", num_steps)
-    method.rule.check(num_steps)
-
-    def at(probability: float) -> float:
-        def markov() -> float:
-            return float(symbols.kept(method.rule.bound, num_steps)) / probability
-
-        if theorem == "markov":
-            return markov()
-        bounds = {**method.rule.tail_bounds(symbols, num_steps, probability)}
-        bounds.setdefault("markov", markov)
-        return tails.least(bounds) if theorem is None else tails.named(bounds, theorem)
-
-    return [at(probability) for probability in probabilities]
 
 
 # Compiled, so that stepping by hand is quick, and inlined, so that a loop sees no calls.

@@ -1,6 +1,5 @@
 """Which block comes next. Every draw costs O(1) and uses integers only."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,16 +11,21 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.arrays import eagerly, is_traced, take
-from sbmd_jax._base.checks import concrete, require_positive
+from sbmd_jax._base.checks import as_count, concrete, require_option, require_positive
+from sbmd_jax._base.integers import below, distinct_below, mix, shuffled
 from sbmd_jax._base.pytree import Struct, static
 
 
-class Order(Struct):
+class Uniform(Struct):
     """Independent uniform draws."""
 
     num_blocks: int = static()
     #: Whether blocks are drawn independently, as every theorem assumes.
     independent: ClassVar[bool] = True
+
+    @property
+    def blocks_per_step(self) -> int:
+        return 1
 
     @property
     def probabilities(self) -> chex.Numeric:
@@ -39,10 +43,10 @@ class Order(Struct):
 
     def draw(self, key: jax.Array, steps: jax.Array, seed: jax.Array | None) -> jax.Array:
         """The block that follows `steps` steps."""
-        return _uniform(jax.random.bits(key, (2,), jnp.uint32), self.num_blocks)
+        return below(jax.random.bits(key, (2,), jnp.uint32), self.num_blocks)
 
 
-class Weighted(Order):
+class Weighted(Uniform):
     """Independent draws from an alias table: a uniform block, or else that block's alias."""
 
     weights: chex.Array
@@ -55,11 +59,11 @@ class Weighted(Order):
 
     def draw(self, key: jax.Array, steps: jax.Array, seed: jax.Array | None) -> jax.Array:
         bits = jax.random.bits(key, (3,), jnp.uint32)
-        block = _uniform(bits, self.num_blocks)
+        block = below(bits, self.num_blocks)
         return jnp.where(bits[2] < take(self.thresholds, block), block, take(self.aliases, block))
 
 
-class Cyclic(Order):
+class Cyclic(Uniform):
     """Blocks 0, 1, 2, ... in turn."""
 
     independent = False
@@ -68,7 +72,7 @@ class Cyclic(Order):
         return (steps % self.num_blocks).astype(jnp.int32)
 
 
-class Shuffled(Order):
+class Shuffled(Uniform):
     """Every block once a pass, in a fresh order for each pass.
 
     The order is a keyed Feistel permutation of a power of four, applied again until it lands on a
@@ -85,23 +89,92 @@ class Shuffled(Order):
         passes, position = (part.astype(jnp.uint32) for part in divmod(steps, self.num_blocks))
         half = max(2, ((self.num_blocks - 1).bit_length() + 1) // 2)
         mask = np.uint32(2**half - 1)
-        secret = _mix(_mix(passes ^ seed[0]) + seed[1])
+        secret = mix(mix(passes ^ seed[0]) + seed[1])
 
         def permute(value: jax.Array) -> jax.Array:
             left, right = value >> half, value & mask
             for round_ in range(8):
-                left, right = right, (left + _mix(_mix(secret + round_) ^ right)) & mask
+                left, right = right, (left + mix(mix(secret + round_) ^ right)) & mask
             return (left << half) | right
 
         outside = np.uint32(self.num_blocks)
         return lax.while_loop(lambda v: v >= outside, permute, permute(position)).astype(jnp.int32)
 
 
-def make_order(order: str, num_blocks: int, probabilities: Any = None) -> Order:
+class Nice(Uniform):
+    """Sets of `size` distinct blocks, all equally likely (Richtárik and Takáč, 2016)."""
+
+    size: int = static()
+
+    @property
+    def blocks_per_step(self) -> int:
+        return self.size
+
+    @property
+    def probabilities(self) -> chex.Numeric:
+        return self.size / self.num_blocks
+
+    def draw(self, key: jax.Array, steps: jax.Array, seed: jax.Array | None) -> jax.Array:
+        return distinct_below(key, self.num_blocks, self.size)
+
+
+class CyclicSets(Nice):
+    """The next `size` blocks in turn."""
+
+    independent = False
+
+    def draw(self, key: jax.Array, steps: jax.Array, seed: jax.Array | None) -> jax.Array:
+        return in_turn(steps, self.size, self.num_blocks)[1]
+
+
+class ShuffledSets(Nice):
+    """Every block once a pass. The last set of a pass is filled up with its first blocks."""
+
+    independent = False
+
+    def seed(self, key: jax.Array) -> jax.Array:
+        return jax.random.bits(key, (2,), jnp.uint32)
+
+    def draw(self, key: jax.Array, steps: jax.Array, seed: jax.Array | None) -> jax.Array:
+        assert seed is not None
+        passes, number = divmod(steps, -(-self.num_blocks // self.size))
+        positions = (number * self.size + jnp.arange(self.size)) % self.num_blocks
+        return shuffled(seed, passes, positions, self.num_blocks)
+
+
+def in_turn(steps: jax.Array, size: int, count: int) -> tuple[jax.Array, jax.Array]:
+    """The rounds and the places of the next `size` of `count` items, after so many such steps."""
+    if size * count >= 2**32 and steps.dtype.itemsize < 8:
+        raise ValueError(
+            f"Taking {size:,} of {count:,} in turn overflows the counter. Enable jax_enable_x64."
+        )
+    # `steps * size` itself may overflow.
+    whole, rest = (part.astype(f"uint{8 * part.dtype.itemsize}") for part in divmod(steps, count))
+    rounds, places = divmod(rest * size + jnp.arange(size, dtype=rest.dtype), count)
+    return whole * size + rounds, places.astype(jnp.int32)
+
+
+def as_set_size(blocks_per_step: int, num_blocks: int) -> int:
+    size = as_count("blocks_per_step", blocks_per_step)
+    if size > num_blocks:
+        raise ValueError(f"blocks_per_step is {size}, but there are only {num_blocks} blocks.")
+    return size
+
+
+def make_order(
+    order: str, num_blocks: int, probabilities: Any = None, blocks_per_step: int = 1
+) -> Uniform:
     """The order named `order`. `probabilities` are trusted, and may hold zeros."""
-    kinds = {"random": Order, "cyclic": Cyclic, "shuffled": Shuffled}
-    if order not in kinds:
-        raise ValueError(f"order must be one of {', '.join(map(repr, kinds))}; got {order!r}.")
+    kinds = {"random": Uniform, "cyclic": Cyclic, "shuffled": Shuffled}
+    require_option("order", order, kinds)
+    if (size := as_set_size(blocks_per_step, num_blocks)) > 1:
+        if np.ndim(probabilities) and (is_traced(probabilities) or np.ptp(probabilities) > 0):
+            raise ValueError(
+                "blocks_per_step draws every set with the same chance, so leave out "
+                "probabilities. For another law, write an Order."
+            )
+        sets = {"random": Nice, "cyclic": CyclicSets, "shuffled": ShuffledSets}
+        return sets[order](num_blocks, size)
     if order != "random" or probabilities is None or np.ndim(probabilities) == 0:
         return kinds[order](num_blocks)
     if is_traced(probabilities):
@@ -109,14 +182,14 @@ def make_order(order: str, num_blocks: int, probabilities: Any = None) -> Order:
         fixed = as_chances(probabilities, "blocks")
         table = jax.pure_callback(alias_table, tuple(shapes), fixed, vmap_method="sequential")
     elif np.ptp(probabilities) == 0:
-        return Order(num_blocks)
+        return Uniform(num_blocks)
     else:
         with eagerly():
             table = tuple(map(jnp.asarray, alias_table(probabilities)))
     return Weighted(num_blocks, probabilities, *table)
 
 
-def checked_probabilities(probabilities: Any, num_blocks: int, order: str) -> Any:
+def checked_probabilities(probabilities: Any, num_blocks: int, order: object) -> Any:
     """A user's probabilities as a vector, or None if there are none."""
     if probabilities is None:
         return None
@@ -185,37 +258,3 @@ def alias_table(probabilities: Any) -> tuple[np.ndarray, np.ndarray]:
     paid = deficits[np.searchsorted(deficits[:-1], surpluses)]
     mass[heavy] = 1 - np.maximum(paid - surpluses, 0)
     return np.clip(np.round(mass * 2**32), 0, 2**32 - 1).astype(np.uint32), aliases
-
-
-def uniform_below(key: jax.Array, count: jax.Array) -> jax.Array:
-    """A uniform integer from 0 to `count - 1`, for a traced `count`."""
-    if count.dtype == jnp.int64:
-        return jax.random.randint(key, (), 0, count)
-    return _uniform(jax.random.bits(key, (2,), jnp.uint32), count.astype(jnp.uint32))
-
-
-@functools.partial(jax.jit, inline=True)  # so that its many operations are traced once
-def _uniform(bits: jax.Array, count: Any) -> jax.Array:
-    """`floor(u * count)` for the 64-bit fraction `u` in the first two words of `bits`.
-
-    `jax.random.randint` uses only 32 bits once `count` exceeds 2^16, a bias of `count / 2^32`.
-    """
-    count = jnp.asarray(count, jnp.uint32)
-    low = bits[0] * count
-    carry = low + _high_word(bits[1], count) < low
-    return (_high_word(bits[0], count) + carry.astype(jnp.uint32)).astype(jnp.int32)
-
-
-def _high_word(word: jax.Array, factor: Any) -> jax.Array:
-    """The upper 32 bits of a 64-bit product."""
-    upper, lower = word >> 16, word & 0xFFFF
-    big, small = factor >> 16, factor & 0xFFFF
-    middle = upper * small + ((lower * small) >> 16)
-    return upper * big + (middle >> 16) + ((lower * big + (middle & 0xFFFF)) >> 16)
-
-
-def _mix(word: jax.Array) -> jax.Array:
-    """An integer hash: xor-shifts and multiplications, with the constants of MurmurHash3."""
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        word = (word ^ (word >> shift)) * np.uint32(factor)
-    return word ^ (word >> 16)

@@ -3,27 +3,16 @@
 XLA clamps an index that is out of range, so a row that does not exist would read as the last one.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax.kernel.orders import uniform_below
 from sbmd_jax.kernel.status import INVALID_STEP
 from sbmd_jax.kernel.stepper import BaseMethod, failing
-
-
-def row_sampler(num_rows: int) -> Callable[[jax.Array], jax.Array]:
-    """`key ->` the number of a row, drawn uniformly."""
-    return Partial(draw_row, np.int32(num_rows))
-
-
-def draw_row(num_rows: Any, key: jax.Array) -> jax.Array:
-    return uniform_below(key, jnp.asarray(num_rows))
+from sbmd_jax.problem.samples import draw_row, num_rows_of, row_sampler  # noqa: F401 (for pickles)
 
 
 def require_rows(method: BaseMethod, name: str, rows: PyTree, steps: int | None = None) -> None:
@@ -31,7 +20,7 @@ def require_rows(method: BaseMethod, name: str, rows: PyTree, steps: int | None 
 
     With `steps`, they are stacked batches, of which that many will be read.
     """
-    count = _num_rows(method)
+    count = num_rows_of(method.problem.sample)
     if count is None or rows is None or any(map(is_traced, jax.tree.leaves((count, rows)))):
         return
     rows = np.asarray(rows) if steps is None else np.asarray(rows)[:steps]
@@ -46,14 +35,8 @@ def require_rows(method: BaseMethod, name: str, rows: PyTree, steps: int | None 
 
 def screened(method: BaseMethod, state: Any, batch: PyTree) -> Any:
     """The state, which has `steps` and a `code`, failed if its next step would read a stray row."""
-    count = _num_rows(method)
+    count = num_rows_of(method.problem.sample)
     if count is None or batch is None:
         return state
     share = method.mini_batch.mean(lambda row: (row < 0) | (row >= count), batch, state.steps)
     return failing(state, jnp.any(share > 0), INVALID_STEP)
-
-
-def _num_rows(method: BaseMethod) -> Any:
-    """How many rows the problem samples from; None if its batches are something else."""
-    sample = method.problem.sample
-    return sample.args[0] if isinstance(sample, Partial) and sample.func is draw_row else None

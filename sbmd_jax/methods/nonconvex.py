@@ -11,12 +11,13 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, is_traced
+from sbmd_jax._base.integers import uniform_below
 from sbmd_jax._base.pytree import static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.kernel.orders import as_chances, checked_probabilities, make_order, uniform_below
+from sbmd_jax.kernel.orders import as_chances, checked_probabilities, make_order
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.state import State

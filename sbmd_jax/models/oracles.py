@@ -13,9 +13,9 @@ from sbmd_jax._base.arrays import PyTree, as_partial, take
 from sbmd_jax._base.checks import as_count, require_nonnegative
 from sbmd_jax._base.matrices import as_matrix, as_vector
 from sbmd_jax._base.pytree import static
-from sbmd_jax.kernel.rows import draw_row
 from sbmd_jax.models.storage import ColumnStorage, RowStorage, by_columns, in_blocks, on_device
 from sbmd_jax.problem.oracles import Block, Combination, Oracle, SparseOracle, as_scalar
+from sbmd_jax.problem.samples import draw_row
 
 
 class CachedProduct(SparseOracle):
@@ -124,12 +124,15 @@ class CachedProduct(SparseOracle):
             grad = columns.inner(i, lambda entry: entry, slope(parts.total(), self._targets))
         return grad + take(self._ridge, i) * block.value
 
+    def batch_loss(self, x: jax.Array, batch: PyTree, cache: jax.Array) -> jax.Array:
+        loss = jax.vmap(self._loss(batch)) if self._separable else self._loss(batch)
+        return loss(cache, self._targets).mean() + ridge_value(self._ridge, x)
+
     def _loss(self, batch: PyTree) -> Callable[..., jax.Array]:
         return lambda y, targets: as_scalar("psi", self._psi(y, targets, batch))
 
     def _value(self, x: jax.Array, batch: PyTree = None) -> jax.Array:
-        loss = jax.vmap(self._loss(batch)) if self._separable else self._loss(batch)
-        return loss(self.refresh(x), self._targets).mean() + ridge_value(self._ridge, x)
+        return self.batch_loss(x, batch, self.refresh(x))
 
 
 class SampledRow(Oracle):
@@ -149,10 +152,15 @@ class SampledRow(Oracle):
         return self.rows.num_rows
 
     def block_grad(self, x: jax.Array, block: Block, batch: Any, cache: None) -> jax.Array:
-        y = self.rows.dot(batch, x)
-        y = y if self.offset is None else y - take(self.offset, batch)
-        grad = self.rows.piece(batch, block.index, jax.grad(self.psi)(y))
+        grad = self.rows.piece(batch, block.index, jax.grad(self.psi)(self._argument(x, batch)))
         return grad + take(self.ridge, block.index) * block.value
+
+    def batch_loss(self, x: jax.Array, batch: Any, cache: None) -> jax.Array:
+        return self.psi(self._argument(x, batch)) + ridge_value(self.ridge, x)
+
+    def _argument(self, x: jax.Array, row: Any) -> jax.Array:
+        y = self.rows.dot(row, x)
+        return y if self.offset is None else y - take(self.offset, row)
 
     def _value(self, x: jax.Array) -> jax.Array:
         y = self.rows.times(x) - (0 if self.offset is None else self.offset)

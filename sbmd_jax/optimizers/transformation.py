@@ -14,7 +14,7 @@ from sbmd_jax._base.arrays import PyTree, is_traced
 from sbmd_jax._base.checks import as_count, as_key, require_nonnegative, require_option
 from sbmd_jax._base.sharding import sharded_like
 from sbmd_jax._base.threefry import with_unrolled_keys
-from sbmd_jax.kernel.orders import Order, checked_probabilities, make_order
+from sbmd_jax.kernel.orders import Uniform, checked_probabilities, make_order
 from sbmd_jax.kernel.rule import Step
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
 from sbmd_jax.optimizers.layout import Cut, has_entries
@@ -178,7 +178,7 @@ class OptimizerRecipe:
     def _schedule(self) -> RuleSchedule | None:
         return self.learning_rate if isinstance(self.learning_rate, RuleSchedule) else None
 
-    def _draws(self, blocks: Blocks | None) -> Order | None:
+    def _draws(self, blocks: Blocks | None) -> Uniform | None:
         if blocks is None:
             return None if self.order == "all" else make_order(self.order, 1)
         checked = checked_probabilities(self.probabilities, blocks.num_blocks, self.order)
@@ -197,7 +197,7 @@ def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
 
 @jax.jit
 def _first_state(
-    key: jax.Array, order: Order | None, schedule: RuleSchedule | None
+    key: jax.Array, order: Uniform | None, schedule: RuleSchedule | None
 ) -> BlockMirrorDescentState:
     """The first state, short of its arrays like the parameters."""
     rng_key, block_key, clock_key, order_key = jax.random.split(key, 4)
@@ -216,7 +216,7 @@ def _first_state(
 @functools.partial(jax.jit, static_argnames="weighs_result")
 def _update(
     blocks: Blocks,
-    order: Order | None,
+    order: Uniform | None,
     hold: jax.Array | None,
     adam: Adam | None,
     step: Step,
@@ -284,7 +284,7 @@ def _moves(
     return sharded_like((params, duals, moments), move, inputs)
 
 
-def _with_block(state: State, order: Order, hold: jax.Array | None, key: jax.Array) -> State:
+def _with_block(state: State, order: Uniform, hold: jax.Array | None, key: jax.Array) -> State:
     """The state with its next block drawn from `key`, unless the last one is still held."""
     if hold is None:
         return state._replace(next_block=order.draw(key, state.count, state.order_seed))

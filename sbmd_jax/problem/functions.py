@@ -16,6 +16,7 @@ _ARGUMENTS = {
     "loss": ("x", "batch"),
     "sample": ("key",),
     "objective": ("x",),
+    "error": ("x",),
 }
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,

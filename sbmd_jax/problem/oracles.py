@@ -76,6 +76,10 @@ class Oracle(Struct):
         """One block of an unbiased (sub)gradient at `x`."""
         raise NotImplementedError(f"{type(self).__name__} must define block_grad.")
 
+    def batch_loss(self, x: PyTree, batch: PyTree, cache: PyTree) -> jax.Array:
+        """The loss whose gradient this batch gives. Only line searches and Polyak steps need it."""
+        raise NotImplementedError(f"{type(self).__name__} defines no batch_loss.")
+
     def refresh(self, x: PyTree) -> PyTree:
         """The cache at `x`, from scratch. None means that there is no cache."""
         return None
@@ -185,6 +189,9 @@ class Loss(WholeFunction):
         with advice("loss", lacks_batch=batch is None):
             value = self.function(x, batch)
         return as_scalar("loss", value)
+
+    def batch_loss(self, x: PyTree, batch: PyTree, cache: PyTree) -> jax.Array:
+        return self.evaluate(x, batch)
 
     def gradient(self, x: PyTree, batch: PyTree, leaves: Sequence[int]) -> list[jax.Array]:
         every, treedef = jax.tree.flatten(x)

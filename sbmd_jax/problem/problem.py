@@ -1,5 +1,6 @@
 """A problem: blocks, an oracle, and whatever else is known about it."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -9,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbmd_jax._base.arrays import PyTree, eagerly, on_device
-from sbmd_jax._base.checks import require
+from sbmd_jax._base.arrays import PyTree, eagerly, is_traced, on_device
+from sbmd_jax._base.checks import as_count, require
 from sbmd_jax._base.jax_compat import is_transformed, with_index_checks
 from sbmd_jax._base.stamps import Stamp, Stamped, holds_foreign_code
 from sbmd_jax._base.xla import equations
@@ -28,6 +29,7 @@ from sbmd_jax.problem.oracles import (
     as_scalar,
     describe,
 )
+from sbmd_jax.problem.samples import Chain, num_rows_of, row_sampler
 
 #: The draws that a new problem tries, and the most entries that they may work on in all.
 _MOST_DRAWS, _TRIED_ENTRIES = 1024, 2**20
@@ -59,7 +61,12 @@ class Problem(Stamped):
         oracle: An `Oracle`, which may keep a cache.
         sample: `key -> batch`. Leave it out if the problem is deterministic (the batch is then
             None) or if you supply the batches yourself.
+        num_samples: In place of `sample`, the number of terms of a finite sum. A batch is then
+            the number of a row, and the methods can take the rows in epochs.
+        chain: A `Chain`, which turns the draws of `sample` into Markov noise.
         objective: `x -> f(x)`, without the penalty. Errors are measured with it.
+        error: `x ->` another measure of error than the excess objective, such as a duality gap.
+            The bounds for minimisers do not apply to it.
         optimum: The minimum of f plus the penalty. For a nonconvex problem, any lower bound.
         solution: A minimiser. It sharpens the bounds, and tunes the default step.
         constants: What the default step rules and the bounds need.
@@ -86,6 +93,9 @@ class Problem(Stamped):
     optimum: ArrayLike | None
     solution: PyTree
     constants: Constants
+    chain: Chain | None = dataclasses.field(default=None, init=False)
+    #: The argument `error`.
+    measure: Callable[[PyTree], jax.Array] | None = dataclasses.field(default=None, init=False)
 
     def __init__(
         self,
@@ -101,13 +111,18 @@ class Problem(Stamped):
         solution: PyTree = None,
         constants: Constants | None = None,
         penalty: Penalty | None = None,
+        num_samples: int | None = None,
+        chain: Chain | None = None,
+        error: Callable[[PyTree], ArrayLike] | None = None,
     ) -> None:
+        sample = _sampler(sample, num_samples, chain)
         constants = Constants() if constants is None else constants
         for name, value, kind in (
             ("blocks", blocks, Blocks),
             ("constants", constants, Constants),
             ("penalty", penalty, Penalty),
             ("oracle", oracle, Oracle),
+            ("chain", chain, Chain),
         ):
             if not isinstance(value, kind) and (value is not None or name == "blocks"):
                 raise TypeError(f"{name} must be an instance of {kind.__name__}, got {value!r}.")
@@ -127,6 +142,8 @@ class Problem(Stamped):
             optimum=optimum,
             solution=solution,
             constants=constants,
+            chain=chain,
+            measure=on_device(as_function("error", error)),
         )
         drawing = None if self.sample is None else traced_on_key(self.sample)
         if ignores_key(drawing):
@@ -144,6 +161,12 @@ class Problem(Stamped):
                 stacklevel=2,
             )
 
+    @property
+    def num_samples(self) -> int | None:
+        """The number of terms if the problem is a finite sum, and otherwise None."""
+        count = None if self.chain is not None else num_rows_of(self.sample)
+        return count if count is None or is_traced(count) else int(count)
+
     def value(self, x: PyTree) -> jax.Array:
         """The objective plus the penalty at `x`."""
         x = self.blocks.conform(x)
@@ -159,7 +182,10 @@ class Problem(Stamped):
         return value + self.blocks.penalty_at(x).astype(value.dtype)
 
     def error(self, x: PyTree) -> jax.Array:
-        """How far `value(x)` is above the optimum."""
+        """How far `value(x)` is above the optimum, unless the problem has an `error` of its own."""
+        if self.measure is not None:
+            with advice("error"):
+                return as_scalar("error", self.measure(self.blocks.conform(x)))
         if self.optimum is None and self.solution is None:
             raise NoOptimumError("Errors need the optimum. Pass optimum= or solution= to Problem.")
         value = self.value(x)
@@ -196,8 +222,8 @@ def _call_all(problem: Problem) -> list[Any]:
         problem.blocks,
     )
     x = blocks.zeros()
-    batch = None if sample is None else sample(jax.random.key(0))
-    results = [batch, None if objective is None else objective(x)]
+    batch = None if sample is None else _batch(sample, problem.chain, jax.random.key(0))
+    results = [batch, *(f(x) for f in (objective, problem.measure) if f is not None)]
     results.append(oracle_gradient(oracle, blocks, x, batch))
     if (cache := oracle.refresh(x)) is not None:
         for number, family in enumerate(blocks.families):
@@ -207,9 +233,26 @@ def _call_all(problem: Problem) -> list[Any]:
     return results
 
 
+def _sampler(sample: Any, num_samples: int | None, chain: Chain | None) -> Any:
+    if num_samples is None:
+        if sample is None and chain is not None:
+            raise ValueError("A chain is driven by the draws of sample, so pass sample= too.")
+        return sample
+    if sample is not None:
+        raise ValueError("num_samples draws a row's number in place of sample, so give only one.")
+    if (count := as_count("num_samples", num_samples)) >= 2**31:
+        raise ValueError(f"num_samples must be below 2**31, got {count:,}.")
+    return row_sampler(count)
+
+
+def _batch(sample: Any, chain: Chain | None, key: jax.Array) -> PyTree:
+    """One that the oracle might get."""
+    return sample(key) if chain is None else chain.step(chain.init(key), sample(key))
+
+
 def _stray_read(problem: Problem, drawing: Any) -> str | None:
     """What one of some draws reads out of range, given the trace of a draw."""
-    code = problem.oracle, problem.sample
+    code = problem.oracle, problem.sample, problem.chain
     if drawing is None or drawing.effects or is_transformed() or not holds_foreign_code(code):
         return None
     steps = list(equations(drawing))
@@ -227,13 +270,13 @@ def _stray_read(problem: Problem, drawing: Any) -> str | None:
 
 
 @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-def _try_draws(oracle: Oracle, sample: Any, blocks: Blocks, count: int) -> Any:
+def _try_draws(oracle: Oracle, sample: Any, chain: Chain | None, blocks: Blocks, count: int) -> Any:
     """Only the error is returned, so XLA computes nothing but the indices."""
     x = blocks.zeros()
     cache = oracle.refresh(x)
 
     def read(k: jax.Array, _: None) -> None:
-        batch = sample(jax.random.fold_in(jax.random.key(0), k))
+        batch = _batch(sample, chain, jax.random.fold_in(jax.random.key(0), k))
         if isinstance(oracle, WholeFunction):
             oracle.function(x, batch)
             return

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.checks import member
-from sbmd_jax.kernel.method import Method, tail_curve
+from sbmd_jax.kernel.bounds import tail_curve
+from sbmd_jax.kernel.method import Method
 from sbmd_jax.theory.symbols import NoBoundError
 
 #: The tail bound is kept at these probabilities, so that a saved study can draw it.

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sbmd_jax as sbmd
+from sbmd_jax._base.integers import below
 from sbmd_jax.geometry import Ball, Box
-from sbmd_jax.kernel.orders import _uniform, alias_table
+from sbmd_jax.kernel.orders import alias_table
 from tests.problems import bowl
 
 
@@ -38,7 +39,7 @@ def test_the_alias_table_holds_the_probabilities(seed):
 def test_uniform_draws_use_all_64_bits(count):
     bits = np.random.default_rng(count).integers(2**32, size=(2, 1000), dtype=np.uint32)
     exact = [((int(high) << 32) + int(low)) * count >> 64 for high, low in bits.T]
-    assert jax.jit(_uniform, static_argnums=1)(bits, count).tolist() == exact
+    assert jax.jit(below, static_argnums=1)(bits, count).tolist() == exact
 
 
 @pytest.mark.quick
