@@ -55,6 +55,16 @@ def test_a_test_file_takes_the_training_base_and_width(write, train, test, row, 
     assert unseen in data.notes[0] if unseen else not data.notes
 
 
+@pytest.mark.parametrize("row", ["1", "1 ", "1 qid:3", "1 # a, b", "1 qid:3 #c", "  # 1 2"])
+def test_libsvm_may_start_with_many_rows_without_features(write, row):
+    start = f"{row}\n" * 150
+    path = write(start + "0 qid:4 1:2 3:4\n")
+    data, (X, y) = read(path), load_svmlight_file(path)
+    np.testing.assert_array_equal(data.X.toarray(), X.toarray())
+    np.testing.assert_array_equal(data.y, y)
+    assert read(write(start + "0"), like=data).X.toarray().tolist() == [[0, 0, 0]] * len(y)
+
+
 def test_the_index_base_can_be_given(write):
     assert read(write("1 1:5"), index_base=0).X.toarray().tolist() == [[0, 5]]
     with pytest.raises(ValueError, match="line 2 has index 0"):

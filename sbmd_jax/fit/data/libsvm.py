@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections.abc import Sequence
-from itertools import islice
+from itertools import filterfalse, islice
 
 import numpy as np
 from scipy import sparse
@@ -12,15 +12,17 @@ from sbmd_jax.fit.data.cells import fold, number
 from sbmd_jax.fit.data.dataset import Name, Options, Parsed, Schema, counted, listing
 from sbmd_jax.fit.data.source import LIMITS, check_size, lines_of
 
-_START = re.compile(r"\s*([^\s,;:]+(,\d+)*\s+)?(qid:\d+\s+)?-?\d+:[^\s,;:]+(\s+\S+:|\s*(#|$))")
+_START = re.compile(r"\s*([^\s,;:]+(,\d+)*\s+)?(qid|-?\d+):[^\s,;:]+(\s+\S+:|\s*$)")
+_NO_PAIRS = re.compile(r"\s*([^\s,;:|]+\s*)?")  # at most a label, which tells nothing
 
 
 def is_libsvm(content: bytes, skip: int, like: Schema | None) -> bool:
     """Whether the text starts with pairs, and not with a table that has times of day in it."""
-    if like is not None and like.libsvm and re.match(rb"\s*\d+:", content):  # without labels
-        return True
-    sample = (line for line in lines_of(content) if line.strip() and not line.startswith("#"))
-    lines = [line for line in islice(sample, skip, skip + 100) if len(line.split(None, 1)) > 1]
+    texts = (line.partition("#")[0] for line in islice(lines_of(content), skip, None))
+    sample = list(islice(filterfalse(_NO_PAIRS.fullmatch, texts), 100))
+    if like is not None and like.libsvm and (not sample or _START.match(sample[0])):
+        return True  # A test file may lack the labels, or the features.
+    lines = [line for line in sample if len(line.split(None, 1)) > 1]
     return 2 * sum(bool(_START.match(line)) for line in lines) >= max(len(lines), 1)
 
 
