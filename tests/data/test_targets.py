@@ -159,10 +159,103 @@ def test_quotes_under_three_header_rows_give_their_closes(
     assert "AAA" in data.features[0]
 
 
-def test_a_count_of_periods_is_no_asset(write, market):
-    data = read(write(table(market, index=pd.RangeIndex(1, 201, name="t")).to_csv()), "portfolio")
+DAYS = pd.bdate_range("2023-11-01", periods=200)
+MONTHS = pd.date_range("2001-01-01", periods=200, freq="BME")
+UNIX = DAYS.as_unit("s").asi8
+TICKS = np.random.default_rng(1).exponential(size=200).cumsum()
+CLOCKS = {
+    "Unix seconds": UNIX,
+    "Unix milliseconds": UNIX * 10**3,
+    "Unix nanoseconds of months": MONTHS.as_unit("ns").asi8,
+    "Unix seconds of trades": 1.7e9 + TICKS,
+    "Excel days": UNIX // 86400 + 25569,
+    "Excel months": MONTHS.as_unit("s").asi8 // 86400 + 25569,
+    "Excel hours": 45292 + np.arange(200) / 24,
+    "Julian days": DAYS.to_julian_date(),
+    "yyyymmdd": MONTHS.strftime("%Y%m%d"),
+    "yyyymm": MONTHS.strftime("%Y%m"),
+    "ddmmyyyy": DAYS.strftime("%d%m%Y"),
+    "years": np.arange(1825, 2025),
+    "twelfths of years": np.round(2001 + np.arange(200) / 12, 3),
+    "rows": np.arange(1, 201),
+    "seconds since the start": TICKS - TICKS[0],
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_a_clock_of_any_name_orders_the_prices_and_is_no_asset(write, market, clock):
+    frame = table(50 * market.cumprod(axis=0))
+    frame.insert(len(clock) % 4, "zeit", np.asarray(CLOCKS[clock]))
+    train = read(write(frame.to_csv(index=False)), "portfolio")
+    assert "Left out column 'zeit'" in train.notes[0]
+    newest_first = frame[::-1].reset_index(drop=True)
+    for data in (
+        train,
+        read(write(newest_first.to_csv(index=False, header=False)), "portfolio"),
+        read(write(newest_first.to_csv(sep=";", decimal=",")), like=train),
+    ):
+        np.testing.assert_allclose(data.X, market[1:], rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows"),
+    [
+        ({"time": UNIX}, np.random.default_rng(2).permutation(200)),
+        ({"zeit": UNIX}, np.random.default_rng(2).permutation(200)),
+        ({"zeit": UNIX}, [2, 1, 0]),
+        ({"zeit": np.where(DAYS.day == 5, np.nan, UNIX)}, np.arange(200)[::-1]),
+        ({"Date": DAYS.where(DAYS.day != 5)}, np.arange(200)[::-1]),
+        ({"Date": np.nan * UNIX}, np.arange(200)),
+        ({"t": np.arange(200) + 0.5}, [2, 1, 0]),
+        ({"": np.arange(200)}, np.arange(200)[::-1]),
+        ({"Day": DAYS.day, "Month": DAYS.month, "Year": DAYS.year}, np.arange(200)[::-1]),
+        ({"Day": DAYS.day, "Month": DAYS.month, "Year": DAYS.year}, np.arange(30)[::-1]),
+        ({"Day": DAYS.day}, np.arange(15, 30)),
+    ],
+)
+def test_clocks_in_parts_in_few_rows_and_out_of_order(write, market, columns, rows):
+    frame = pd.DataFrame(columns).join(table(50 * market.cumprod(axis=0))).iloc[rows]
+    data = read(write(frame.to_csv(index=False)), "portfolio")
+    np.testing.assert_allclose(data.X, market[np.sort(rows)[1:]], rtol=1e-13)
+
+
+def test_a_clock_is_found_among_relatives_and_in_numpy_files(write, tmp_path, market):
+    data = read(write(table(market, index=pd.Index(UNIX, name="k")).to_csv()), "portfolio")
     np.testing.assert_array_equal(data.X, market)
-    assert "'t'" in data.notes[0]
+    prices = np.column_stack([UNIX, 50 * market.cumprod(axis=0)])[::-1]
+    for array in prices, prices.astype(">f8"), np.rec.fromarrays(prices.T, names="k,a,b,c"):
+        np.save(tmp_path / "prices.npy", array)
+        np.testing.assert_allclose(read(tmp_path / "prices.npy", "portfolio").X, market[1:])
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        *(("z", start * 1.0001 ** np.arange(200)) for start in (1, 2000, 45000, 1.7e9)),
+        ("z", np.round(1e6 * 1.00003 ** np.arange(200))),
+        ("z", np.round(100 + 0.01 * (UNIX - UNIX[0]) / 86400, 2)),
+        ("z", 100 * 0.9999 ** np.arange(200)),
+        ("3 month", 100 + 0.01 * TICKS),
+        *((ticker, 17 + 0.01 * TICKS) for ticker in ("T", "MS", "JD", "YEAR", "second")),
+        ("Cash", 10000 + np.arange(200)),
+    ],
+)
+def test_a_steady_asset_is_no_clock(write, market, name, values):
+    frame = pd.DataFrame({name: values}).join(table(50 * market.cumprod(axis=0)))
+    data = read(write(frame.to_csv(index=False)), "portfolio")
+    np.testing.assert_allclose(data.X, np.column_stack([values[1:] / values[:-1], market[1:]]))
+    assert f"{name!r} moves one way only" in data.notes[-1]
+
+
+def test_a_few_whole_prices_that_rise_are_no_clock(write):
+    data = read(write("a,b\n100,2000\n101,2030\n102,2060\n"), "portfolio")
+    assert data.X.tolist() == [[101 / 100, 2030 / 2000], [102 / 101, 2060 / 2030]]
+
+
+def test_features_makes_an_asset_of_what_looks_like_a_clock(write):
+    path = write("a,b\n2002,50\n2001,55\n2000,44\n")
+    assert read(path, "portfolio").X.tolist() == [[55 / 44], [50 / 55]]
+    assert read(path, "portfolio", features="a,b").X[:, 1].tolist() == [55 / 50, 44 / 55]
 
 
 def test_relatives_are_left_alone(write, market):

@@ -14,7 +14,9 @@ from scipy import sparse
 from sbmd_jax._base.matrices import Matrix, dense
 from sbmd_jax.fit.data.columns import ColumnFinder, choose, follow
 from sbmd_jax.fit.data.dataset import Name, Options, Parsed, Schema, listing
+from sbmd_jax.fit.data.grid import array_grid
 from sbmd_jax.fit.data.source import DAMAGE, check_size
+from sbmd_jax.fit.data.table import parse_grid
 
 _TARGET_NAMES = ("y", "target", "labels", "label")
 
@@ -23,7 +25,7 @@ def is_numpy(content: bytes) -> bool:
     return content.startswith((npy.MAGIC_PREFIX, b"PK\x03\x04"))
 
 
-def parse_numpy(content: bytes, options: Options, like: Schema | None) -> Parsed:
+def parse_numpy(content: bytes, options: Options, like: Schema | None, notes: list[str]) -> Parsed:
     """Read one matrix that holds the target as a column, or a matrix and a target."""
     try:
         matrix, y, target = _unpack(content, options)
@@ -41,6 +43,10 @@ def parse_numpy(content: bytes, options: Options, like: Schema | None) -> Parsed
         raise ValueError("it has no rows of data.")
 
     columns = ColumnFinder(names)
+    if options.task == "portfolio" and not sparse.issparse(matrix):  # A column may count time.
+        arrays = [matrix[name] for name in names] if columns.named else list(matrix.T)
+        grid = array_grid(list(map(str, names)) if columns.named else None, arrays)
+        return parse_grid(grid, options._replace(skip_footer=0), like, notes)
     if like is None:
         has_target = y is None and options.task != "portfolio"
         chosen, place = choose(columns, options, has_target=has_target)

@@ -109,6 +109,21 @@ def text_grid(
     )
 
 
+def array_grid(names: list[str] | None, data: Iterable[np.ndarray | pd.Series]) -> Grid:
+    """A table whose columns come with their types."""
+    columns = [pd.Series(column) for column in data]
+
+    def texts(places: list[int]) -> list[np.ndarray]:
+        # Before pandas 3, astype would make a word of a null, such as "None".
+        return [np.where(columns[j].isna(), "", columns[j].astype(str)) for j in places]
+
+    arrays = [
+        column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else texts([j])[0]
+        for j, column in enumerate(columns)
+    ]
+    return Grid(names, arrays, np.arange(len(columns[0])) + 1, texts, unit="row")
+
+
 def _likely_decimal(layout: TextLayout) -> str:
     """A guess that saves a second reading. The columns in use have the last word."""
     cells = (cell for row in layout.sample[:10] for cell in row.cells[:100])

@@ -1,6 +1,7 @@
 """Market data as price relatives: each close divided by the one before."""
 
 import warnings
+from itertools import compress
 from typing import NoReturn
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from sbmd_jax._base.matrices import price_columns
-from sbmd_jax.fit.data.dataset import Options, Parsed, Returns
+from sbmd_jax.fit.data.cells import is_missing
+from sbmd_jax.fit.data.dataset import Options, Parsed, Returns, listing
 from sbmd_jax.fit.data.source import check_size
 
 #: A typical return beyond this is more likely a percentage than a fraction.
@@ -98,16 +100,26 @@ def _divided(parsed: Parsed, notes: list[str]) -> Parsed:
     )
     order = slice(None) if parsed.dates is None else _order_in_time(parsed, notes)
     X = parsed.X[order]
+    rises = (X[1:] > X[:-1]).all(axis=0)
+    falls = (X[1:] < X[:-1]).all(axis=0)
+    if len(X) >= 10 and (steady := list(compress(parsed.schema.inputs, rises | falls))):
+        notes.append(
+            f"Column {listing(steady)} moves one way only, and is read as an asset. If it counts "
+            "time, give it the name 'date'."
+        )
     return parsed._replace(X=X[1:] / X[:-1], lines=parsed.lines[order][1:], dates=None)
 
 
 def _order_in_time(parsed: Parsed, notes: list[str]) -> slice | np.ndarray:
-    cells = pd.Series(parsed.dates).str.strip()
+    cells = pd.Series(parsed.dates, dtype="string").str.strip()
+    cells = cells.mask(cells.map(is_missing)).ffill().bfill().fillna("")  # A gap keeps the order.
+    if cells.str.fullmatch(r"\d{3,4}(19|20)\d\d").all():  # 31012024 does not sort as a number.
+        cells = cells.str[:-6] + "/" + cells.str[-6:-4] + "/" + cells.str[-4:]
     readings = _readings(cells)
     rising = any(reading.is_monotonic_increasing for reading in readings)
     falling = any(reading.is_monotonic_decreasing for reading in readings)
     if falling and not rising:
-        notes.append("The dates run backwards, so the rows are reversed.")
+        notes.append("The dates or row numbers run backwards, so the rows are reversed.")
         return slice(None, None, -1)
     if rising and not falling:
         return slice(None)

@@ -218,7 +218,7 @@ def _parse(path: Path, options: Options, like: Schema | None, notes: list[str]) 
             return parse_grid(parquet_grid(content), options, like, notes)
         if options.categories:
             raise ValueError("--categories is for tables, and not NumPy files. Leave it out.")
-        return parse_numpy(content, options, like)
+        return parse_numpy(content, options, like, notes)
     content = as_utf8(content, options.encoding, notes)
     source = as_source(content, stored, path)
     del stored

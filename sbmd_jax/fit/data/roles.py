@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from sbmd_jax.fit.data.cells import are_dates, fold, is_word
+from sbmd_jax.fit.data.clocks import counts_time
 from sbmd_jax.fit.data.columns import ColumnFinder
 from sbmd_jax.fit.data.dataset import listing
 from sbmd_jax.fit.data.grid import Grid
@@ -36,8 +37,8 @@ def bookkeeping(grid: Grid, *, portfolio: bool) -> dict[int, str]:
                 kinds[j] = "row labels"
         elif _INDEX_NAME.fullmatch(name) and _are_labels(grid, j) and _are_distinct(grid, j):
             kinds[j] = "row labels"
-    if portfolio and len(grid.lines) >= 10 and set(_rises(grid, 0)) == {1}:
-        kinds.setdefault(0, "row labels")  # years or periods: no price rises by 1 every time
+        if portfolio and j not in kinds and counts_time(grid, j):
+            kinds[j] = "times"
     return kinds
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sbmd_jax.fit.data.dataset import listing
-from sbmd_jax.fit.data.grid import Grid
+from sbmd_jax.fit.data.grid import Grid, array_grid
 from sbmd_jax.fit.data.source import WORKBOOK, check_size
 
 _LINE_BREAKS = re.compile(r"[\r\n]+")
@@ -67,16 +67,7 @@ def parquet_grid(content: bytes) -> Grid:
     if any(name is not None for name in index.names) or isinstance(index, pd.DatetimeIndex):
         names = [str(name or "") for name in index.names] + names
         columns = [pd.Series(index.get_level_values(k)) for k in range(index.nlevels)] + columns
-
-    def texts(places: list[int]) -> list[np.ndarray]:
-        # Before pandas 3, astype would make a word of a null, such as "None".
-        return [np.where(columns[j].isna(), "", columns[j].astype(str)) for j in places]
-
-    arrays = [
-        column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else texts([j])[0]
-        for j, column in enumerate(columns)
-    ]
-    return Grid(names, arrays, np.arange(len(frame)) + 1, texts, unit="row")
+    return array_grid(names, columns)
 
 
 def _find_sheet(names: list[str], sheet: str | int | None) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from sbmd_jax.fit.data import features, roles
+from sbmd_jax.fit.data import clocks, features, roles
 from sbmd_jax.fit.data.cells import fold
 from sbmd_jax.fit.data.columns import ColumnFinder, choose, follow
 from sbmd_jax.fit.data.dataset import Name, Options, Parsed, Schema, listing
@@ -84,8 +84,7 @@ def parse_grid(grid: Grid, options: Options, like: Schema | None, notes: list[st
     y = None
     if target is not None:
         y = values[target].astype(float) if target in values else grid.text(target).cells()
-    dated = [j for j, kind in aside.items() if kind == "dates" and options.task == "portfolio"]
-    dates = np.asarray(grid.text(dated[0]).cells()) if dated else None
+    dates = clocks.dates_of(grid, aside, chosen) if options.task == "portfolio" else None
     schema = Schema(
         inputs=inputs,
         target=None if target is None else columns.names[target],
