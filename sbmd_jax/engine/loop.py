@@ -44,18 +44,29 @@ class Segment(NamedTuple):
 
 
 class Stops(NamedTuple):
-    """Increasing numbers of steps after which `record` is called with the committed state."""
+    """Increasing numbers of steps after which `record` is called with the committed state.
+
+    With `until`, the loop ends at the first multiple of `every` steps whose state passes that test.
+    Its records then come in a pair with that number of steps, which is 0 if no state has passed.
+    """
 
     steps: jax.Array
     record: Callable[[PyTree], PyTree]
+    until: Callable[[PyTree], jax.Array] | None = None
+    every: chex.Numeric = 1
 
 
 class _Carry(NamedTuple):
-    """The state, and with `Stops` the records so far and their number."""
+    """The state, and with `Stops` the records so far, their number, and when `until` held."""
 
     state: PyTree
     records: PyTree = None
     row: Any = None
+    ended: Any = None
+
+    def allows(self, more: jax.Array) -> jax.Array:
+        """Whether to take the `more` steps that are left, if any are."""
+        return more if self.ended is None else more & (self.ended == 0)
 
 
 def start(stepper: Stepper, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> PyTree:
@@ -115,6 +126,8 @@ def advance_recording(
     # Such parts have traced lengths, so a differentiable loop does without them.
     differentiable = isinstance(count, int) and stops is None
     periods = [] if differentiable else stepper.periods(state)
+    if stops is not None and stops.until is not None:
+        periods = [*periods, jnp.asarray(stops.every)]
     is_cut = bool(periods) or stops is not None
 
     def steps(
@@ -153,7 +166,7 @@ def advance_recording(
                 carry = _recorded(stepper, stops, carry, begin + upper)
             return carry, upper
 
-        return lax.while_loop(lambda pair: pair[1] < length, part, (carry, zero))[0]
+        return lax.while_loop(lambda pair: pair[0].allows(pair[1] < length), part, (carry, zero))[0]
 
     def next_chunk(pair: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
         carry, index = pair
@@ -164,11 +177,12 @@ def advance_recording(
     def goes_on(pair: tuple[_Carry, jax.Array]) -> jax.Array:
         # The byte that is read changes, or the compiler would read it only once.
         halted = False if segment.halt is None else take(segment.halt, pair[1] & 1) != 0
-        return (pair[1] < (count + size - 1) // size) & jnp.logical_not(halted)
+        return pair[0].allows((pair[1] < (count + size - 1) // size) & jnp.logical_not(halted))
 
     carry = _Carry(state) if stops is None else _blank_records(stops, state)
     if not differentiable:
-        return lax.while_loop(goes_on, next_chunk, (carry, zero))[0][:2]
+        state, records, _, ended = lax.while_loop(goes_on, next_chunk, (carry, zero))[0]
+        return state, records if ended is None else (records, ended)
     whole, rest = divmod(int(count), size)
     if whole:
         carry = lax.fori_loop(
@@ -207,7 +221,8 @@ def in_groups(
 def _blank_records(stops: Stops, state: PyTree) -> _Carry:
     shapes = jax.eval_shape(stops.record, state)
     records = jax.tree.map(lambda x: jnp.zeros((len(stops.steps), *x.shape), x.dtype), shapes)
-    return _Carry(state, records, jnp.zeros((), int))
+    zero = jnp.zeros((), int)
+    return _Carry(state, records, zero, None if stops.until is None else zero)
 
 
 def _next_stop(stops: Stops, carry: _Carry) -> jax.Array:
@@ -222,7 +237,11 @@ def _recorded(stepper: Stepper, stops: Stops, carry: _Carry, done: jax.Array) ->
     def record(records: PyTree) -> PyTree:
         return jax.tree.map(lambda rows, x: put(rows, carry.row, x), records, stops.record(state))
 
-    return _Carry(state, lax.cond(due, record, lambda same: same, carry.records), carry.row + due)
+    records, ended = lax.cond(due, record, lambda same: same, carry.records), None
+    if stops.until is not None:
+        holds = lax.cond(done % stops.every == 0, stops.until, lambda _: False, state)
+        ended = jnp.where(holds, done, 0)
+    return _Carry(state, records, carry.row + due, ended)
 
 
 def conclude(

@@ -1,4 +1,4 @@
-"""What a user asks to have recorded along a run, and at which steps."""
+"""What a user asks to have recorded or tested along a run, and at which steps."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -14,6 +14,7 @@ from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax._base.stamps import Stamped, holds_foreign_code
 from sbmd_jax.kernel.stepper import BaseMethod, Stepper
+from sbmd_jax.problem.functions import advice
 
 #: A function of the state, or of the method and the state; or several by name.
 Trace = Callable[..., PyTree] | Mapping[str, Callable[..., PyTree]]
@@ -23,22 +24,56 @@ TraceAt = int | Iterable[int]
 DEFAULT_POINTS = 100
 
 
+class _HeldOutMatrix(Struct):
+    """A SciPy sparse matrix that is bound to a metric, as a pytree of its non-zeros."""
+
+    rows: jax.Array
+    columns: jax.Array
+    values: jax.Array
+    shape: tuple[int, int] = static()
+
+    @classmethod
+    def if_sparse(cls, leaf: Any) -> Any:
+        if not hasattr(leaf, "tocoo"):
+            return leaf
+        entries = leaf.tocsr().tocoo()
+        return cls(*map(jnp.asarray, (entries.row, entries.col, entries.data)), entries.shape)
+
+    def __matmul__(self, x: jax.Array) -> jax.Array:
+        if jnp.shape(x)[:1] != self.shape[1:]:
+            raise ValueError(
+                f"A matrix of shape {self.shape} cannot multiply an array of shape {jnp.shape(x)}."
+            )
+        terms = (jnp.asarray(x)[self.columns].T * self.values).T
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0], indices_are_sorted=True)
+
+
 class _Metric(Struct):
     function: Callable[..., PyTree]
     takes_method: bool = static()
 
     @classmethod
-    def of(cls, function: Any) -> Self:
+    def of(cls, function: Any, name: str = "trace") -> Self:
         # A function such as `method.error` takes the method as data, and so serves its like too.
         if isinstance(owner := getattr(function, "__self__", None), BaseMethod):
             return cls(Partial(function.__func__, owner), False)
-        partial = as_partial("trace", function)
+        partial = as_partial(name, function)
         if partial is None:
-            raise TypeError("trace must be a function, got None.")
-        return cls(partial, not _accepts(function, 1) and _accepts(function, 2))
+            raise TypeError(f"{name} must be a function, got None.")
+        takes_method = not _accepts(function, 1) and _accepts(function, 2)
+        return cls(jax.tree.map(_HeldOutMatrix.if_sparse, partial), takes_method)
 
     def __call__(self, stepper: Stepper, state: PyTree) -> PyTree:
-        return self.function(stepper.method, state) if self.takes_method else self.function(state)
+        arguments = (stepper.method, state) if self.takes_method else (state,)
+        try:
+            with advice("trace and until"):
+                return self.function(*arguments)
+        except jax.errors.TracerArrayConversionError as error:
+            error.add_note(
+                "To multiply by a SciPy sparse matrix, make it an argument of the function, and "
+                "bind it with jax.tree_util.Partial(function, matrix). It then stays sparse."
+            )
+            raise
 
 
 def _accepts(function: Callable[..., Any], count: int) -> bool:
@@ -50,17 +85,17 @@ def _accepts(function: Callable[..., Any], count: int) -> bool:
 
 
 class Metrics(Stamped):
-    """The functions of the argument `trace`."""
+    """The functions of the argument `trace`, or that of `until`."""
 
     functions: _Metric | dict[str, _Metric]
 
     @classmethod
-    def of(cls, trace: Trace, stepper: Stepper, state: PyTree) -> Self:
+    def of(cls, trace: Trace, stepper: Stepper, state: PyTree, argument: str = "trace") -> Self:
         """For this method, whose states have the shapes of `state`."""
-        if isinstance(trace, Mapping):
+        if isinstance(trace, Mapping) and argument == "trace":
             metrics = cls({name: _Metric.of(function) for name, function in trace.items()})
         else:
-            metrics = cls(_Metric.of(trace))
+            metrics = cls(_Metric.of(trace, argument))
         return (
             metrics.stamped(cls.__call__, stepper, state)
             if holds_foreign_code(metrics)
@@ -71,6 +106,16 @@ class Metrics(Stamped):
         with self.as_stamped():
             values = jax.tree.map(lambda f: f(stepper, state), self.functions, is_leaf=callable)
         return jax.tree.map(jnp.asarray, values)
+
+    def holds(self, stepper: Stepper, state: PyTree) -> jax.Array:
+        """The answer of `until`."""
+        answer = self(stepper, state)
+        if not isinstance(answer, jax.Array) or answer.size != 1 or answer.dtype != bool:
+            raise TypeError(
+                "until must return one boolean, such as method.error(state) < 1e-6, got "
+                f"{jax.tree.map(jax.typeof, answer)}."
+            )
+        return answer.reshape(())
 
     def by_name(self, stepper: Stepper, state: PyTree) -> dict[str, jax.Array]:
         """The values as floats. One in a dict has its key for a name, and a lone one `trace`."""

@@ -3,7 +3,7 @@
 import bisect
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,9 +22,10 @@ from sbmd_jax.engine.batches import Stream, is_stream, stacked
 from sbmd_jax.engine.loop import Segment, Stops
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
 from sbmd_jax.engine.packing import Packing
+from sbmd_jax.engine.result import Result, result_of
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.rows import require_rows
-from sbmd_jax.kernel.status import EXHAUSTED, OK, Status
+from sbmd_jax.kernel.status import EXHAUSTED, OK
 from sbmd_jax.kernel.stepper import BaseMethod, Stepper
 
 #: Control returns to Python about this often, for the progress bar and for Ctrl-C.
@@ -32,36 +33,11 @@ _SEGMENT_SECONDS = 0.2
 _TRACE_BYTES = 2**22
 
 
-class _Fields(NamedTuple):
-    x: PyTree
-    state: PyTree
-    status: Status
-    trace: PyTree
+class _Until(NamedTuple):
+    """The arguments `until` and `until_every`."""
 
-
-class Result(_Fields):
-    """What `run` returns.
-
-    Attributes:
-        x: The method's output.
-        state: Its last state.
-        status: How the run ended.
-        trace: The recorded values, stacked along a first axis, or None. A run that fails stops
-            soon after, and its trace is then short.
-        trace_steps: The steps that they were recorded after. Unlike the other four it is no part
-            of the tuple, so it is None in a result that has left `jit` or `vmap`.
-    """
-
-    trace_steps: np.ndarray | None = None
-
-
-def _result(
-    x: PyTree, state: PyTree, code: jax.Array, trace: PyTree, steps: Sequence[int]
-) -> Result:
-    result = Result(x, state, Status(code), trace)
-    if leaves := jax.tree.leaves(trace):
-        result.trace_steps = np.asarray(steps[: len(leaves[0])])
-    return result
+    test: Metrics
+    every: int
 
 
 def run(
@@ -74,6 +50,8 @@ def run(
     trace: Trace | None = None,
     trace_every: int = 1,
     trace_at: TraceAt | None = None,
+    until: Callable[..., Any] | None = None,
+    until_every: int = 1,
     progress: bool | None = None,
 ) -> Result:
     """Run a method for `num_steps` steps, in memory that does not grow with their number.
@@ -93,6 +71,11 @@ def run(
         trace_every: The number of steps between records.
         trace_at: In place of `trace_every`, the steps to record after, or how many log-spaced ones.
             Without `trace` it records `{"error": ...}`. It rules out reverse-mode differentiation.
+        until: A stopping criterion: a function of the state, or of the method and the state. The
+            run ends after the first step at which it is true, with the status "ok", and
+            `state.steps` says when. Step sizes are still those of the horizon `num_steps`, and an
+            iterator of batches is read ahead. It rules out reverse-mode differentiation.
+        until_every: The number of steps between tests, for a test that costs more than a step.
         progress: Whether to show a progress bar. By default it appears after two seconds.
 
     Examples:
@@ -118,17 +101,24 @@ def run(
     elif batches is not None:
         batches = stacked(batches, num_steps, check)
         stepper = stepper.given(jax.tree.map(lambda rows: rows[0], batches))
-    metrics = None
+    metrics, stop, every = None, None, as_count("until_every", until_every)
     if trace is not None:
         metrics = Metrics.of(trace, stepper, _start.eval_shape(stepper, key, num_steps, x0))
+    if until is not None:
+        shapes = _start.eval_shape(stepper, key, num_steps, x0)
+        stop = _Until(Metrics.of(until, stepper, shapes, "until"), every)
     if is_transformed():
-        return _run_traced(stepper, key, Segment(0, num_steps, batches), x0, metrics, steps)
+        whole = Segment(0, num_steps, batches)
+        if stop is not None:
+            return _run_traced_until(stepper, key, whole, x0, metrics, steps, stop)
+        return _run_traced(stepper, key, whole, x0, metrics, steps)
 
-    packing = Packing.of(stepper, x0) if metrics is None and isinstance(stepper, Method) else None
+    watched = metrics is not None or stop is not None
+    packing = Packing.of(stepper, x0) if not watched and isinstance(stepper, Method) else None
     if packing is not None:
         stepper, x0 = packing.method, packing.pack(x0)
     state = _start(stepper, key, num_steps, x0)
-    recorder = None if metrics is None else _Recorder(stepper, state, metrics, steps)
+    recorder = _Recorder(stepper, state, metrics, steps, stop) if watched else None
     take_steps = _segment if recorder is None else recorder.segment
     done, length, exhausted = 0, 4096, False
     with progress_bar(num_steps, "step", progress) as bar:
@@ -143,31 +133,33 @@ def run(
                     break
             began = time.perf_counter()
             segment = Segment(first=done, count=count, batches=batches, offset=offset)
-            state, failed = take_steps(stepper, state, key, segment)
+            state, over = take_steps(stepper, state, key, segment)
             done += count
-            if failed:
+            if over:
                 break
             bar.update(count)
             pace = count / (time.perf_counter() - began)
             length = int(np.clip(pace * _SEGMENT_SECONDS, 16, 64 * length))
     x, code, weighted = _finish(stepper, state, exhausted)
     if not weighted and int(code) == OK:
-        loop.warn_of_no_weight(num_steps)
+        loop.warn_of_no_weight((recorder and recorder.ended) or num_steps)
     if packing is not None:
         x, state = packing.unpack(x), packing.unpack_state(state)
     records = None if recorder is None else recorder.result()
-    return _result(x, state, code, records, steps)
+    return result_of(x, state, code, records, steps)
 
 
 def _steps_to_record(
     trace: Trace | None, trace_every: int, trace_at: TraceAt | None, num_steps: int
 ) -> Sequence[int]:
     every = as_count("trace_every", trace_every)
+    if trace is None and trace_at is None:
+        return ()
     if trace_at is not None:
         if every != 1:
             raise ValueError("trace_at replaces trace_every, so give only one of them.")
         return trace_steps(trace_at, num_steps).tolist()
-    if trace is not None and every > num_steps:
+    if every > num_steps:
         raise ValueError(f"trace_every = {every} exceeds num_steps, so nothing would be recorded.")
     return range(every, num_steps + 1, every)
 
@@ -205,14 +197,21 @@ def _recorded_segment(
     state: PyTree,
     key: jax.Array,
     segment: Segment,
-    metrics: Metrics,
+    metrics: Metrics | None,
     steps: jax.Array,
+    until: _Until | None,
     *,
     fuse: bool,
-) -> tuple[PyTree, jax.Array, PyTree]:
-    stops = Stops(steps, lambda state: metrics(stepper, state))
+) -> tuple[PyTree, jax.Array, PyTree, Any]:
+    """The state, whether it has failed, the records, and the step at which `until` held, or 0."""
+    stops = Stops(steps, lambda state: metrics and metrics(stepper, state))
+    if until is not None:
+        stops = stops._replace(
+            until=functools.partial(until.test.holds, stepper), every=until.every
+        )
     state, records = loop.advance_recording(stepper, state, key, segment, stops, fuse=fuse)
-    return state, _has_failed(stepper, state), records
+    records, ended = (records, 0) if until is None else records
+    return state, _has_failed(stepper, state), records, ended
 
 
 _segment = Hinted(_plain_segment, donate_argnums=1)
@@ -220,14 +219,20 @@ _recording = Hinted(_recorded_segment, donate_argnums=1)
 
 
 class _Recorder:
-    """Collects a trace on the host, a buffer of records at a time."""
+    """Collects a trace on the host, a buffer of records at a time, and notes when `until` held."""
 
     def __init__(
-        self, stepper: Stepper, state: PyTree, metrics: Metrics, steps: Sequence[int]
+        self,
+        stepper: Stepper,
+        state: PyTree,
+        metrics: Metrics | None,
+        steps: Sequence[int],
+        until: _Until | None,
     ) -> None:
-        shapes = jax.eval_shape(Metrics.__call__, metrics, stepper, state)
+        shapes = metrics and jax.eval_shape(Metrics.__call__, metrics, stepper, state)
         self._rows = int(np.clip(_TRACE_BYTES // max(num_bytes(shapes), 1), 1, 4096))
-        self._metrics, self._steps = metrics, steps
+        self._metrics, self._steps, self._until = metrics, steps, until
+        self.ended = 0
         self._pieces = [jax.tree.map(lambda s: np.zeros((0, *s.shape), s.dtype), shapes)]
 
     def _coming(self, done: int) -> Sequence[int]:
@@ -241,14 +246,17 @@ class _Recorder:
 
     def segment(
         self, stepper: Stepper, state: PyTree, key: jax.Array, segment: Segment
-    ) -> tuple[PyTree, jax.Array]:
+    ) -> tuple[PyTree, bool]:
         coming, end = self._coming(int(segment.first)), int(segment.first + segment.count)
         steps = np.full(self._rows, end + 1)
         steps[: len(coming)] = coming
-        state, failed, records = _recording(stepper, state, key, segment, self._metrics, steps)
-        reached = bisect.bisect_right(coming, end)
+        state, failed, records, ended = _recording(
+            stepper, state, key, segment, self._metrics, steps, self._until
+        )
+        self.ended = int(ended)
+        reached = bisect.bisect_right(coming, self.ended or end)
         self._pieces.append(jax.tree.map(lambda rows: np.asarray(rows)[:reached].copy(), records))
-        return state, failed
+        return state, bool(failed or self.ended)
 
     def result(self) -> PyTree:
         return jax.tree.map(lambda *rows: jnp.asarray(np.concatenate(rows)), *self._pieces)
@@ -287,4 +295,31 @@ def _run_traced(
     rest = segment._replace(first=done, count=num_steps - done)
     state = stepper.commit(loop.advance(stepper, state, key, rest))
     x, code = stepper.read(state)
-    return _result(x, state, code, records, steps)
+    return result_of(x, state, code, records, steps)
+
+
+def _run_traced_until(
+    stepper: Stepper,
+    key: jax.Array,
+    segment: Segment,
+    x0: PyTree,
+    metrics: Metrics | None,
+    steps: Sequence[int],
+    until: _Until,
+) -> Result:
+    """A program's shapes are fixed, so the records after the run's end are those of its end."""
+    state, stops = (
+        loop.start(stepper, key, segment.count, x0),
+        np.asarray(steps or [segment.count + 1]),
+    )
+    state, _, records, ended = _recorded_segment(
+        stepper, state, key, segment, metrics, jnp.asarray(stops), until, fuse=False
+    )
+
+    def filled(rows: jax.Array, last: jax.Array) -> jax.Array:
+        late = (ended > 0) & (stops > ended)
+        return jnp.where(late.reshape(-1, *[1] * last.ndim), last, rows)
+
+    records = metrics and jax.tree.map(filled, records, metrics(stepper, state))
+    x, code = stepper.read(state)
+    return result_of(x, state, code, records, steps)
