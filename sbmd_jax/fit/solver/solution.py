@@ -23,7 +23,7 @@ class Solution:
         history: A row of steps, objective and gap for the start and for each round.
         l1: The penalty on the norms that was used: a number, or an array if one was given.
         l2: The ridge penalty that was used.
-        model: The model's name.
+        model: The model's name. An old pickle has None here and for `classes`, and predicts scores.
         classes: The labels that stand for -1 and +1, or None if the model has no classes.
         feature_names: The names of the columns if `X` was a data frame with names, or None.
 
