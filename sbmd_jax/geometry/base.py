@@ -13,7 +13,7 @@ from sbmd_jax._base.checks import require_nonnegative
 from sbmd_jax._base.numerics import as_float, norm, rounding
 from sbmd_jax._base.pytree import Parametrised, definer, is_ours
 from sbmd_jax.penalties import L1, ElasticNet, Penalty, Ridge
-from sbmd_jax.penalties.base import Shape, check_parameters
+from sbmd_jax.penalties.base import Shape, check_parameters, refuse_trees
 from sbmd_jax.penalties.norms import NormPenalty
 
 #: The penalties that act on each entry alone.
@@ -83,6 +83,10 @@ class Geometry(Parametrised):
         super().__init_subclass__()
         if "encode" in vars(cls) and "stores_dual" not in vars(cls):
             cls.stores_dual = True
+
+    def __post_init__(self) -> None:
+        refuse_trees(self, "{}")
+        super().__post_init__()
 
     def project(self, x: jax.Array) -> jax.Array:
         """A feasible point near `x`, and `x` itself if it is feasible."""

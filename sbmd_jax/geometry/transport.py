@@ -7,7 +7,7 @@ from jax.scipy.special import entr
 from jax.typing import ArrayLike, DTypeLike
 
 from sbmd_jax._base.arrays import working_dtype
-from sbmd_jax._base.checks import concrete, require_nonnegative, require_positive
+from sbmd_jax._base.checks import concrete, require_nonnegative
 from sbmd_jax._base.numerics import at_least, largest, like, norm, rounding, unit_of
 from sbmd_jax._base.pytree import parameter, static
 from sbmd_jax.geometry.balancing import Marginals, balance
@@ -28,7 +28,7 @@ class Transport(Geometry):
     iterative, and gives a RuntimeWarning when it misses its tolerance, under `jit` too.
 
     Args:
-        rows: The sum of each row, or one number for all.
+        rows: The sum of each row, or one number for all. A sum of 0 is an empty bin.
         columns: The sum of each column, or one number for all.
         entropic: Whether the map is the entropy, with the norms of `Entropy`, or Euclidean.
         tolerance: The l1 error allowed in the marginals, over their total. It is never below the
@@ -62,9 +62,8 @@ class Transport(Geometry):
         return (L1,) if self.entropic else SEPARABLE
 
     def validate(self) -> None:
-        allowed = require_positive if self.entropic else require_nonnegative
-        allowed("Transport rows", self.rows)
-        allowed("Transport columns", self.columns)
+        require_nonnegative("Transport rows", self.rows)
+        require_nonnegative("Transport columns", self.columns)
         validate_limits("Transport", self.tolerance, self.max_iterations)
 
     def check_shape(self, shape: Shape) -> None:
@@ -91,10 +90,18 @@ class Transport(Geometry):
     def _sums(self, shape: Shape, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:
         return jnp.full(shape[0], self.rows, dtype), jnp.full(shape[1], self.columns, dtype)
 
+    def _empty(self, x: jax.Array) -> jax.Array:
+        """Which entries lie in a row or a column whose sum is 0."""
+        rows, columns = self._sums(x.shape, working_dtype(x.dtype))
+        return (rows[:, None] == 0) | (columns[None] == 0)
+
     def _balance(self, scores: jax.Array, entropic: bool) -> jax.Array:
         """The projection in its stored form: the plan, or if `entropic` its logarithm."""
         wide = scores.astype(working_dtype(scores.dtype))
         rows, columns = self._sums(wide.shape, wide.dtype)
+        if entropic:  # An empty bin has no logarithm. It gets a mass that no sum can feel.
+            speck = rows.sum() * float(jnp.finfo(wide.dtype).eps) ** 2
+            rows, columns = (jnp.where(sums == 0, speck, sums) for sums in (rows, columns))
         excess = columns.sum() / rows.sum()
         marginals = Marginals(rows, columns / excess, entropic)
         tolerance = attainable(self.tolerance, wide)
@@ -111,7 +118,7 @@ class Transport(Geometry):
         return jnp.log(positive(x)) if self.entropic else x
 
     def decode(self, z: jax.Array) -> jax.Array:
-        return jnp.exp(z) if self.entropic else z
+        return jnp.where(self._empty(z), 0, jnp.exp(z)) if self.entropic else z
 
     def advance(
         self, z: jax.Array, grad: jax.Array, stepsize: jax.Array, penalty: Penalty | None
@@ -130,10 +137,12 @@ class Transport(Geometry):
     @on_block
     def project(self, x: jax.Array) -> jax.Array:
         plan = self.decode(self._balance(self.encode(x), self.entropic))
-        return positive(plan) if self.entropic else plan
+        return jnp.where(self._empty(x), 0, positive(plan)) if self.entropic else plan
 
     def room(self, x: jax.Array) -> Room:
-        return Room(lower=least_weight(x) if self.entropic else 0.0)
+        if not self.entropic:
+            return Room(lower=0.0)
+        return Room(lower=jnp.where(self._empty(x), 0, like(least_weight(x), x)))
 
     def start(self, shape: Shape, dtype: DTypeLike = float) -> jax.Array:
         if not self.entropic:
@@ -147,7 +156,9 @@ class Transport(Geometry):
         rows, columns = self._sums(x.shape, x.dtype)
         columns = columns * (rows.sum() / columns.sum())
         error = jnp.maximum(jnp.abs(x.sum(1) - rows).sum(), jnp.abs(x.sum(0) - columns).sum())
-        signs = x > 0 if self.entropic else x >= -rounding(x) * largest(x)
+        signs = x >= -rounding(x) * largest(x)
+        if self.entropic:
+            signs &= (x > 0) | self._empty(x)
         return signs.all() & (error <= attainable(self.tolerance, x) * rows.sum())
 
     def _simplex(self, x: jax.Array) -> Entropy:

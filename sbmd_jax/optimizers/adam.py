@@ -1,11 +1,13 @@
 """Adam on one block at a time, with the prox in Adam's metric."""
 
+import warnings
 from typing import Any
 
 import chex
 import jax
 import optax
 
+from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.checks import require_number, require_positive
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.optimizers.layout import Cut
@@ -19,7 +21,7 @@ def block_adam(
     learning_rate: optax.ScalarOrSchedule,
     geometry: Any,
     *,
-    key: jax.Array | int,
+    key: jax.Array | int | None = None,
     penalty: Penalty | None = None,
     blocks: Any = None,
     probabilities: Any = None,
@@ -29,6 +31,8 @@ def block_adam(
     b1: chex.Numeric = 0.9,
     b2: chex.Numeric = 0.999,
     eps: chex.Numeric = 1e-8,
+    # Not 0: optax.inject_hyperparams would add a number to its state, and old ones would not load.
+    weight_decay: chex.Numeric | None = None,
 ) -> BlockMirrorDescent:
     """Proximal Adam on one block at a time, for optax. It goes **last** in a chain.
 
@@ -36,9 +40,11 @@ def block_adam(
     `block_mirror_descent` along m with the step size `learning_rate / (sqrt(v) + eps)`. The
     penalty is scaled with the loss, so the fixed points are the minimisers. Where the set and the
     penalty act on each entry alone, each entry has its own v. Elsewhere the prox is exact only for
-    one step size, and v is the block's mean. A block's bias correction counts its own steps.
+    one step size, and v is the block's mean. A block's bias correction counts its own steps. Where
+    the penalty's slope exceeds sqrt(v), it takes its place, so that the penalty alone moves an
+    entry by about the learning rate at most.
 
-    With `order="all"`, no set and no penalty this is `optax.adam`.
+    With `order="all"`, no set and no penalty this is `optax.adam`, or `optax.adamw`.
 
     Args:
         learning_rate: A number or a schedule, of the count of all updates.
@@ -54,6 +60,8 @@ def block_adam(
         b1: The decay of the mean of the gradients.
         b2: The decay of the mean of their squares.
         eps: What is added to the root of the latter.
+        weight_decay: AdamW's decoupled decay. Before its prox, a block that moves also steps by
+            `-learning_rate * weight_decay * x`; under a mirror map, its dual point does.
 
     Examples:
         >>> import jax.numpy as jnp, optax, sbmd_jax as sbmd
@@ -67,6 +75,7 @@ def block_adam(
 
     References:
         Kingma and Ba, Adam: a method for stochastic optimization, 2015.
+        Loshchilov and Hutter, Decoupled weight decay regularization, 2019.
         Yun, Lozano and Yang, Adaptive proximal gradient methods for structured neural networks,
         2021.
         Luo, Yu and Li, BAdam: a memory efficient full parameter optimization method for large
@@ -75,7 +84,16 @@ def block_adam(
     for name, decay in (("b1", b1), ("b2", b2)):
         require_number(name, decay, lambda b: (b >= 0) & (b < 1), "one number in [0, 1)")
     require_positive("eps", eps)
-    adam = Adam(Decay.of(b1), Decay.of(b2), eps)
+    if weight_decay is not None:
+        require_number("weight_decay", weight_decay, lambda w: w >= 0, "one non-negative number")
+    adam = Adam(Decay.of(b1), Decay.of(b2), eps, weight_decay)
     cut = Cut(geometry, blocks, penalty)
     recipe = OptimizerRecipe(learning_rate, cut, key, probabilities, averaging, order, hold, adam)
+    if averaging is True and not is_traced(hold) and hold > 1:
+        warnings.warn(
+            "hold saves no memory while the parameters are averaged: the average takes two float32 "
+            "copies of them, and with the held moments the state is up to twice Adam's. Pass "
+            "averaging=False, or keep an average by naming its weights, as in averaging='linear'.",
+            stacklevel=2,
+        )
     return recipe.optimizer()

@@ -21,6 +21,7 @@ from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK, Status
 from sbmd_jax.kernel.stepper import BaseMethod
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
 from sbmd_jax.methods.stepsizes import Stepsize, as_stepsize, stepsize_at
+from sbmd_jax.optimizers import special
 from sbmd_jax.optimizers.running_mean import RunningMean
 from sbmd_jax.optimizers.state import find
 from sbmd_jax.penalties import Penalty, Prox
@@ -47,14 +48,17 @@ def from_optax(
     block to the nearest point of its set: `x <- project(x + update)`. Random keys in the
     optimizer's state are drawn afresh from the run's key, so that seeds are independent.
 
+    The output is the point that the optimizer's authors evaluate: the average of `schedule_free`,
+    the slow parameters of `lookahead`, and for `sam` the point before its adversarial steps.
+
     Args:
         optimizer: An optax optimizer, or a function from the (traced) horizon to one. If the
             problem has a `loss` or an `objective`, it also receives `value`, `grad` and
             `value_fn`, which line searches and Polyak steps need.
         problem: The problem.
         averaging: False outputs the last iterate. True or `"uniform"`, `"linear"`, `"suffix"` (the
-            last half), or a schedule of weights outputs that average of the points where
-            gradients were taken.
+            last half), or a schedule of weights outputs that average of the points that
+            the steps leave.
         prox_stepsize: A number or a schedule. If given, the penalty acts through its prox with this
             step, which for `optax.sgd` at the same rate is proximal SGD. Otherwise the penalty's
             subgradient is added to the gradient.
@@ -124,7 +128,8 @@ class OptaxMethod(BaseMethod):
         x = self.problem.blocks.start() if x0 is None else x0
         self.problem.blocks.warn_of_stalls(x, lambda family: True)
         horizon = jnp.asarray(num_steps).astype(int)
-        opt_state = _rekeyed(self._tuned(horizon).init(x), as_key(key))
+        opt_state = special.first_state(self._tuned(horizon), x, self.prox_stepsize is not None)
+        opt_state = _rekeyed(opt_state, as_key(key))
         mean = RunningMean.zeros(x) if self.averaging else None
         return OptaxState(jnp.zeros((), int), horizon, x, opt_state, mean, jnp.int32(OK))
 
@@ -147,11 +152,10 @@ class OptaxMethod(BaseMethod):
         steps, moved = state.steps + 1, optax.apply_updates(x, updates)
         stepsize, weight = self._schedules(state)
 
-        def nearest(geometry: Geometry, penalty: Penalty | None, block: jax.Array) -> jax.Array:
-            penalty = None if self._subgradient else penalty
-            return geometry.nearest(block, stepsize.astype(block.dtype), penalty)
-
-        projected = problem.blocks.rewrite(nearest, moved)
+        prox = functools.partial(self._nearest, stepsize=stepsize)
+        projected, opt_state = special.constrained(
+            moved, state.opt_state, opt_state, prox, self._nearest
+        )
         # A projection would hide an infinite update, so look before it.
         if len(jax.tree.leaves(x)) <= _FEW_LEAVES:
             finite = all_finite((grad, moved))
@@ -165,7 +169,7 @@ class OptaxMethod(BaseMethod):
             state.horizon,
             projected,
             opt_state,
-            None if state.mean is None else state.mean.add(x, weight),
+            None if state.mean is None else state.mean.add(self._evaluated(state), weight),
             jnp.where(state.code == OK, code, state.code),
         )
 
@@ -175,9 +179,9 @@ class OptaxMethod(BaseMethod):
 
     @for_each_run
     def output(self, state: OptaxState) -> PyTree:
-        """The last iterate, or the average."""
+        """The last point, or the average."""
         if state.mean is None:
-            return state.x
+            return self._evaluated(state)
         return self.problem.blocks.project(state.mean.read(state.x))
 
     @for_each_run
@@ -204,11 +208,20 @@ class OptaxMethod(BaseMethod):
         optimizer = self._tuned(state.horizon)
         if find(state.opt_state):  # Even the first block must come from the run's key.
             extras = extras | {"block_key": key}
-        if isinstance(optimizer, optax.MultiSteps):  # It passes on extras, but is not of the type.
-            optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
-        return optax.with_extra_args_support(optimizer).update(
-            grad, _rekeyed(state.opt_state, key), state.x, **extras
-        )
+        return special.update(optimizer, grad, _rekeyed(state.opt_state, key), state.x, extras)
+
+    def _nearest(self, x: PyTree, stepsize: jax.Array | None = None) -> PyTree:
+        """The nearest point of the set, or with a step size the Euclidean prox."""
+
+        def nearest(geometry: Geometry, penalty: Penalty | None, block: jax.Array) -> jax.Array:
+            if stepsize is None or self._subgradient:
+                return geometry.nearest(block, jnp.zeros((), block.dtype), None)
+            return geometry.nearest(block, stepsize.astype(block.dtype), penalty)
+
+        return self.problem.blocks.rewrite(nearest, x)
+
+    def _evaluated(self, state: OptaxState) -> PyTree:
+        return special.evaluated(state.opt_state, state.x, self._nearest)
 
     def _schedules(self, state: OptaxState) -> tuple[jax.Array, jax.Array]:
         """The step of the prox, and the weight of the iterate."""

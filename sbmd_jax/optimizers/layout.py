@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import optax
 
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax.geometry.base import Geometry
@@ -24,7 +25,10 @@ class Cut:
 
     def __post_init__(self) -> None:
         if not isinstance(self.penalty, Penalty | None):
-            raise TypeError(f"penalty must be a Penalty, such as L1(0.1), got {self.penalty!r}.")
+            raise TypeError(
+                f"penalty must be a Penalty, such as L1(0.1), got {self.penalty!r}. A leaf gets "
+                "its own in the layout, with Whole(geometry, penalty=)."
+            )
         if isinstance(self.geometry, type):
             name = self.geometry.__name__
             raise TypeError(f"geometry must be an instance: write {name}(), not {name}.")
@@ -65,7 +69,8 @@ class Cut:
             try:
                 blocks = Blocks.from_tree(params, layout)
             except ValueError as error:
-                if "prefix" not in str(error):
+                masked = any(map(_is_masked, jax.tree.leaves(params, _is_masked)))
+                if "prefix" not in str(error) or not masked:
                     raise
                 raise ValueError(
                     f"{error}\nWhere optax masks a part of the tree, give the layout as a "
@@ -76,6 +81,10 @@ class Cut:
 
 def has_entries(params: PyTree) -> bool:
     return any(0 not in getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(params))
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
 
 
 def _parts(layout: PyTree) -> list[Any]:

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import optax
 
 from sbmd_jax._base.arrays import PyTree, is_traced, put, take, working_dtype
+from sbmd_jax._base.numerics import nonzero
 from sbmd_jax._base.sharding import is_on_mesh
 from sbmd_jax.optimizers.pieces import everywhere, kinds_of, pieces_of, zero_piece
 from sbmd_jax.optimizers.pool import Pool, pool_for
-from sbmd_jax.optimizers.updates import Direction, Stride, places_of
+from sbmd_jax.optimizers.step import Stride
+from sbmd_jax.optimizers.updates import Direction, places_of
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.families import Leaves
 
@@ -39,13 +41,37 @@ class Decay(NamedTuple):
 
 
 class Adam(NamedTuple):
+    """Adam's settings, and the arithmetic of its moments.
+
+    The square of a float32 gradient above 1e19 would overflow, and the entry would never move
+    again. So a second moment that nears the largest float is stored in a larger unit, and with a
+    minus sign that says so.
+    """
+
     first: Decay
     second: Decay
     eps: chex.Numeric
+    weight_decay: chex.Numeric | None = None
+
+    def next_nu(self, nu: jax.Array, grad: jax.Array, fresh: jax.Array | bool) -> jax.Array:
+        unit = _large_unit(nu)
+        plain = self.second.next(jnp.where(nu < 0, -nu * unit**2, nu), grad * grad, fresh)
+        scaled = self.second.next(jnp.where(nu < 0, -nu, nu / unit**2), (grad / unit) ** 2, fresh)
+        return jnp.where(scaled > 2**-20, -scaled, plain)
 
     def direction(self, mu: Leaves, nu: Leaves, visits: jax.Array) -> Direction:
-        grads = self.first.unbiased(mu, visits)
-        return Direction(grads, self.second.unbiased(nu, visits), self.eps)
+        roots = map(_root, self.second.unbiased(nu, visits))
+        return Direction(self.first.unbiased(mu, visits), list(roots))
+
+
+def _large_unit(nu: jax.Array) -> float:
+    """A unit of gradients whose square is still a float."""
+    return 2.0 ** (jnp.finfo(nu.dtype).maxexp // 2 - 4)
+
+
+def _root(nu: jax.Array) -> jax.Array:
+    root = jnp.where(nu == 0, 0, jnp.sqrt(jnp.abs(nonzero(nu))))  # with a derivative at zero
+    return jnp.where(nu < 0, root * _large_unit(nu), root)
 
 
 class Moments(NamedTuple):
@@ -128,7 +154,7 @@ def observe(
     }
     samples = pool.pack(pieces)
     mu = [adam.first.next(m, g, visits == 1) for m, g in zip(moments.mu, samples, strict=True)]
-    nu = [adam.second.next(v, g * g, visits == 1) for v, g in zip(moments.nu, samples, strict=True)]
+    nu = [adam.next_nu(v, g, visits == 1) for v, g in zip(moments.nu, samples, strict=True)]
 
     def direction_of(number: int) -> Direction:
         family = blocks.families[number]
@@ -162,7 +188,7 @@ def _observe_all(
         drawn = functools.reduce(jnp.logical_or, masks[n], jnp.array(block is None))
         grad = grad.astype(mu[n].dtype)
         mu[n] = jnp.where(drawn, adam.first.next(mu[n], grad, fresh), mu[n])
-        nu[n] = jnp.where(drawn, adam.second.next(nu[n], grad * grad, fresh), nu[n])
+        nu[n] = jnp.where(drawn, adam.next_nu(nu[n], grad, fresh), nu[n])
 
     def direction_of(number: int) -> Direction:
         family = blocks.families[number]

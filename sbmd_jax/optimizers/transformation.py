@@ -28,9 +28,9 @@ from sbmd_jax.optimizers.state import (
     BlockMirrorDescentState,
     State,
 )
+from sbmd_jax.optimizers.step import Stride
 from sbmd_jax.optimizers.updates import (
     Direction,
-    Stride,
     block_updates,
     loses_small_steps,
     pool_of_updates,
@@ -48,7 +48,7 @@ def block_mirror_descent(
     learning_rate: optax.ScalarOrSchedule,
     geometry: Any,
     *,
-    key: jax.Array | int,
+    key: jax.Array | int | None = None,
     penalty: Penalty | None = None,
     blocks: Any = None,
     probabilities: Any = None,
@@ -66,7 +66,8 @@ def block_mirror_descent(
     Args:
         learning_rate: A number or a schedule (the paper's gamma); see also `schedules`.
         geometry: The geometry of every leaf, each of which is a block. Or a layout, as in `blocks`.
-        key: The key, or integer seed, that draws the blocks.
+        key: The key, or integer seed, that draws the blocks. The orders `"all"` and `"cyclic"`
+            need none.
         penalty: A penalty on every block that has none of its own.
         blocks: Other blocks than the leaves: `Slices`, `Groups`, `Whole`, or a prefix of the
             parameters' tree that holds these, geometries, and None for `geometry`. Or a function
@@ -107,7 +108,12 @@ class OptimizerRecipe:
     adam: Adam | None = None
 
     def __post_init__(self) -> None:
-        self.key = as_key(self.key)
+        if self.key is None and self.order in ("random", "shuffled"):
+            raise TypeError(
+                f"order={self.order!r} draws blocks, so it needs a key. Pass key=0, or move every "
+                "block with order='all'."
+            )
+        self.key = as_key(0 if self.key is None else self.key)
         check_averaging(self.averaging, horizon=False)
         if not callable(self.learning_rate):
             require_nonnegative("learning_rate", self.learning_rate)
@@ -225,7 +231,10 @@ def _update(
     params: PyTree,
     weighs_result: bool,
 ) -> tuple[PyTree, State]:
-    stride = Stride(state.count, state.next_block, step.stepsize)
+    seed = state.rng_key[0] + state.count.astype(jnp.uint32)
+    stride = Stride(state.count, state.next_block, step.stepsize, seed)
+    if adam is not None:
+        stride = stride._replace(eps=adam.eps, weight_decay=adam.weight_decay)
     moments = (
         Moments(state.mu, state.nu, state.visits) if isinstance(state, BlockAdamState) else None
     )

@@ -1,7 +1,7 @@
 """The kernel's step in optax's terms: full gradients come in, and differences go out.
 
 A geometry that steps on a dual point, such as log-weights, keeps that point in the optimizer's
-state and never reads it back from the parameters, which `apply_updates` rounds.
+state. It reads the parameters, which `apply_updates` rounds, only if someone else has moved them.
 
 optax touches every parameter at each step anyway. So where each entry steps alone, all of them
 step and a mask keeps the drawn block: XLA fuses that into the sum with the parameters, and no
@@ -12,22 +12,20 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, working_dtype
-from sbmd_jax._base.numerics import nonzero
 from sbmd_jax._base.pytree import Parametrised
 from sbmd_jax._base.sharding import is_on_mesh
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.euclidean import Euclidean
-from sbmd_jax.geometry.overrides import knows_room, mirror_step, steps_entrywise
+from sbmd_jax.geometry.overrides import knows_room, steps_entrywise
 from sbmd_jax.kernel.step import when
 from sbmd_jax.optimizers.pieces import cut_up, kinds_of, with_pieces
 from sbmd_jax.optimizers.pool import Pool, pool_for
-from sbmd_jax.optimizers.rounding import update_to
+from sbmd_jax.optimizers.step import StepInputs, Stride, free_change, next_point, update_of
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.families import Family, Leaves
@@ -38,20 +36,11 @@ class Direction(NamedTuple):
 
     Attributes:
         grads: The gradient, or Adam's mean of it.
-        squares: Adam's mean of its squares, whose root plus `eps` divides the step size.
+        roots: The root of Adam's mean of its squares.
     """
 
     grads: Leaves
-    squares: Leaves | None = None
-    eps: chex.Numeric = 0.0
-
-
-class Stride(NamedTuple):
-    """The step that follows `count` steps moves `block`, or with None all blocks."""
-
-    count: jax.Array  # type: ignore[assignment]
-    block: jax.Array | None
-    stepsize: chex.Numeric
+    roots: Leaves | None = None
 
 
 def places_of(blocks: Blocks, block: jax.Array | None) -> list[tuple[Any, Any]]:
@@ -139,14 +128,15 @@ def _move_entries(
     for n, leaf in enumerate(own):
         value = leaf.astype(working_dtype(leaf.dtype))
         grad = direction.grads[n].astype(value.dtype)
-        square = None if direction.squares is None else direction.squares[n]
-        stepsize = _scaled(stride.stepsize, square, direction.eps, value.dtype)
+        root = None if direction.roots is None else direction.roots[n].astype(value.dtype)
         dual = duals[n] if family.geometry.stores_dual else None
+        inputs, precision = StepInputs(value, dual, grad, root), _precision([leaf])
         if _is_free(family) or not leaf.size:
-            change = (-stepsize * grad).astype(leaf.dtype)
+            change = free_change(stride, inputs).astype(leaf.dtype)
         else:
-            new, dual = _stepped(geometries[n], penalties[n], value, dual, grad, stepsize)
-            change = _update(geometries[n], new, leaf, stride)
+            geometry, penalty = geometries[n], penalties[n]
+            new, dual = next_point(stride, geometry, penalty, inputs, precision, entrywise=True)
+            change = update_of(stride, geometry, new, leaf)
         changes.append(change)
         moved.append(dual)
     return changes, moved
@@ -174,7 +164,7 @@ def _move_block(
 ) -> tuple[Leaves, Leaves]:
     """The pieces of block `j`'s update, and the family's next dual points."""
     inputs = _inputs(family, functools.partial(family.read, j=j), own, direction, duals)
-    changes, dual = _block_step(stride, own, direction.eps, *family.at(j), *inputs)
+    changes, dual = _block_step(stride, own, *family.at(j), inputs)
     pieces = _in_own_dtypes(own, changes, lambda change: cut_up(family, own, change))
     return pieces, duals if dual is None else family.write(duals, j, dual)
 
@@ -188,8 +178,8 @@ def _move_all(
     duals: Leaves,
 ) -> tuple[Leaves, Leaves]:
     """`updates` and `duals` with the moves of all the family's blocks."""
-    step = functools.partial(_block_step, stride, own, direction.eps)
-    changes, dual = family.map(step, *_inputs(family, family.read_all, own, direction, duals))
+    step = functools.partial(_block_step, stride, own)
+    changes, dual = family.map(step, _inputs(family, family.read_all, own, direction, duals))
     updates = _in_own_dtypes(own, changes, lambda change: family.write_all(updates, change))
     return updates, duals if dual is None else family.write_all(duals, dual)
 
@@ -200,28 +190,24 @@ def _inputs(
     own: Leaves,
     direction: Direction,
     duals: Leaves,
-) -> list[Any]:
-    arrays = (own, duals if family.geometry.stores_dual else None, *direction[:2])
-    return [None if leaves is None else read(leaves) for leaves in arrays]
+) -> StepInputs:
+    value = read(own)
+    dual = read(duals) if family.geometry.stores_dual else None
+    root = None if direction.roots is None else read(direction.roots).astype(value.dtype)
+    return StepInputs(value, dual, read(direction.grads).astype(value.dtype), root)
 
 
 def _block_step(
-    stride: Stride,
-    own: Leaves,
-    eps: chex.Numeric,
-    geometry: Geometry,
-    penalty: Penalty | None,
-    value: jax.Array,
-    dual: jax.Array | None,
-    grad: jax.Array,
-    square: jax.Array | None,
+    stride: Stride, own: Leaves, geometry: Geometry, penalty: Penalty | None, inputs: StepInputs
 ) -> tuple[dict[str, jax.Array], jax.Array | None]:
     """A block's update in each dtype of its leaves, and its next dual point."""
-    # The prox couples the entries, and is exact only if they share one step size.
-    stepsize = _scaled(stride.stepsize, None if square is None else square.mean(), eps, value.dtype)
-    new, dual = _stepped(geometry, penalty, value, dual, grad.astype(value.dtype), stepsize)
-    names = {leaf.dtype.name for leaf in own}
-    return {name: _update(geometry, new, value.astype(name), stride) for name in names}, dual
+    new, dual = next_point(stride, geometry, penalty, inputs, _precision(own), entrywise=False)
+    olds = {leaf.dtype.name: inputs.value.astype(leaf.dtype) for leaf in own}
+    return {name: update_of(stride, geometry, new, old) for name, old in olds.items()}, dual
+
+
+def _precision(own: Leaves) -> float:
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in own)
 
 
 def _in_own_dtypes(
@@ -230,35 +216,6 @@ def _in_own_dtypes(
     """Each leaf's part of the update that was rounded for its dtype."""
     parts = {name: split(change) for name, change in changes.items()}
     return [parts[leaf.dtype.name][n] for n, leaf in enumerate(own)]
-
-
-def _scaled(
-    stepsize: chex.Numeric, square: jax.Array | None, eps: chex.Numeric, dtype: np.dtype
-) -> jax.Array:
-    stepsize = jnp.asarray(stepsize, dtype)
-    if square is None:
-        return stepsize
-    root = jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))  # with a derivative at zero
-    return stepsize / (root.astype(dtype) + jnp.asarray(eps, dtype))
-
-
-def _stepped(
-    geometry: Geometry,
-    penalty: Penalty | None,
-    value: jax.Array,
-    dual: jax.Array | None,
-    grad: jax.Array,
-    stepsize: jax.Array,
-) -> tuple[jax.Array, Any]:
-    """The next point and dual point."""
-    moved = mirror_step(geometry, value if dual is None else dual, grad, stepsize, penalty)
-    return geometry.decode(moved), None if dual is None else moved
-
-
-def _update(geometry: Geometry, new: jax.Array, old: jax.Array, stride: Stride) -> jax.Array:
-    room = geometry.room(new) if knows_room(geometry) else None
-    # A dual point loses no small step, so its parameters need no random rounding.
-    return update_to(new, old, room, None if geometry.stores_dual else stride.count)
 
 
 def loses_small_steps(family: Family) -> bool:

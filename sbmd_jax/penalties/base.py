@@ -1,7 +1,7 @@
 """What a penalty is, and the adapter for a prox written elsewhere."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -28,6 +28,20 @@ def check_parameters(owner: Parametrised, shape: Shape) -> None:
             raise ValueError(
                 f"{type(owner).__name__} {name} has shape {found}, but for one block of shape "
                 f"{shape} it must {expected}. Values for each block need `Blocks` or `jax.vmap`."
+            )
+
+
+def refuse_trees(owner: Parametrised, cure: str) -> None:
+    """Raise TypeError if a parameter of `owner` is a tree with a value for each leaf."""
+    for name in owner.parameter_ranks(0):
+        value = getattr(owner, name)
+        is_tree = isinstance(value, Mapping) or not jax.tree_util.all_leaves([value])
+        if is_tree and not isinstance(value, list | tuple | None):
+            kind = type(owner).__name__
+            raise TypeError(
+                f"{kind} {name} must be a number or an array, got a {type(value).__name__}. For a "
+                "value for each leaf, give each its own in the layout: "
+                f"jax.tree.map(lambda value: {cure.format(f'{kind}({name}=value)')}, values)."
             )
 
 
@@ -61,6 +75,7 @@ class Penalty(Parametrised):
     entrywise: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        refuse_trees(self, "Whole(geometry, penalty={})")
         tuples = [name for name in self.parameter_ranks(0) if type(getattr(self, name)) is tuple]
         super().__post_init__()
         if tuples:  # They are arrays now, but may have been meant as a tree.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -87,6 +87,9 @@ def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
         reason = str(error)
         if reason.startswith("Expected None"):
             reason = "None is no geometry. For unconstrained leaves, write Euclidean()."
+        elif isinstance(layout, dict) and isinstance(params, Mapping) and type(params) is not dict:
+            kind = type(params).__name__  # such as the State of Flax NNX
+            reason = f"they are a {kind}, and the layout is a dict. Write {kind}(layout)."
         raise ValueError(f"layout must be a prefix of the parameters' tree: {reason}") from None
 
     members: dict[Hashable, tuple[Any, list[int]]] = {}

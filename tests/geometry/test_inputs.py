@@ -257,7 +257,7 @@ BAD_INPUT = {
     "same positive total, got 2 and 3": lambda: geo.Transport().check((2, 3), None),
     "same positive total, got 0 and 0": lambda: geo.Transport(0, 0).check((2, 3), None),
     "Transport rows must be non-negative": lambda: geo.Transport([2, -1]),
-    "Transport columns must be positive": lambda: geo.Transport(1, [2, 0], entropic=True),
+    "Transport columns must be non-neg": lambda: geo.Transport(1, [3, -1], entropic=True),
     "Transport rows must have 3 entries": lambda: geo.Transport([1, 2]).check((3, 3), None),
     "Transport needs a matrix": lambda: geo.Transport().project([1, 2]),
     "Transport tolerance must be between": lambda: geo.Transport(tolerance=0.0),

@@ -116,3 +116,17 @@ def test_masked_scores_get_no_weight(size):
     sets = [geo.Simplex(), geo.SparseSimplex(3), geo.BoxSection(0.0, 1.0), geo.Entropy(floor=1e-9)]
     for point in jax.jit(lambda x: [each.project(x) for each in sets])(scores):
         assert_allclose(point, expected, atol=1e-6)
+
+
+def test_an_empty_bin_of_an_entropic_plan_stays_empty():
+    rows, columns = np.array([0.5, 0, 0.5]), np.array([0.25, 0, 0.75])
+    plans, grad = geo.Transport(rows, columns, entropic=True), np.arange(9.0).reshape(3, 3) ** 2 / 9
+    start = jax.jit(plans.project)(np.ones((3, 3)))
+    np.testing.assert_allclose(start, np.outer(rows, columns), rtol=1e-5)
+    expected = np.asarray(start, float) * np.exp(-grad)
+    for _ in range(500):  # Sinkhorn's sweeps
+        expected *= (rows / expected.sum(axis=1).clip(1e-99))[:, None]
+        expected *= columns / expected.sum(axis=0).clip(1e-99)
+    moved = jax.jit(plans.prox)(start, grad, 1.0)
+    np.testing.assert_allclose(moved, expected, rtol=1e-4)
+    assert jax.jit(plans.contains)(moved)

@@ -9,5 +9,5 @@ import sbmd_jax as sbmd
 def factory(request):
     """Each kind of block optimizer, as a function of the usual arguments."""
     if request.param == "held block_adam":
-        return functools.partial(sbmd.block_adam, hold=3)
+        return functools.partial(sbmd.block_adam, hold=3, averaging="uniform")
     return getattr(sbmd, request.param)

@@ -85,7 +85,7 @@ def main():
         sbmd.Whole(Box(0.0, 2.0), penalty=L1(0.1)),
         sbmd.Slices(NonNegative()),
     ]
-    held = sbmd.block_adam(0.1, layout, key=0, order="cyclic", hold=2)
+    held = sbmd.block_adam(0.1, layout, key=0, order="cyclic", hold=2, averaging="uniform")
     cut = sbmd.block_adam(0.1, sbmd.Slices(Box(0.0, 2.0), size=3), key=0, order="cyclic")
     mirror = [sbmd.Slices(Entropy(), axis=1), Simplex()]
     coupled = sbmd.block_mirror_descent(0.5, mirror, key=0, order="cyclic")

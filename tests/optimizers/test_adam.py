@@ -11,7 +11,7 @@ import sbmd_jax as sbmd
 from sbmd_jax._base.arrays import num_bytes
 from sbmd_jax.geometry import Ball, Box, Entropy, Euclidean, Simplex
 from sbmd_jax.optimizers.pool import Kind, pool_for
-from sbmd_jax.penalties import L1, GroupL2
+from sbmd_jax.penalties import L1, GroupL2, Prox, Ridge
 from tests.geometry.cases import BURG, LAST_PAIRS, PAIRS, dot, penalties
 from tests.optimizers.training import assert_close, descend, minimise, noise_like
 
@@ -60,15 +60,49 @@ def test_the_inputs_that_scale_by_adam_before_a_prox_gets_wrong():
     assert_close(found, {"lasso": 2.5 * corner, "simplex": corner, "entropy": corner}, 1e-4)
 
 
-@pytest.mark.quick
-def test_without_a_set_or_a_penalty_it_is_adam():
-    params = {"a": jnp.full((2, 3), 100.0), "b": (jnp.zeros(2), jnp.ones(()))}
+@pytest.mark.quick_cases("0.1")
+@pytest.mark.parametrize("decay", [None, 0.1])
+def test_without_a_set_or_a_penalty_it_is_adamw(decay):
+    params = {"a": jnp.full((2, 3), 3.0 if decay else 100.0), "b": (jnp.zeros(2), jnp.ones(()))}
     layout = {"a": sbmd.Slices(Euclidean()), "b": sbmd.Whole(Euclidean())}
     rate, grads = optax.linear_schedule(1e-2, 1e-3, 50), noise_like(params, 50)
-    ours = descend(sbmd.block_adam(rate, layout, key=0, order="all"), params, grads)
-    theirs = descend(optax.adam(rate), params, grads)
+    ours = descend(sbmd.block_adam(rate, layout, order="all", weight_decay=decay), params, grads)
+    theirs = descend(optax.adamw(rate, weight_decay=decay or 0.0), params, grads)
     assert_close(ours[2], theirs[2], 1e-8)
     assert_close((ours[1].mu, ours[1].nu), (theirs[1][0].mu, theirs[1][0].nu), 1e-7)
+
+
+def test_a_penalty_moves_entries_that_have_no_gradient_by_the_rate():
+    own = Prox(lambda x, scale: x / (1 + scale), strength=0.01)
+    kinds = [Ridge(0.01), L1(0.01), GroupL2(0.01), own]
+    layout = [sbmd.Whole(Euclidean(), penalty=penalty) for penalty in kinds]
+    layout.append(sbmd.Whole(Simplex(2.0), penalty=L1(5.0)))  # constant, so it slows nothing
+    grads = np.float32([[1, 0], [1, 0], [0, 0], [0, 0], [1e-3, -1e-3]])[:, None]
+    optimizer = sbmd.block_adam(1e-3, layout, order="all", averaging=False)
+    found, _, _ = descend(optimizer, [jnp.ones(2)] * 5, list(grads))
+    assert_close(np.array(found[:4]), 0.999, 2e-5)
+    assert_close(found[4], np.array([0.999, 1.001]))
+
+
+@pytest.mark.parametrize("hold", [1, 50])
+def test_gradients_whose_squares_overflow_give_the_steps_of_small_ones(hold):
+    """With these decays, the last step's second moment is back below the largest float."""
+    optimizer = sbmd.block_adam(
+        0.1, [Euclidean(), Ball(0.2)], order="cyclic", hold=hold, b1=0.1, b2=0.1, averaging=False
+    )
+    sizes = np.float32(np.tile([1e3] * 5 + [1e-9] * 45, 2))[:, None]
+    grads = [sizes * noise for noise in noise_like([np.zeros(3, np.float32)] * 2, 100)]
+    small, large = (
+        descend(optimizer, [jnp.zeros(3)] * 2, [np.float32(scale) * grad for grad in grads])
+        for scale in (2.0**30, 2.0**70)
+    )
+    assert_close(large[2], small[2])
+    assert min(nu.min() for nu in large[1].nu) > 0
+
+
+def test_hold_says_that_the_default_average_spends_the_memory_that_it_saves():
+    with pytest.warns(UserWarning, match="twice Adam's. Pass averaging=False"):
+        sbmd.block_adam(0.1, Euclidean(), key=0, hold=50)
 
 
 UPPER = np.array([[0.2], [0.3]])
@@ -104,12 +138,15 @@ BLOCKS = [
     (range(14, 17), True, lambda x, step: x.clip(-1, 0.3)),
     (range(17, 21), False, lambda x, step: x * max(0, 1 - 0.5 * step / np.linalg.norm(x))),
 ]
+#: The slopes of the penalties, for each entry.
+SLOPES = {2: lambda x: np.linspace(0, 1, 6) * (x != 0), 5: lambda x: 0.5 / 4**0.5}
 
 
 @pytest.mark.quick_cases("4")
 @pytest.mark.parametrize("hold", [1, 4])
 def test_mixed_blocks_follow_numpy(hold, x64):
-    optimizer = sbmd.block_adam(0.1, LAYOUT, key=1, hold=hold, b1=0.8, b2=0.9, eps=0.01)
+    settings = {"b1": 0.8, "b2": 0.9, "eps": 0.01, "weight_decay": 0.3, "averaging": False}
+    optimizer = sbmd.block_adam(0.1, LAYOUT, key=1, hold=hold, **settings)
     grads = noise_like(START, 120)
 
     def step(carry, grad):
@@ -128,8 +165,9 @@ def test_mixed_blocks_follow_numpy(hold, x64):
         m, v, visits = (0, 0, 0) if hold > 1 and count % hold == 0 else moments[block]
         m, v, visits = 0.8 * m + 0.2 * row[where], 0.9 * v + 0.1 * row[where] ** 2, visits + 1
         moments[block] = m, v, visits
-        size = 0.1 / (np.sqrt((v if entrywise else v.mean()) / (1 - 0.9**visits)) + 0.01)
-        x[where] = prox(x[where] - size * m / (1 - 0.8**visits), size)
+        root = np.sqrt((v if entrywise else v.mean()) / (1 - 0.9**visits))
+        size = 0.1 / (np.maximum(root, SLOPES.get(block, lambda x: 0)(x[where])) + 0.01)
+        x[where] = prox(0.97 * x[where] - size * m / (1 - 0.8**visits), size)
     assert_close(np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)]), x, 1e-12)
 
 

@@ -12,7 +12,7 @@ import sbmd_jax as sbmd
 from sbmd_jax._base.jax_compat import enable_x64
 from sbmd_jax.geometry import Box, Entropy, Euclidean, Simplex
 from sbmd_jax.penalties import L1
-from tests.optimizers.training import assert_close, descend, minimise, noise_like
+from tests.optimizers.training import assert_close, minimise, noise_like
 
 KEY = jax.random.key(0)
 LAYOUT = {"free": Euclidean(), "rows": sbmd.Slices(Entropy())}
@@ -167,13 +167,6 @@ def test_init_under_jit_and_trees_with_gaps(factory):
         )
 
 
-@pytest.mark.parametrize(("push", "steps"), [(20.0, 1), (0.5, 200)])
-def test_a_coordinate_that_rounds_away_comes_back(push, steps, optimized):
-    grads = np.zeros((2 * steps, 4), np.float32)
-    grads[:, 0] = np.repeat([push, -push], steps)
-    assert_close(descend(make(1.0, Entropy()), jnp.full(4, 0.25), grads)[0], 0.25, 1e-4)
-
-
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float32", "float64"])
 def test_entropy_parameters_stay_positive_and_on_the_simplex(dtype, x64):
@@ -189,13 +182,6 @@ def test_entropy_parameters_stay_positive_and_on_the_simplex(dtype, x64):
     path = np.asarray(run(params, noise_like(params, 2000)), np.float64)
     assert path.min() > 0
     assert abs(path.sum(axis=2) - 1).max() < 8 * float(jnp.finfo(dtype).eps)
-
-
-def test_outside_edits_hold_only_where_no_dual_point_is_kept():
-    optimizer, params = make(order="all"), start()
-    edited = {"free": jnp.array([5.0, 6.0]), "rows": jnp.array([[0.8, 0.1, 0.1]] * 2)}
-    updates, _ = optimizer.update(optax.tree.zeros_like(params), optimizer.init(params), edited)
-    assert_close(optax.apply_updates(edited, updates), {**params, "free": edited["free"]})
 
 
 def test_project_gives_a_start_that_init_accepts():
@@ -231,7 +217,14 @@ def first_update(grads=None, params=None, **options):
         (lambda: make(geometry=Entropy(), blocks=3), "blocks must be a geometry"),
         (lambda: make(blocks=LAYOUT), "both layouts"),
         (lambda: make(penalty=0.1), "penalty must be a Penalty"),
-        (lambda: make(key=None), "key must be one PRNG key"),
+        (lambda: make(key=None), "order='random' draws blocks, so it needs a key"),
+        (lambda: make(key=0.5), "key must be one PRNG key"),
+        (lambda: L1({"w": 0.1, "b": 0.0}), r"got a dict.*Whole\(geometry, penalty=L1\(strength="),
+        (lambda: Box({"w": 0.0}, 1.0), r"got a dict.*lambda value: Box\(lower=value\)"),
+        (
+            lambda: make(factory=sbmd.block_adam, weight_decay=-1),
+            "weight_decay must be one non-neg",
+        ),
         (lambda: make(order="greedy"), "order must be one of"),
         (lambda: make(hold=0), "hold must be at least 1"),
         (lambda: make(hold=2.5), "hold must be a whole number"),

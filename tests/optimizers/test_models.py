@@ -83,7 +83,7 @@ def test_an_equinox_model_with_one_layers_gradient_at_a_time(digits):
     params, rest = eqx.partition(model, eqx.is_inexact_array)
     layers = (sbmd.Whole(Box(-0.25, 0.25)), sbmd.Whole(Ball(5.0)))
     layout = eqx.tree_at(lambda model: model.layers, params, layers)  # It is callable, as a model.
-    optimizer = sbmd.block_adam(0.01, layout, key=0, hold=20)
+    optimizer = sbmd.block_adam(0.01, layout, key=0, hold=20, averaging="uniform")
 
     def logits(params, x):
         return jax.vmap(eqx.combine(params, rest))(x)
@@ -132,6 +132,8 @@ def test_an_nnx_model_with_held_layers_resumes_from_orbax(digits, tmp_path):
             step(model, optimizer, batches[n], targets[n])
         return jax.tree.leaves(nnx.state(model))
 
+    with pytest.raises(ValueError, match=r"Write State\(layout\)\.$"):
+        sbmd.block_adam(0.02, dict(layout), key=0).init(nnx.state(model))
     train(0, 190)  # to the middle of a hold
     assert sbmd.next_block(optimizer.opt_state) == 1
     mean = sbmd.averaged_params(optimizer.opt_state, nnx.state(model))

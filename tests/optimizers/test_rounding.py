@@ -74,6 +74,37 @@ def test_small_steps_move_a_bfloat16_simplex():
     assert abs(np.float32(x) - target).sum() < 3 * least
 
 
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_random_rounding_has_no_bias_at_any_count_or_key(dtype):
+    """A step is an eighth of the spacing, so each of the 100 rounds down with that chance."""
+    spacing = float(jnp.finfo(dtype).eps)
+    start = np.random.default_rng(0).uniform(1.2, 1.9, 4096).astype(dtype)
+    start[2048:] = 1.5  # Equal entries need draws of their own.
+
+    @jax.jit
+    def moves(key, count):
+        optimizer = sbmd.block_mirror_descent(spacing / 8, geo.Box(0.0, 2.0), key=key, order="all")
+
+        def step(_, carry):
+            updates, state = optimizer.update(jnp.ones(4096), carry[1], carry[0])
+            return optax.apply_updates(carry[0], updates), state
+
+        first = start, optimizer.init(start)._replace(count=count)
+        return (jax.lax.fori_loop(0, 100, step, first)[0].astype(float) - start) / spacing
+
+    runs = np.array([moves(key, count) for key in range(3) for count in (0, 12_345, 2**30)])
+    halves, deviation = runs.reshape(18, 2048), (100 / 8 * 7 / 8) ** 0.5
+    assert abs(halves.mean(axis=1) + 12.5).max() < 4 * deviation / 2048**0.5
+    np.testing.assert_allclose(halves.std(axis=1), deviation, rtol=0.07)
+    assert abs(np.corrcoef(runs) - np.eye(9)).max() < 0.07
+
+
+def test_random_rounding_keeps_a_matrix_symmetric():
+    optimizer = sbmd.block_mirror_descent(1e-3, geo.Box(0.0, 2.0), order="all", averaging=False)
+    x, _ = minimise(optimizer, jnp.ones((9, 9), jnp.bfloat16), jnp.sum, 20)
+    assert (x == x.T).all() and np.ptp(np.float32(x)) > 0
+
+
 def test_methods_that_round_each_step_the_same_way_say_so():
     blocks = sbmd.Blocks.from_tree(jnp.zeros(3, jnp.bfloat16), geo.Simplex())
     problem = sbmd.Problem(blocks, grad=lambda x, _: x)

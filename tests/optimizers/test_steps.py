@@ -245,7 +245,7 @@ def test_a_ridge_vector_is_for_the_blocks_if_it_fits_them_and_else_for_the_entri
 )
 def test_slices_along_two_axes_are_the_rows_of_the_reshaped_leaf(geometry):
     def run(layout, reshape):
-        optimizer = sbmd.block_adam(0.5, layout, key=0, hold=2)
+        optimizer = sbmd.block_adam(0.5, layout, key=0, hold=2, averaging=False)
         start = optimizer.project(reshape(np.ones((1, 6, 4)))[0])
         return descend(optimizer, start, reshape(noise_like(np.ones((6, 4)), 30)))[0]
 

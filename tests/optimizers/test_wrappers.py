@@ -31,7 +31,7 @@ def make(rate=0.25, geometry=ROWS, **options):
     [
         ("bfloat16", sbmd.block_mirror_descent, {}),
         ("float32", sbmd.block_adam, {"b1": 0.875, "b2": 0.96875}),  # which float32 holds
-        ("float64", sbmd.block_adam, {"hold": 3}),
+        ("float64", sbmd.block_adam, {"hold": 3, "averaging": "uniform"}),
     ],
     indirect=["rows"],
 )
@@ -114,6 +114,12 @@ def test_an_injected_rate_can_be_changed_by_hand():
     optimizer = optax.inject_hyperparams(sbmd.block_mirror_descent)(0.5, Euclidean(), key=0)
     state = optax.tree.set(optimizer.init(jnp.zeros(())), learning_rate=jnp.float32(2))
     assert jax.jit(optimizer.update)(1.0, state, jnp.zeros(()))[0] == -2
+
+
+def test_an_injected_state_gains_no_hyperparameter_that_was_not_given():
+    optimizer = optax.inject_hyperparams(sbmd.block_adam)(0.5, Euclidean(), key=0)
+    names = jax.eval_shape(optimizer.init, jnp.zeros(())).hyperparams
+    assert set(names) == {"learning_rate", "key", "hold", "b1", "b2", "eps"}
 
 
 def test_multisteps_first_emits_zeros():
