@@ -37,7 +37,8 @@ class _HeldOutMatrix(Struct):
         if not hasattr(leaf, "tocoo"):
             return leaf
         entries = leaf.tocsr().tocoo()
-        return cls(*map(jnp.asarray, (entries.row, entries.col, entries.data)), entries.shape)
+        rows, columns, values = map(jnp.asarray, (entries.row, entries.col, entries.data))
+        return cls(rows, columns, values, entries.shape)
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
         if jnp.shape(x)[:1] != self.shape[1:]:

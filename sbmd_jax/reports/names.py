@@ -13,14 +13,18 @@ _ESCAPES |= {sign: rf"\{sign}" for sign in "&%$#_{}"} | {sign: f"${sign}$" for s
 _NOT_TEX = re.compile(r"(?<!\\)([%&#]|[_^]\s*[_^$]|([_^])\w+\2)|\\\$")
 
 
-def in_figure(name: str) -> str:
-    """The name for a label or a title of matplotlib. Apply it before adding formulas to a name."""
-    pieces = [
+def as_typed(name: str) -> str:
+    """The name for a text of matplotlib. Apply it before adding formulas to a name."""
+    return "".join(
         piece if _is_mathtext(piece) else re.sub(r"(?<!\\)\$", r"\\$", piece)
         for piece in _FORMULA.split(name)
-    ]
+    )
+
+
+def in_figure(name: str) -> str:
+    """The same for the label of a line."""
     # A legend leaves out a label that begins with an underscore. `style.legend` drops the space.
-    return " " * name.startswith("_") + "".join(pieces)
+    return " " * name.startswith("_") + as_typed(name)
 
 
 def in_latex(name: str) -> str:

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 #: The palette of Okabe and Ito without its yellow, and then five darker or greyer colours.
@@ -15,8 +15,8 @@ _ON_DARK = (
     "#3D9BD9", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#A6DBF7",
     "#FFFFFF", "#EE6677", "#999933", "#A99BF0", "#D8B365", "#999999",
 )  # fmt: skip
-#: Plain dashes are for bounds, and so come last.
-DASHES = ("-", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), "--")
+#: Plain dashes are for bounds.
+DASHES = ("-", ":", "-.", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 4)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*", "<", "h", ">", "d")
 #: Keywords for the line of a theoretical bound, and for a confidence band.
 BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.1}
@@ -80,6 +80,18 @@ def looks(
             look |= {"marker": MARKERS[place], "markevery": (0.02 * place, 0.25)}
         made.append(look)
     return made
+
+
+def crossed_looks(
+    ax: Any, colored: Sequence[str], dashed: Sequence[str]
+) -> list[list[dict[str, Any]]]:
+    """A colour for each of the first labels and dashes for each of the second, with their key."""
+    hues = [look["color"] for look in looks(ax, len(colored))]
+    for label, hue in zip(colored, hues, strict=True):
+        ax.plot([], [], color=hue, label=label)
+    for label, dashes in zip(dashed, DASHES, strict=False):
+        ax.plot([], [], color=bound(ax)["color"], linestyle=dashes, label=label)
+    return [[{"color": hue, "linestyle": d} for d in DASHES[: len(dashed)]] for hue in hues]
 
 
 def bound(ax: Any, color: Any = None) -> dict[str, Any]:

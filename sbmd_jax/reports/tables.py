@@ -17,12 +17,45 @@ Columns = Mapping[str, Sequence[str]]
 _NUMBER = re.compile(r"$|--|\$?-?(\d|\\infty)")
 
 
+class ShownAsTable:
+    """A result that shows as a table: in text, and in a notebook in HTML."""
+
+    def _table(self) -> tuple[str, Columns, Sequence[str]]:
+        """Its title, its columns and its notes."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return text(*self._table())
+
+    def _repr_html_(self) -> str:
+        title, columns, notes = self._table()
+        return html(columns, zip(*columns.values(), strict=True), title, notes)
+
+
 def counts(values: Sequence[int] | np.ndarray) -> list[str]:
     return [f"{value:,}" for value in values]
 
 
 def numbers(values: Sequence[float] | np.ndarray, form: str = "{:.3e}") -> list[str]:
     return ["-" if np.isnan(value) else form.format(value) for value in values]
+
+
+def amounts(values: Sequence[float] | np.ndarray, *, latex: bool = False) -> list[str]:
+    """Round numbers, such as budgets or step sizes, in the shortest format that suits them all."""
+    values = np.array([float(f"{value:.12g}") for value in values])  # Sums of costs round.
+    for form in [*(f"{{:,.{n}f}}" for n in range(6)), *(f"{{:.{n}e}}" for n in range(17))]:
+        cells = list(map(form.format, values))
+        read = np.array([float(cell.replace(",", "")) for cell in cells])
+        close = np.allclose(read, values, rtol=5e-4, atol=0, equal_nan=True)
+        if close and len(np.unique(read)) == len(np.unique(values)):
+            break
+    return [_in_math(cell) for cell in cells] if latex else cells
+
+
+def _in_math(number: str) -> str:
+    mantissa, _, power = number.partition("e")
+    mantissa = mantissa.replace(",", "{,}").replace("inf", r"\infty")
+    return rf"${mantissa} \times 10^{{{int(power)}}}$" if power else f"${mantissa}$"
 
 
 def intervals(estimate: Estimate, form: str) -> list[str]:
@@ -70,14 +103,12 @@ def latex(columns: Columns, notes: Sequence[str] = ()) -> str:
 
 
 def latex_numbers(values: Sequence[float] | np.ndarray) -> list[str]:
-    scientific = _needs_powers(values)
-    return [_latex_cell([value], scientific) for value in values]
+    return _latex_column([[value] for value in values])
 
 
 def latex_intervals(estimate: Estimate) -> list[str]:
     """Each value with its interval, to enough digits to tell the ends apart."""
-    scientific = _needs_powers(estimate.value)
-    return [_latex_cell(list(row), scientific) for row in zip(*estimate, strict=True)]
+    return _latex_column([list(row) for row in zip(*estimate, strict=True)])
 
 
 def latex_shares(estimate: Estimate) -> list[str]:
@@ -86,25 +117,36 @@ def latex_shares(estimate: Estimate) -> list[str]:
     return [rf"${value:.0f}\;[{low:.0f}, {high:.0f}]\,\%$" for value, low, high in rows]
 
 
-def _needs_powers(values: Sequence[float] | np.ndarray) -> bool:
-    """Whether a column is written with powers of ten. One notation makes its rows comparable."""
-    return any(0 < abs(value) < 0.01 or 1e3 <= abs(value) < math.inf for value in values)
+def _latex_column(rows: list[list[float]]) -> list[str]:
+    """Values, each with any interval after it, in one notation and with one number of decimals."""
+    sizes = [abs(row[0]) for row in rows if 0 < abs(row[0]) < math.inf] or [1.0]
+    scientific = min(sizes) < 0.01 or max(sizes) >= min(1e3, 100 * min(sizes))
+    powers = [_magnitude(row[0]) if scientific else 0 for row in rows]
+    digits = max(map(_decimals, rows, powers), default=0)
+
+    def cell(row: list[float], power: int) -> str:
+        if not np.isfinite(row[0]):
+            return "--" if np.isnan(row[0]) else f"${_digits(row[0], 0)}$"
+        value, *ends = (_digits(entry / 10.0**power, digits) for entry in row)
+        text = value + (rf"\;[{', '.join(ends)}]" if ends else "")
+        return rf"${text} \times 10^{{{power}}}$" if scientific else f"${text}$"
+
+    return list(map(cell, rows, powers))
 
 
-def _latex_cell(row: list[float], scientific: bool) -> str:
-    value, width = row[0], row[-1] - row[1] if row[1:] and np.isfinite(row).all() else math.inf
-    if np.isnan(value):
-        return "--"
-    if np.isinf(value):
-        return f"${_digits(value, 0)}$"
-    magnitude = math.floor(math.log10(abs(value))) if value else 0
-    power = magnitude if scientific else 0
-    digits = 2 - magnitude + power
-    if 0 < width < math.inf:
-        digits = min(max(digits, power - math.floor(math.log10(width))), digits + 5)
-    first, *ends = (_digits(entry / 10**power, digits) for entry in row)
-    text = first + (rf"\;[{', '.join(ends)}]" if ends else "")
-    return f"${text}$" if power == 0 else rf"${text} \times 10^{{{power}}}$"
+def _magnitude(value: float) -> int:
+    return math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 0
+
+
+def _decimals(row: list[float], power: int) -> int:
+    """Those for three digits, or for up to five more if they tell the interval's ends apart."""
+    if not np.isfinite(row[0]):
+        return 0
+    least = 2 - _magnitude(row[0]) + power
+    if len(row) == 1 or not np.isfinite(row).all() or row[2] <= row[1]:
+        return least
+    apart = power - _magnitude(row[2] - row[1])
+    return apart if least < apart <= least + 5 else least
 
 
 def _digits(value: float, digits: int) -> str:

@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import hashlib
 import io
 import json
 import math
 import os
+import re
 import shutil
 import sys
 import zipfile
@@ -24,6 +26,8 @@ ARCHIVE, FORMAT, VERSION = "study.npz", "sbmd-study", 3
 LOCK, _HEADER = ".study.lock", "study.json"
 #: The fields of `Curves` that the header holds as they are.
 _CURVES = ("num_steps", "steps", "passes", "digest", "seconds_per_step")
+#: The signs that a folder's name keeps, beside letters, digits and `_.-~`.
+_PLAIN = " =,+()"
 
 
 def header(record: StudyRecord) -> dict[str, Any]:
@@ -34,6 +38,7 @@ def header(record: StudyRecord) -> dict[str, Any]:
             "passes": record.passes.get(n),
             **record.guarantees[n]._asdict(),
         }
+        | ({"epochs": record.epochs[n]} if n in record.epochs else {})
         for n, (errors, _) in sorted(record.runs.items())
     }
     fields = {
@@ -51,6 +56,7 @@ def header(record: StudyRecord) -> dict[str, Any]:
     traces = [
         {name: getattr(curves, name) for name in _CURVES}
         | {"num_seeds": curves.num_seeds, "names": list(curves.values)}
+        | ({} if curves.epochs is None else {"epochs": curves.epochs})
         for curves in record.all_curves
     ]
     fields |= {"version": 2, "measure": record.measure, "traces": traces}
@@ -108,6 +114,8 @@ def _parse(archive: zipfile.ZipFile, path: Path) -> StudyRecord:
         record.runs[n] = array(f"errors_{n}", "f", count), array(f"status_{n}", "i", count)
         if entry.get("passes") is not None:
             record.passes[n] = entry["passes"]
+        if "epochs" in entry:
+            record.epochs[n] = entry["epochs"]
     if any(len(errors) for errors, _ in record.runs.values()):
         record.engine = fields.get("engine", "xla")
         record.engine_reason = None if record.engine == "simd" else "XLA made saved runs"
@@ -117,7 +125,8 @@ def _parse(archive: zipfile.ZipFile, path: Path) -> StudyRecord:
         shape = entry["num_seeds"], len(entry["steps"])
         names = enumerate(entry["names"])
         values = {name: array(f"trace_{number}_{place}", "f", *shape) for place, name in names}
-        record.other_curves.append(Curves(**{n: entry[n] for n in _CURVES}, values=values))
+        plain = {name: entry[name] for name in _CURVES}
+        record.other_curves.append(Curves(**plain, values=values, epochs=entry.get("epochs")))
     return record
 
 
@@ -184,8 +193,22 @@ def _missing_bytes(record: StudyRecord) -> int:
 
 def folder_name(name: str) -> str:
     """A distinct folder for each name, which cannot lead out of the output folder."""
-    quoted = quote(name, safe=" =,+()")
-    return f"%2E{quoted[1:]}" if quoted.startswith(".") else quoted
+    escaped = "".join(sign if sign.isalnum() else quote(sign, safe=_PLAIN) for sign in name)
+    return _shortened(re.sub(r"^\.", "%2E", escaped))
+
+
+def subfolder(out: Path, name: str) -> Path:
+    """The folder of this name, or the one that an earlier release gave it if that exists."""
+    quoted = re.sub(r"^\.", "%2E", quote(name, safe=_PLAIN))
+    earlier = (out / quoted, out / _shortened(quoted))
+    return next(filter(os.path.isdir, earlier), out / folder_name(name))
+
+
+def _shortened(name: str) -> str:
+    """A name that is too long for a file system's 255 bytes, cut and told apart by a digest."""
+    if len(encoded := name.encode()) <= 200:
+        return name
+    return f"{encoded[:180].decode(errors='ignore')}-{hashlib.sha256(encoded).hexdigest()[:16]}"
 
 
 @contextlib.contextmanager

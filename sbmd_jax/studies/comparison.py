@@ -1,27 +1,21 @@
 """Several methods on common random numbers, compared seed by seed."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from sbmd_jax.engine.hosts import Hosts
-from sbmd_jax.reports import estimates, names, plots, tables
+from sbmd_jax.reports import charts, estimates, names, plots, tables
 from sbmd_jax.reports.estimates import Estimate
-from sbmd_jax.reports.plots import Scale, Target
-from sbmd_jax.studies import summaries
-from sbmd_jax.studies.archive import folder_name
+from sbmd_jax.reports.plots import Scale, Target, Where
+from sbmd_jax.studies import curves, pictures, summaries
+from sbmd_jax.studies.archive import subfolder
 from sbmd_jax.studies.request import Folder, Request, Studied, as_folder
-from sbmd_jax.studies.results import (
-    Study,
-    cautions_of,
-    column_of,
-    draw_curves,
-    panels_of,
-    series_of,
-)
+from sbmd_jax.studies.results import Study, column_of, with_metric
+from sbmd_jax.studies.rounds import keeping_finished
 from sbmd_jax.studies.study import carry_out
 
 if TYPE_CHECKING:
@@ -31,38 +25,53 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(tables.ShownAsTable):
     """What `compare` returns. It prints as a table.
 
     Each statistic sets the method `name` against `baseline`, by default the first method, and has
-    an entry for each horizon.
+    an entry for each horizon. With a traced `metric` in place of the error it has one entry, for
+    the longest. Plots take their arguments as a `Study`'s do: `label` goes before each method's
+    name, and with one `color` the methods differ in their dashes.
 
     Attributes:
         studies: The study of each method, by name.
         num_passes: The work of each horizon if that is what the methods have in common, else None.
+        num_epochs: Likewise, if they have their epochs in common.
     """
 
     studies: dict[str, Study]
     num_passes: np.ndarray | None = None
+    num_epochs: np.ndarray | None = None
 
-    def __repr__(self) -> str:
+    def _table(self) -> tuple[str, tables.Columns, list[str]]:
         seeds = summaries.seeds(self._first.num_seeds)
         title = f"Against {next(iter(self.studies))}, on the same {seeds}, with 95% intervals"
-        return tables.text(title, self._table(0.95, latex=False), self._notes())
+        title += summaries.failed(self.studies.values())
+        return title, self._columns(0.95, latex=False), self._notes()
 
     def difference(
-        self, name: str, baseline: str | None = None, *, confidence: float = 0.95
+        self,
+        name: str,
+        baseline: str | None = None,
+        *,
+        metric: str = "error",
+        confidence: float = 0.95,
     ) -> Estimate:
         """The mean error minus the baseline's, with the paired t interval.
 
         After a failed run the value is not finite, and the interval holds all numbers.
         """
-        ours, theirs = self._pair(name, baseline)
+        ours, theirs = self._pair(name, baseline, metric)
         with np.errstate(invalid="ignore"):
             return estimates.mean(ours - theirs, confidence)
 
     def ratio(
-        self, name: str, baseline: str | None = None, *, confidence: float = 0.95
+        self,
+        name: str,
+        baseline: str | None = None,
+        *,
+        metric: str = "error",
+        confidence: float = 0.95,
     ) -> Estimate:
         """The mean error over the baseline's, with a paired interval.
 
@@ -70,7 +79,9 @@ class Comparison:
         numbers. `wins` still has an answer there.
         """
         rows = []
-        for columns in zip(*(errors.T for errors in self._pair(name, baseline)), strict=True):
+        for columns in zip(
+            *(errors.T for errors in self._pair(name, baseline, metric)), strict=True
+        ):
             pair = np.column_stack(columns)
             with np.errstate(over="ignore"):
                 if all(0 < mean < np.inf for mean in pair.mean(axis=0)):
@@ -79,12 +90,19 @@ class Comparison:
                     rows.append(np.array([np.nan, -np.inf, np.inf]))
         return Estimate(*np.stack(rows, axis=-1))
 
-    def wins(self, name: str, baseline: str | None = None, *, confidence: float = 0.95) -> Estimate:
+    def wins(
+        self,
+        name: str,
+        baseline: str | None = None,
+        *,
+        metric: str = "error",
+        confidence: float = 0.95,
+    ) -> Estimate:
         """The share of seeds with a lower error than the baseline's, with an exact interval.
 
         Ties are left out, as in the sign test; if all seeds tie, it is one half.
         """
-        ours, theirs = self._pair(name, baseline)
+        ours, theirs = self._pair(name, baseline, metric)
         won, decided = (ours < theirs).sum(axis=0), (ours != theirs).sum(axis=0)
         return estimates.proportion(won, decided, confidence)
 
@@ -93,50 +111,71 @@ class Comparison:
         import pandas as pd
 
         frames = {name: study.to_frame(traces=traces) for name, study in self.studies.items()}
-        return pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
+        table = pd.concat(frames, names=["method"]).rename(columns={"method": "method (trace)"})
+        return table.reset_index(0).reset_index(drop=True)
 
-    def to_latex(self, *, confidence: float = 0.95) -> str:
+    def to_latex(self, *, metric: str = "error", confidence: float = 0.95) -> str:
         """The table with intervals, as a `tabular` for the package booktabs."""
+        if metric != "error":
+            return self._with(metric).to_latex(confidence=confidence)
         notes = [summaries.caption(self._first.num_seeds, confidence), *self._notes()]
-        return tables.latex(self._table(confidence, latex=True), notes)
+        return tables.latex(self._columns(confidence, latex=True), notes)
 
-    def plot(self, path: Target = None, *, title: str | None = None) -> "Figure":
+    def plot(
+        self, path: Target = None, *, metric: str = "error", title: str | None = None
+    ) -> "Figure":
         """Any curves, the rates and the tails, as a figure that is saved to `path` if given."""
-        return plots.figure(panels_of(self, self._first), path, title)
+        first = with_metric(self._first, metric)
+        panels = pictures.panels_of(self._with(metric), first, metric, self._unit)
+        return plots.figure(panels, path, title)
 
     def plot_curves(
         self,
-        metric: str = "error",
+        metric: "str | Where" = "error",
         *,
         band: tuple[float, float] | None = (0.05, 0.95),
         x: str | None = None,
-        ax: "Axes | None" = None,
+        ax: Where = None,
         path: Target = None,
+        label: str | None = None,
+        color: Any = None,
+        xscale: str | None = None,
     ) -> "Axes":
         """Draw each method's curve, like `Study.plot_curves`. By default `x` is what they share."""
-        x = x or ("steps" if self.num_passes is None else "passes")
+        name, ax, path = pictures.metric_and_place(metric, ax, path, self._first)
+        studies, labels = list(self.studies.values()), pictures.prefixed(label, self.studies)
         with plots.axes(ax, path) as ax:
-            draw_curves(ax, self.studies, metric, band, x)
+            pictures.draw_curves(ax, studies, labels, name, band, x or self._unit, color, xscale)
         return ax
 
-    def plot_rate(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each method's mean error and bound against the horizon. Returns `ax`."""
-        every = [series_of(study, name, self.num_passes) for name, study in self.studies.items()]
-        x = Scale("steps $N$" if self.num_passes is None else "passes", log=True)
+    def plot_rate(self, ax: Where = None, *, label: str | None = None, color: Any = None) -> "Axes":
+        """Draw each method's mean error and bound against the horizon."""
+        x = Scale(pictures.axis_label(self._unit), log=True)
+        note = summaries.cost_caption(self._cost_ratio)
         with plots.axes(ax) as ax:
-            plots.means(ax, every, x, self._first.measure, summaries.cost_caption(self._cost_ratio))
+            charts.means(ax, self._series(label), x, self._first.measure, note, color)
         return ax
 
-    def plot_tail(self, ax: "Axes | None" = None, *, num_steps: int | None = None) -> "Axes":
+    def plot_tail(
+        self,
+        ax: Where = None,
+        *,
+        num_steps: int | None = None,
+        metric: str = "error",
+        label: str | None = None,
+        color: Any = None,
+    ) -> "Axes":
         """Draw each method's tail at one of the first's horizons, by default the longest."""
+        if metric != "error":
+            return self._with(metric).plot_tail(ax, num_steps=num_steps, label=label, color=color)
         first = self._first
         column = column_of(first, first.num_steps.max() if num_steps is None else num_steps)
-        where = f", at $N$ = {first.num_steps[column]:,}"
-        if self.num_passes is not None:
-            where = f", after {self.num_passes[column]:,g} passes"
-        curves = [(series_of(study, name), column) for name, study in self.studies.items()]
+        where = f"at $N$ = {first.num_steps[column]:,}"
+        if (budgets := self._budgets) is not None:
+            where = summaries.budget(self.studies.values(), column, budgets[column], self._unit)
+        tails = [(series, column) for series in self._series(label)]
         with plots.axes(ax) as ax:
-            plots.tails(ax, curves, first.measure, where)
+            charts.tails(ax, tails, first.measure, f", {where}", color)
         return ax
 
     @property
@@ -144,45 +183,81 @@ class Comparison:
         return next(iter(self.studies.values()))
 
     @property
-    def _cost_ratio(self) -> float | None:
-        return summaries.unequal_costs(self.studies.values()) if self.num_passes is None else None
+    def _unit(self) -> str:
+        if self.num_epochs is not None:
+            return "epochs"
+        return "steps" if self.num_passes is None else "passes"
 
-    def _table(self, confidence: float, *, latex: bool) -> dict[str, list[str]]:
+    @property
+    def _budgets(self) -> np.ndarray | None:
+        return self.num_passes if self.num_epochs is None else self.num_epochs
+
+    @property
+    def _cost_ratio(self) -> float | None:
+        return summaries.unequal_costs(self.studies.values()) if self._budgets is None else None
+
+    def _with(self, metric: str) -> "Comparison":
+        """The comparison with this metric in place of the error."""
+        if metric == "error":
+            return self
+        studies = {name: with_metric(study, metric) for name, study in self.studies.items()}
+        budgets = (self.num_passes, self.num_epochs)
+        return Comparison(studies, *(None if b is None else b.max(keepdims=True) for b in budgets))
+
+    def _series(self, label: str | None) -> list[charts.Series]:
+        pairs = zip(self.studies.values(), pictures.prefixed(label, self.studies), strict=True)
+        return [pictures.series_of(study, text, self._budgets) for study, text in pairs]
+
+    def _columns(self, confidence: float, *, latex: bool) -> dict[str, list[str]]:
         """A row for each method, horizon by horizon."""
-        measure, count, parts = self._first.measure, len(self._first.num_steps), []
+        studies, measure = list(self.studies.values()), self._first.measure
+
+        def stacked(each: Iterable[Estimate]) -> Estimate:
+            return Estimate(*np.stack(list(each), axis=-1).reshape(3, -1))
+
+        def paired(
+            statistic: Callable[..., Estimate], write: Callable[..., list[str]]
+        ) -> list[str]:
+            """A column that is empty for the baseline."""
+            others = list(self.studies)[1:]
+            cells = iter(write(stacked(statistic(name, confidence=confidence) for name in others)))
+            return [next(cells) if n else "" for _ in studies[0].mean for n in range(len(studies))]
+
+        means = stacked(estimates.mean(study.errors, confidence) for study in studies)
+        costs = self._budgets is not None or self._cost_ratio is not None
+        columns = summaries.work_columns(studies, self._unit, costs, latex=latex)
+        shown = [names.in_latex(name) if latex else name for name in self.studies]
+        columns["method"] = shown * len(self._first.num_steps)
         # An objective has no natural zero, and so no ratios.
-        title = "ratio of means" if measure == "error" else "difference"
-        contrast = self.ratio if measure == "error" else self.difference
-        for name, study in self.studies.items():
-            against, won = (f(name, confidence=confidence) for f in (contrast, self.wins))
-            if latex:
-                mean = tables.latex_intervals(estimates.mean(study.errors, confidence))
-                paired = [tables.latex_intervals(against), tables.latex_shares(won)]
-            else:
-                mean = tables.numbers(study.mean)
-                paired = [tables.intervals(against, "{:#.3g}"), tables.intervals(won, "{:.0%}")]
-            part = {"steps": tables.counts(study.num_steps)}
-            if study.num_passes is not None and (self.num_passes is not None or self._cost_ratio):
-                part["passes"] = tables.numbers(study.num_passes, "{:,g}")
-            part["method"] = [names.in_latex(name) if latex else name] * count
-            part[f"mean {measure}"] = mean
-            part[title], part["seeds won"] = [[""] * count] * 2 if study is self._first else paired
-            parts.append(part | {"failed": tables.counts(study.num_failed)})
-        return {head: [part[head][h] for h in range(count) for part in parts] for head in parts[0]}
+        if measure == "error" or ("objective" not in measure and (means.value > 0).all()):
+            title, contrast = "ratio of means", self.ratio
+        else:
+            title, contrast = "difference", self.difference
+        if latex:
+            columns[f"mean {measure}"] = tables.latex_intervals(means)
+            columns[title] = paired(contrast, tables.latex_intervals)
+            columns["seeds won"] = paired(self.wins, tables.latex_shares)
+        else:
+            columns[f"mean {measure}"] = tables.numbers(means.value)
+            columns[title] = paired(contrast, lambda e: tables.intervals(e, "{:#.3g}"))
+            columns["seeds won"] = paired(self.wins, lambda e: tables.intervals(e, "{:.0%}"))
+            columns |= curves.mean_columns(studies)
+        failed = np.column_stack([study.num_failed for study in studies])
+        return columns | {"failed": tables.counts(failed.ravel())}
 
     def _notes(self) -> list[str]:
         notes = summaries.cost_note(self._cost_ratio)
         for name, study in self.studies.items():
-            lines = [*cautions_of(study), *summaries.failures(study.status)]
+            lines = [*summaries.cautions_of(study), *summaries.failures(study.status)]
             notes += [f"{name}: {line}" for line in lines]
         return notes
 
-    def _pair(self, name: str, baseline: str | None) -> tuple[np.ndarray, np.ndarray]:
+    def _pair(self, name: str, baseline: str | None, metric: str) -> list[np.ndarray]:
         baseline = next(iter(self.studies)) if baseline is None else baseline
         for argument, value in ("name", name), ("baseline", baseline):
             if value not in self.studies:
                 raise ValueError(f"{argument} must be one of {list(self.studies)}, got {value!r}.")
-        return self.studies[name].errors, self.studies[baseline].errors
+        return [with_metric(self.studies[which], metric).errors for which in (name, baseline)]
 
 
 def compare(
@@ -204,8 +279,8 @@ def compare(
         num_seeds: The number of runs of each method at each horizon.
         num_steps: The horizons, or a single one.
         out: A folder, in which each method's study is saved under its name.
-        **options: The other keywords of `study`. With `num_passes` in place of `num_steps`, the
-            methods get equal work and not equal steps.
+        **options: The other keywords of `study`. With `num_passes` or `num_epochs` in place of
+            `num_steps`, the methods get equal work or equal data, and not equal steps.
 
     Examples:
         >>> import jax, sbmd_jax as sbmd
@@ -226,7 +301,15 @@ def compare(
         raise TypeError(f"methods must be a dict from names to methods, got {methods!r}.")
     if len(methods) < 2:
         raise ValueError(f"methods must hold two or more methods, got {len(methods)}. Use study.")
-    with Hosts(options.get("all_hosts", True)) as hosts:
+
+    def comparison_of(made: list[Study]) -> Comparison:
+        pairs = zip(methods, made, strict=True)
+        studies = {name: dataclasses.replace(study, name=name) for name, study in pairs}
+        budgets = (request.num_passes, request.num_epochs)
+        return Comparison(studies, *(None if b is None else np.array(b) for b in budgets))
+
+    kept = keeping_finished(lambda made: comparison_of(made) if made else None, out is not None)
+    with Hosts(options.get("all_hosts", True)) as hosts, kept:
         request, folder = Request(key, num_seeds, num_steps, **options), as_folder(out)
         # A fault in the last must not wait for the first to finish.
         subjects = {name: request.subject(method) for name, method in methods.items()}
@@ -235,8 +318,5 @@ def compare(
             raise ValueError(
                 "Only some of the problems know their optimum. Give it to all or none."
             )
-        folders = None if folder is None else [folder / folder_name(name) for name in subjects]
-        made = carry_out(list(subjects.values()), request, folders, hosts)
-    pairs = zip(subjects, made, strict=True)
-    studies = {name: dataclasses.replace(study, name=name) for name, study in pairs}
-    return Comparison(studies, None if request.num_passes is None else np.array(request.num_passes))
+        folders = None if folder is None else [subfolder(folder, name) for name in subjects]
+        return comparison_of(carry_out(list(subjects.values()), request, folders, hosts))

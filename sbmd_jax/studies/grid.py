@@ -1,21 +1,22 @@
 """The outcome of a sweep, and what can be read from it."""
 
-import collections
 import dataclasses
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from sbmd_jax.kernel.status import Status
 from sbmd_jax.reports import estimates, plots, tables
-from sbmd_jax.reports.names import in_latex
-from sbmd_jax.reports.plots import Scale, Series, Target
-from sbmd_jax.studies import summaries
-from sbmd_jax.studies.results import Study, draw_curves, trace_of
+from sbmd_jax.reports.estimates import Estimate
+from sbmd_jax.reports.names import as_typed, in_latex
+from sbmd_jax.reports.plots import Target, Where
+from sbmd_jax.studies import curves, pictures, summaries
+from sbmd_jax.studies.labels import is_number, labels_of, settings_named
+from sbmd_jax.studies.results import Study, with_metric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,27 +25,8 @@ if TYPE_CHECKING:
 
 #: `(setting, num_seeds) ->` the study of that setting on fresh seeds.
 Afresh = Callable[[dict[str, Any], int | None], Study]
-
-
-def is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def labels_of(values: Sequence[Any], *, exact: bool = False) -> list[str]:
-    """A distinct name for each value of an axis. An `exact` one keeps all of a number's digits."""
-
-    def label(value: Any) -> str:
-        if isinstance(value, float) and not exact:
-            return f"{value:.4g}"
-        if isinstance(value, int | float | str | tuple | None):
-            return str(value).removesuffix(".0" if isinstance(value, float) else "")
-        return getattr(value, "__name__", type(value).__name__)
-
-    labels = list(map(label, values))
-    uses = collections.Counter(labels)
-    if not exact and len(uses) < len(labels):
-        return labels_of(values, exact=True)
-    return [f"{text} {n + 1}" if uses[text] > 1 else text for n, text in enumerate(labels)]
+#: A notebook shows at most this many settings.
+_MOST_ROWS = 20
 
 
 class Best(dict[str, Any]):
@@ -71,10 +53,11 @@ class Best(dict[str, Any]):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
-    """What `sweep` returns. It prints as a table.
+class Sweep(tables.ShownAsTable):
+    """What `sweep` returns. It prints as a table, of which a notebook shows the best rows.
 
-    Each array has the grid's axes first, in order, and then those that it has in a `Study`.
+    Each array has the grid's axes first, in order, and then those that it has in a `Study`. As
+    there, a traced `metric` can stand in for the error, and plots take axes or a path.
 
     Attributes:
         grid: The values of each name.
@@ -96,6 +79,9 @@ class Sweep:
     _studies: list[Study]
     _budgets: list[float] | None
     _afresh: Afresh | None
+    _unit: str = "passes"
+    #: Which settings end far above their start, over the grid; None if none is known to.
+    _diverged: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -103,9 +89,11 @@ class Sweep:
         grid: dict[str, list[Any]],
         studies: list[Study],
         budgets: list[float] | None,
-        afresh: Afresh,
+        afresh: Afresh | None,
+        unit: str = "passes",
+        diverged: np.ndarray | None = None,
     ) -> Self:
-        """From a study for each setting, and the `num_passes` that were asked for, if any."""
+        """From a study for each setting, and the passes or epochs that were asked for, if any."""
 
         def stacked(read: Callable[[Study], Any]) -> np.ndarray:
             rows = np.stack([read(study) for study in studies])
@@ -122,27 +110,45 @@ class Sweep:
             Status(cast(Any, stacked(lambda study: study.status.code))),
             stacked(lambda study: study.num_steps),
             stacked(lambda study: study.num_passes),
-            {name: stacked(functools.partial(trace_of, metric=name)) for name in first.traces},
+            {
+                name: stacked(functools.partial(curves.trace_of, metric=name))
+                for name in first.traces
+            },
             stacked(lambda study: study.trace_steps) if first.traces else None,
             studies,
             budgets,
             afresh,
+            unit,
+            diverged,
         )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_afresh": None}
 
-    def __repr__(self) -> str:
-        columns = self._first_columns(str)
-        columns[f"mean {self._measure}"] = tables.numbers(self._means.ravel())
+    def __str__(self) -> str:
+        return tables.text(*self._whole_table())
+
+    def _whole_table(self) -> tuple[str, tables.Columns, list[str]]:
+        columns = {f"mean {self._measure}": tables.numbers(self._means.ravel())}
         columns["std. error"] = tables.numbers(estimates.standard_error(self._last), "{:.1e}")
         columns["median"] = tables.numbers(estimates.quantile(self._last, 0.5, 0.95).value)
+        columns |= curves.mean_columns(self._studies, self._longest)
         columns["failed"] = tables.counts(np.isinf(self._last).sum(axis=0))
         pairs = zip(self._winners(), estimates.heavy_tailed(self._last), strict=True)
         columns[""] = [", ".join(filter(None, [won, "heavy tail" * bool(h)])) for won, h in pairs]
         title = f"{len(self._studies):,} settings, on the same {summaries.seeds(len(self._last))}"
         notes = summaries.cost_note(self._cost_ratio) + summaries.failures(self.status)
-        return tables.text(title, columns, notes)
+        return title, self._after_settings(columns, latex=False), notes
+
+    def _table(self) -> tuple[str, tables.Columns, list[str]]:
+        title, columns, notes = self._whole_table()
+        ranked = np.argsort(self._means, axis=None, kind="stable")
+        if np.isfinite(self._means.min()):
+            title = f"Best: {settings_named(self._labels)[ranked[0]]}\n{title}"
+        if len(ranked) > _MOST_ROWS:
+            columns = {head: [c[n] for n in ranked[:_MOST_ROWS]] for head, c in columns.items()}
+            notes = [f"These are the best {_MOST_ROWS}. print() shows all.", *notes]
+        return title, columns, notes
 
     @property
     def mean(self) -> np.ndarray:
@@ -160,16 +166,19 @@ class Sweep:
         """Why a setting did not run in SIMD lanes, or None if all did."""
         return next(filter(None, (study.engine_reason for study in self._studies)), None)
 
-    def best(self, **fixed: Any) -> Best:
+    def best(self, *, metric: Any = "error", **fixed: Any) -> Best:
         """The setting with the least mean error at the longest horizon, as a dict.
 
         It warns if a number lies at an end of its axis, where a better one may lie beyond. The
         winner's own mean is too low on average: the result's `fresh()` studies it on new seeds.
 
         Args:
+            metric: A name in `traces` whose mean to minimise instead, such as a held-out error.
             **fixed: Values to hold, such as `num_blocks=10` for the best setting with ten blocks.
         """
-        means = np.where(self._where(fixed), self._means, np.inf)
+        if metric in self.grid.get("metric", ()):  # The grid has a name of its own like that.
+            metric, fixed = "error", fixed | {"metric": metric}
+        means = np.where(self._where(fixed), self._means_of(metric), np.inf)
         if np.isinf(means.min()):
             raise ValueError("Runs failed in every setting, so none is best. Try shorter steps.")
         places = np.unravel_index(means.argmin(), means.shape)
@@ -187,6 +196,13 @@ class Sweep:
                 )
         return Best(setting).of(self._afresh)
 
+    def steps_to(
+        self, accuracy: float, *, metric: str = "error", x: str = "steps", confidence: float = 0.95
+    ) -> Estimate:
+        """`Study.steps_to` of each setting, as arrays over the grid."""
+        each = [curves.steps_to(study, accuracy, metric, x, confidence) for study in self._studies]
+        return Estimate(*np.transpose(each).reshape(3, *self._means.shape))
+
     def to_frame(self, *, traces: bool = False) -> "DataFrame":
         """The settings' pandas tables, one below the other, with a column for each name."""
         import pandas as pd
@@ -203,14 +219,15 @@ class Sweep:
             frames.append(frame)
         return pd.concat(frames, ignore_index=True)
 
-    def to_latex(self, *, confidence: float = 0.95) -> str:
+    def to_latex(self, *, metric: str = "error", confidence: float = 0.95) -> str:
         """The table at the longest horizon, with intervals, as a `tabular` for booktabs."""
-        columns = self._first_columns(in_latex)
+        if metric != "error":
+            return self._with(metric).to_latex(confidence=confidence)
         mean = estimates.mean(self._last, confidence)
         median = estimates.quantile(self._last, 0.5, confidence)
         heavy = estimates.heavy_tailed(self._last)
         cells = zip(tables.latex_intervals(mean), heavy, strict=True)
-        columns[f"mean {self._measure}"] = [cell + r"\rlap{\dag}" * bool(h) for cell, h in cells]
+        columns = {f"mean {self._measure}": [c + r"\rlap{\dag}" * bool(h) for c, h in cells]}
         columns["median"] = tables.latex_intervals(median)
         columns["failed"] = tables.counts(np.isinf(self._last).sum(axis=0))
         notes = [
@@ -219,77 +236,98 @@ class Sweep:
         ]
         if heavy.any():
             notes.append("A dagger marks a heavy tail, which makes the mean's interval unreliable.")
-        return tables.latex(columns, notes)
+        return tables.latex(self._after_settings(columns, latex=True), notes)
 
     def plot(
         self,
-        path: Target = None,
+        path: Where = None,
         *,
         parameter: str | None = None,
         tuned: str | None = None,
         title: str | None = None,
-        ax: "Axes | None" = None,
+        ax: Where = None,
+        metric: str = "error",
+        label: str | None = None,
+        color: Any = None,
     ) -> "Figure":
         """The mean error at the longest horizon against one name, with a curve for the others.
 
+        A triangle at an edge marks a setting that diverged, or whose mean is zero or less.
+
         Args:
-            path: Where to save the figure, such as `"sweep.pdf"`.
+            path: Where to save the figure, such as `"sweep.pdf"`; or axes to draw on.
             parameter: The name along the axis; by default the one with the most numbers.
             tuned: A name, such as the step size, whose best value is taken at each point. Luck
                 helps to pick it, so these means are a little too low.
             title: The title.
             ax: The matplotlib axes; by default those of a new figure.
+            metric: A name in `traces` to draw, and to tune by, in place of the error.
+            label: The sweep's name in the legend.
+            color: One colour for all curves, which then differ in their dashes.
         """
-        names, errors = list(self.grid), self.errors[..., self._longest]
+        names, errors = list(self.grid), self._errors_of(metric)
+        diverged = np.zeros(errors.shape[:-1], bool) if self._diverged is None else self._diverged
         if tuned is not None:
             if tuned not in names or len(names) < 2 or tuned == parameter:
                 raise ValueError(
                     f"tuned must be one of {names}, and leave another for the axis; got {tuned!r}."
                 )
             axis = names.index(tuned)
-            best = self._means.argmin(axis, keepdims=True)[..., None]
-            errors = np.take_along_axis(errors, best, axis).squeeze(axis)
+            best = self._means_of(metric).argmin(axis, keepdims=True)
+            errors = np.take_along_axis(errors, best[..., None], axis).squeeze(axis)
+            diverged = np.take_along_axis(diverged, best, axis).squeeze(axis)
             names.remove(tuned)
         if parameter is None:
             parameter = max(names, key=lambda name: sum(map(is_number, self.grid[name])))
         if parameter not in names:
             raise ValueError(f"parameter must be one of {names}, got {parameter!r}.")
-        values = self.grid[parameter]
-        numeric = all(map(is_number, values))
-        x = np.array(values, float) if numeric else np.arange(len(values))
-        errors = np.moveaxis(errors, names.index(parameter), -1)
-        others = [name for name in names if name != parameter]
-        every = [
-            Series(self._label(others, places) or "mean", x, errors[places])
-            for places in np.ndindex(errors.shape[:-2])
-        ]
-        scale = Scale(parameter, numeric and bool(0 < 10 * x.min() <= x.max()))
-        where = self._horizon + ("" if tuned is None else f", at the best {tuned}")
+        where = self._horizon + ("" if tuned is None else f", at the best {as_typed(tuned)}")
         note = "\n".join(filter(None, [where, summaries.cost_caption(self._cost_ratio)]))
+        grid = {name: self.grid[name] for name in names}
+        measure = self._measure if metric == "error" else metric
         with plots.axes(ax, path) as ax:
-            plots.means(ax, every, scale, self._measure, note)
-            if not numeric or (len(x) <= 6 and all(isinstance(v, int) for v in values)):
-                ax.set_xticks(x, self._labels[parameter])
-                ax.set_xticks([], minor=True)
-            plots.cut_off_divergence(ax, every)
+            pictures.draw_grid(ax, grid, parameter, errors, diverged, measure, note, label, color)
             if title is not None:
-                ax.figure.suptitle(title)
+                ax.figure.suptitle(as_typed(title))
         return plots.shown_once(ax.figure)
 
     def plot_curves(
         self,
-        metric: str = "error",
+        metric: "str | Where" = "error",
         *,
         band: tuple[float, float] | None = None,
         x: str = "steps",
-        ax: "Axes | None" = None,
+        ax: Where = None,
         path: Target = None,
+        label: str | None = None,
+        color: Any = None,
+        xscale: str | None = None,
     ) -> "Axes":
-        """Draw every setting's median along its runs, like `Study.plot_curves`. Returns `ax`."""
-        labels = [self._label(list(self.grid), places) for places in np.ndindex(self._means.shape)]
+        """Draw every setting's median along its runs, like `Study.plot_curves`.
+
+        Over two names, the one with more values gets the colours and the other the dashes.
+        """
+        name, ax, path = pictures.metric_and_place(metric, ax, path, self._studies[0])
         with plots.axes(ax, path) as ax:
-            draw_curves(ax, dict(zip(labels, self._studies, strict=True)), metric, band, x)
+            labels, looks = pictures.keyed(ax, self._labels, label, color)
+            pictures.draw_curves(ax, self._studies, labels, name, band, x, color, xscale, looks)
         return ax
+
+    def _with(self, metric: str) -> "Sweep":
+        """The sweep of the longest horizon, with this metric in place of the error."""
+        studies = [with_metric(study, metric) for study in self._studies]
+        budgets = self._budgets and [max(self._budgets)]
+        return Sweep.of(self.grid, studies, budgets, self._afresh, self._unit, self._diverged)
+
+    def _errors_of(self, metric: str) -> np.ndarray:
+        """The metric at the longest horizon: grid x seeds."""
+        if metric == "error":
+            return self.errors[..., self._longest]
+        return self._with(metric).errors[..., 0]
+
+    def _means_of(self, metric: str) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self._errors_of(metric).mean(axis=-1)
 
     @property
     def _longest(self) -> int:
@@ -301,7 +339,7 @@ class Sweep:
 
     @property
     def _means(self) -> np.ndarray:
-        return self.mean[..., self._longest]
+        return self._means_of("error")
 
     @property
     def _last(self) -> np.ndarray:
@@ -316,7 +354,7 @@ class Sweep:
     def _horizon(self) -> str:
         if self._budgets is None:
             return f"after {self.num_steps.max():,} steps"
-        return f"after {max(self._budgets):,g} passes"
+        return summaries.budget(self._studies, self._longest, max(self._budgets), self._unit)
 
     @property
     def _cost_ratio(self) -> float | None:
@@ -349,15 +387,19 @@ class Sweep:
             where &= places == self.grid[name].index(value)
         return where
 
-    def _label(self, names: list[str], places: tuple[int, ...]) -> str:
-        pairs = zip(names, places, strict=True)
-        return ", ".join(f"{name} = {self._labels[name][i]}" for name, i in pairs)
-
-    def _first_columns(self, write: Callable[[str], str]) -> dict[str, list[str]]:
-        """Each setting, and its cost."""
-        settings = zip(*itertools.product(*self._labels.values()), strict=True)
-        columns = {n: list(map(write, row)) for n, row in zip(self.grid, settings, strict=True)}
-        return columns | {
-            "steps": tables.counts(self.num_steps[..., self._longest].ravel()),
-            "passes": tables.numbers(self.num_passes[..., self._longest].ravel(), "{:,g}"),
-        }
+    def _after_settings(self, results: dict[str, list[str]], *, latex: bool) -> tables.Columns:
+        """The columns of the results, after those of each setting and its cost."""
+        labels = dict(self._labels)
+        for name, values in self.grid.items() if latex else ():
+            if all(map(is_number, values)):
+                labels[name] = tables.amounts(values, latex=True)
+            else:
+                labels[name] = list(map(in_latex, labels[name]))
+        settings = zip(*itertools.product(*labels.values()), strict=True)
+        columns = dict(zip(self.grid, map(list, settings), strict=True))
+        work = summaries.work_columns(
+            self._studies, self._unit, True, latex=latex, pick=[self._longest]
+        )
+        for head, cells in (work | results).items():
+            columns[f"{head} (run)" if head in self.grid else head] = cells
+        return columns

@@ -22,6 +22,7 @@ class Curves:
         digest: Of what the metrics compute.
         seconds_per_step: The time of a step, once it has been measured.
         values: Each metric for seeds 0, 1, and so on, as seeds x points x its own shape.
+        epochs: The epochs that the steps take, if the problem has any.
     """
 
     num_steps: int
@@ -30,6 +31,7 @@ class Curves:
     digest: str
     seconds_per_step: float | None
     values: dict[str, np.ndarray]
+    epochs: list[float] | None = None
 
     @property
     def num_seeds(self) -> int:
@@ -60,6 +62,7 @@ class StudyRecord:
         engine: What made the runs: `"simd"`, `"xla"` or `"both"`. None while there are none.
         engine_reason: Why not all were made in SIMD lanes.
         spacing: The distance between the floats at the optimum; 0 if that is unknown.
+        epochs: The epochs that each horizon takes, where the problem has any.
     """
 
     settings: dict[str, Any]
@@ -75,6 +78,7 @@ class StudyRecord:
     engine: str | None = None
     engine_reason: str | None = None
     spacing: float = 0.0
+    epochs: dict[int, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def empty(cls, subject: Subject, request: Request, *, compared: bool, bounds: bool) -> Self:
@@ -91,6 +95,8 @@ class StudyRecord:
             "objective" if subject.job.objective else "error",
             spacing=subject.spacing,
         )
+        if (epochs := subject.epochs) is not None:
+            record.epochs = dict(zip(horizons, epochs.passes(horizons).tolist(), strict=True))
         if (steps := subject.trace_steps) is not None:
             record.curves = Curves(
                 num_steps=max(horizons),
@@ -102,6 +108,7 @@ class StudyRecord:
                     name: np.empty((0, len(steps), *value.shape), value.dtype)
                     for name, value in subject.record.items()
                 },
+                epochs=None if epochs is None else epochs.passes(steps).tolist(),
             )
         return record
 
@@ -123,8 +130,11 @@ class StudyRecord:
         """Take over all that an earlier record of this study holds, with `same_curves` as ours."""
         self.guarantees = saved.guarantees | self.guarantees
         self.passes = saved.passes | self.passes
+        self.epochs = saved.epochs | self.epochs
         self.runs |= saved.runs
         self.engine, self.engine_reason = saved.engine, saved.engine_reason
         if self.curves is not None and same_curves is not None:
-            self.curves = dataclasses.replace(same_curves, digest=self.curves.digest)
+            self.curves = dataclasses.replace(
+                same_curves, digest=self.curves.digest, epochs=self.curves.epochs
+            )
         self.other_curves = [curves for curves in saved.all_curves if curves is not same_curves]

@@ -28,6 +28,7 @@ from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.problem.functions import ignores_key, traced_on_key
 from sbmd_jax.problem.problem import NoOptimumError, Problem
+from sbmd_jax.studies.epochs import NO_EPOCHS, in_epochs
 from sbmd_jax.studies.guarantees import Guarantee, guarantee_of, no_guarantee
 
 #: A method, or a function that makes one from a key.
@@ -49,6 +50,7 @@ class Subject:
         in_python: Whether Python must make each seed's method, since JAX cannot trace that.
         horizons: The numbers of steps.
         cost: The passes that steps take.
+        epochs: The epochs that they take, or None if the problem has none.
         trace_steps: The steps to record after, at the longest horizon; None for no traces.
     """
 
@@ -58,6 +60,7 @@ class Subject:
     in_python: bool
     horizons: list[int]
     cost: Cost
+    epochs: Cost | None
     trace_steps: np.ndarray | None
 
     @property
@@ -142,23 +145,37 @@ class Request:
     devices: Sequence[jax.Device] | None = None
     all_hosts: bool = True
     progress: bool | None = None
+    num_epochs: Any = None
 
     def __post_init__(self) -> None:
         if is_transformed():
             raise TypeError(
                 "study cannot be traced. Call it outside jit and vmap, or use run inside."
             )
-        if (self.num_steps is None) == (self.num_passes is None):
-            raise TypeError("Give exactly one of num_steps and num_passes.")
+        if sum(n is not None for n in (self.num_steps, self.num_passes, self.num_epochs)) != 1:
+            raise TypeError("Give exactly one of num_steps and num_passes, or else num_epochs.")
         self.key = as_key(self.key)
         self.num_seeds = as_count("num_seeds", self.num_seeds)
-        if self.num_passes is None:
+        if self.unit == "steps":
             self.num_steps = as_horizons(self.num_steps)
         else:
-            self.num_passes = _listed("num_passes", self.num_passes)
-            require_positive("num_passes", self.num_passes)
+            name = f"num_{self.unit}"
+            setattr(self, name, _listed(name, self.budgets))
+            require_positive(name, self.budgets)
         if isinstance(self.trace_at, Iterable) and not hasattr(self.trace_at, "ndim"):
             self.trace_at = list(self.trace_at)  # An iterator must serve every method.
+
+    @property
+    def unit(self) -> str:
+        """What the horizons are given in: `"steps"`, `"passes"` or `"epochs"`."""
+        if self.num_epochs is not None:
+            return "epochs"
+        return "steps" if self.num_passes is None else "passes"
+
+    @property
+    def budgets(self) -> Any:
+        """The horizons in passes or epochs; None if they are in steps."""
+        return self.num_passes if self.num_epochs is None else self.num_epochs
 
     def subject(self, method: Studied) -> Subject:
         """Check a method against this request, before any work."""
@@ -171,7 +188,9 @@ class Request:
         stepper = example.stepper
         assert stepper is not None
         cost = stepper.cost()
-        horizons = [stepper.checked(n, None)[0] for n in self._horizons(cost)]
+        epochs = in_epochs(stepper.method, cost)
+        counts = self._horizons(epochs if self.unit == "epochs" else cost)
+        horizons = [stepper.checked(n, None)[0] for n in counts]
         options: dict[str, Any] = {"objective": _lacks_optimum(example)}
         if self.trace is not None:
             options["metrics"] = Metrics.of(self.trace, stepper, _first_state.eval_shape(example))
@@ -189,6 +208,7 @@ class Request:
             in_python=not job.is_traceable,
             horizons=horizons,
             cost=cost,
+            epochs=epochs,
             trace_steps=trace_steps(self.trace_at, max(horizons)) if traced else None,
         )
 
@@ -204,21 +224,23 @@ class Request:
         job = Job(stepper_of(method), **start)
         return job if job.is_random else job.fixed(self.key)
 
-    def _horizons(self, cost: Cost) -> list[int]:
-        if self.num_passes is None:
+    def _horizons(self, cost: Cost | None) -> list[int]:
+        if self.unit == "steps":
             return self.num_steps
+        if cost is None:
+            raise ValueError(f"num_epochs has no meaning here. {NO_EPOCHS} Use num_passes.")
         if cost.per_refresh is None:
             warnings.warn(
                 "The cost of the method's exact gradient is unknown, and counts as one pass. "
                 "Give it as refresh_cost.",
                 stacklevel=4,
             )
-        horizons = [cost.steps(float(passes)) for passes in self.num_passes]
+        horizons = [cost.steps(float(budget)) for budget in self.budgets]
         least = float(cost.passes(1))
-        if min(self.num_passes) * (1 + 1e-9) < least or len(set(horizons)) < len(horizons):
+        if min(self.budgets) * (1 + 1e-9) < least or len(set(horizons)) < len(horizons):
             raise ValueError(
-                f"num_passes = {self.num_passes} must pay for a step, and each for another number "
-                f"of steps, but a first step of this method costs {least:g} passes."
+                f"num_{self.unit} = {self.budgets} must pay for a step, and each for another "
+                f"number of steps, but a first step of this method costs {least:g} {self.unit}."
             )
         return horizons
 

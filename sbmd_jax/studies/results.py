@@ -1,18 +1,17 @@
 """The outcome of a study, and what can be read from it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sbmd_jax.kernel.status import Status
-from sbmd_jax.reports import estimates, plots, tables
+from sbmd_jax.reports import charts, estimates, plots, tables
 from sbmd_jax.reports.estimates import Estimate
-from sbmd_jax.reports.plots import Series, Target
-from sbmd_jax.studies import summaries
-from sbmd_jax.studies.guarantees import Guarantee
+from sbmd_jax.reports.plots import Target, Where
+from sbmd_jax.studies import curves, pictures, summaries
+from sbmd_jax.studies.guarantees import Guarantee, no_guarantee
 from sbmd_jax.studies.record import StudyRecord
 
 if TYPE_CHECKING:
@@ -22,11 +21,17 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(tables.ShownAsTable):
     """What `study` and `load_study` return. It prints as a table.
 
     A failed run is never dropped: its error is infinite, so it makes the mean infinite, ranks
     last among the quantiles, and counts in every tail.
+
+    Where a method takes `metric`, a name in `traces` stands in for the error, with its values at
+    the end of the longest horizon. As with an error, less is better.
+
+    A plot of one panel draws on matplotlib axes, or on a new figure that it saves if it is given a
+    path, and returns the axes. `label` names the study in the legend, and `color` is its colour.
 
     Attributes:
         name: The method's name.
@@ -44,6 +49,8 @@ class Study:
             study had to go on with the other. They differ in rounding.
         engine_reason: Why it was not the faster SIMD lanes alone, or None if it was.
         spacing: The distance between the floats at the optimum, which no error can resolve.
+        num_epochs: The epochs that each horizon takes, or None if the problem has none.
+        trace_epochs: Those that the traced steps take, likewise.
     """
 
     name: str
@@ -60,47 +67,23 @@ class Study:
     engine: str = "xla"
     engine_reason: str | None = None
     spacing: float = 0.0
+    num_epochs: np.ndarray | None = None
+    trace_epochs: np.ndarray | None = None
+    #: What the horizons were given in.
+    _unit: str = "steps"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"traces": {}} | state)  # Older pickles have none.
 
-    def __repr__(self) -> str:
-        columns = {
-            "steps": tables.counts(self.num_steps),
+    def _table(self) -> tuple[str, tables.Columns, list[str]]:
+        columns = summaries.work_columns([self], self._unit, self._unit != "steps") | {
             f"mean {self.measure}": tables.numbers(self.mean),
             "std. error": tables.numbers(self.standard_error, "{:.1e}"),
             "99th percentile": tables.numbers(self.quantile(0.99).value),
         }
-        title = f"{self.name}, {summaries.seeds(self.num_seeds)}"
-        return tables.text(title, columns | self._last_columns(tables.numbers), self._notes())
-
-    def _last_columns(self, write: Callable[[np.ndarray], list[str]]) -> dict[str, list[str]]:
-        title = "bound (estimated)" if self.bound_estimated else "bound"
-        bounds = {} if self.bound is None else {title: write(self.bound)}
-        return bounds | {"failed": tables.counts(self.num_failed)}
-
-    def _notes(self) -> list[str]:
-        lines = [self._rate_note()] if self.measure == "error" else []
-        if self.bound_reason is not None:
-            where = "" if self.bound is None else " at some horizons"
-            lines.append(f"No bound{where}: {self.bound_reason}")
-        if self.bound is not None and self.tail_bound_reason is not None:
-            lines.append(f"No tail bound: {self.tail_bound_reason}")
-        cautions = [note for note in cautions_of(self) if note not in "".join(lines)]
-        return [*lines, *cautions, *summaries.failures(self.status)]
-
-    def _rate_note(self) -> str:
-        try:
-            rate = fitted_rate(self)
-        except ValueError as error:
-            return f"No fitted rate: {error}"
-        line = f"Fitted rate: N^{rate.value:.3f} (95% interval {rate.low:.3f} to {rate.high:.3f})"
-        if self.bound is not None and (self.bound > 0).all():
-            slope = estimates.slope_weights(self.num_steps) @ np.log(self.bound)
-            line += f"; the bound's is N^{slope:.3f}"
-        if (ends := estimates.end_slopes(self.num_steps, self.errors)) is not None:
-            line += f"\nThe curve bends: its slope goes from {ends[0]:.2f} to {ends[1]:.2f}."
-        return line
+        columns |= curves.mean_columns([self]) | summaries.last_columns(self, tables.numbers)
+        title = f"{self.name}, {summaries.seeds(self.num_seeds)}{summaries.failed([self])}"
+        return title, columns, summaries.notes_of(self)
 
     @property
     def num_seeds(self) -> int:
@@ -191,31 +174,52 @@ class Study:
         weights = estimates.slope_weights(self.num_steps[used])
         return estimates.log_contrast(errors, weights, confidence)
 
-    def quantile(self, q: ArrayLike, *, confidence: float = 0.95) -> Estimate:
+    def quantile(
+        self, q: ArrayLike, *, metric: str = "error", confidence: float = 0.95
+    ) -> Estimate:
         """The error that a share `q` of the runs do not exceed, at each horizon.
 
         The interval is exact for any distribution: it lies between two of the errors, and an end
         is infinite where the seeds are too few. An array `q` adds its axes in front.
         """
-        return estimates.quantile(self.errors, q, confidence)
+        return estimates.quantile(with_metric(self, metric).errors, q, confidence)
 
-    def tail(self, threshold: ArrayLike, *, confidence: float = 0.95) -> Estimate:
+    def tail(
+        self, threshold: ArrayLike, *, metric: str = "error", confidence: float = 0.95
+    ) -> Estimate:
         """`P(error >= threshold)` at each horizon, with the exact Clopper-Pearson interval.
 
         An array `threshold` adds its axes in front. Each interval holds for its own threshold.
         """
-        return estimates.tail(self.errors, threshold, confidence)
+        return estimates.tail(with_metric(self, metric).errors, threshold, confidence)
+
+    def steps_to(
+        self, accuracy: float, *, metric: str = "error", x: str = "steps", confidence: float = 0.95
+    ) -> Estimate:
+        """The median over the seeds of the first traced step at which `metric <= accuracy`.
+
+        A run that never gets there, or fails first, counts as infinitely late, so the value is
+        infinite if more than half do. The interval holds for any distribution, and its lower end
+        allows for the gaps between the traced steps.
+
+        Args:
+            accuracy: The level to reach.
+            metric: A name in `traces`.
+            x: The unit of the answer: `"steps"`, `"passes"`, `"epochs"` or `"seconds"`.
+            confidence: The interval's level.
+        """
+        return curves.steps_to(self, accuracy, metric, x, confidence)
 
     def to_frame(self, *, traces: bool = False) -> "DataFrame":
         """A pandas table with a row for each run: `seed`, `num_steps`, `error` and `status`.
 
-        With `traces` it has a row for each seed and point: `seed`, `step`, `passes`, `seconds`, and
-        a column for each metric, or for each entry of one that is an array.
+        With `traces` it has a row for each seed and point: `seed`, `step`, `passes`, `seconds`, any
+        `epochs`, and a column for each metric, or for each entry of one that is an array.
         """
         import pandas as pd
 
         if traces:
-            return pd.DataFrame(self._trace_columns())
+            return pd.DataFrame(curves.frame_columns(self))
         codes, labels = pd.factorize(np.ravel(self.status.code), sort=True)
         return pd.DataFrame(
             {
@@ -226,131 +230,148 @@ class Study:
             }
         )
 
-    def _trace_columns(self) -> dict[str, np.ndarray]:
-        count, points = trace_of(self, "error").shape
-        along = {
-            "step": self.trace_steps,
-            "passes": self.trace_passes,
-            "seconds": self.trace_seconds,
-        }
-        columns = {"seed": np.repeat(np.arange(count), points)}
-        columns |= {name: np.tile(x, count) for name, x in along.items() if x is not None}
-        for name, values in self.traces.items():
-            for index in np.ndindex(values.shape[2:]):
-                title = f"{name}{list(index)}" if index else name
-                columns[f"{title} (trace)" if title in columns else title] = values[
-                    :, :, *index
-                ].ravel()
-        return columns
-
-    def to_latex(self, *, confidence: float = 0.95) -> str:
+    def to_latex(self, *, metric: str = "error", confidence: float = 0.95) -> str:
         """The table with intervals, as a `tabular` for the package booktabs."""
-        columns = {
-            "steps": tables.counts(self.num_steps),
-            f"mean {self.measure}": tables.latex_intervals(estimates.mean(self.errors, confidence)),
-            "median": tables.latex_intervals(self.quantile(0.5, confidence=confidence)),
-            "99th percentile": tables.latex_intervals(self.quantile(0.99, confidence=confidence)),
+        study = with_metric(self, metric)
+        median, high = (study.quantile(q, confidence=confidence) for q in (0.5, 0.99))
+        mean = estimates.mean(study.errors, confidence)
+        columns = summaries.work_columns([study], self._unit, self._unit != "steps", latex=True) | {
+            f"mean {study.measure}": tables.latex_intervals(mean),
+            "median": tables.latex_intervals(median),
+            "99th percentile": tables.latex_intervals(high),
         }
-        notes = [summaries.caption(self.num_seeds, confidence), *self._notes()]
-        return tables.latex(columns | self._last_columns(tables.latex_numbers), notes)
+        notes = [summaries.caption(study.num_seeds, confidence), *summaries.notes_of(study)]
+        return tables.latex(columns | summaries.last_columns(study, tables.latex_numbers), notes)
 
-    def plot(self, path: Target = None, *, title: str | None = None) -> "Figure":
+    def plot(
+        self, path: Target = None, *, metric: str = "error", title: str | None = None
+    ) -> "Figure":
         """The curves if there are any, the rate and the tail, as a matplotlib figure.
 
         It is saved to `path` if given, whose suffix picks the format, such as `.png` or `.pdf`.
         """
-        return plots.figure(panels_of(self, self), path, title)
+        study = with_metric(self, metric)
+        return plots.figure(pictures.panels_of(study, study, metric, self._unit), path, title)
 
     def plot_curves(
         self,
-        metric: str = "error",
+        metric: "str | Where" = "error",
         *,
         band: tuple[float, float] | None = (0.05, 0.95),
         x: str = "steps",
-        ax: "Axes | None" = None,
+        ax: Where = None,
         path: Target = None,
+        label: str | None = None,
+        color: Any = None,
+        xscale: str | None = None,
     ) -> "Axes":
-        """Draw a metric's median along the traced runs. Returns `ax`.
+        """Draw a metric's median along the traced runs.
 
         Args:
-            metric: A name in `traces`.
+            metric: A name in `traces`. Axes or a file's path in its place get the error.
             band: The quantiles of the seeds to shade between, or None.
-            x: `"steps"`, `"passes"` or `"seconds"`.
+            x: `"steps"`, `"passes"`, `"epochs"` or `"seconds"`.
             ax: The matplotlib axes; by default those of a new figure.
             path: Where to save the figure, if anywhere.
+            label: The name in the legend; by default the method's.
+            color: The curve's colour; by default one that the axes do not have yet.
+            xscale: `"log"` or `"linear"`. By default it is linear where the method converges
+                linearly, which makes its curve straight.
         """
+        name, ax, path = pictures.metric_and_place(metric, ax, path, self)
         with plots.axes(ax, path) as ax:
-            draw_curves(ax, {self.name: self}, metric, band, x)
+            pictures.draw_curves(ax, [self], [label or self.name], name, band, x, color, xscale)
         return ax
 
-    def plot_rate(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the mean, the 99th percentile and the bound against the horizon. Returns `ax`."""
+    def plot_rate(self, ax: Where = None, *, label: str | None = None, color: Any = None) -> "Axes":
+        """Draw the mean, the 99th percentile and the bound against the horizon."""
         with plots.axes(ax) as ax:
-            plots.rate(
-                ax, series_of(self, self.name if ax.lines else ""), "steps $N$", self.measure
-            )
+            x = None if self._unit == "steps" else getattr(self, f"num_{self._unit}")
+            series = pictures.series_of(self, label or self.name * bool(ax.lines), x)
+            charts.rate(ax, series, pictures.axis_label(self._unit), self.measure, color)
         return ax
 
-    def plot_tail(self, ax: "Axes | None" = None, *, num_steps: ArrayLike | None = None) -> "Axes":
-        """Draw the tails with their 95% bands, against the tail bound. Returns `ax`.
+    def plot_tail(
+        self,
+        ax: Where = None,
+        *,
+        num_steps: ArrayLike | None = None,
+        metric: str = "error",
+        label: str | None = None,
+        color: Any = None,
+    ) -> "Axes":
+        """Draw the tails with their 95% bands, against the tail bound.
 
-        Args:
-            ax: The matplotlib axes; by default those of a new figure.
-            num_steps: The horizons to draw; by default the first, the middle and the last.
+        `num_steps` lists the horizons to draw; by default the first, the middle and the last.
         """
+        study = with_metric(self, metric)
         if num_steps is None:
-            ordered = np.sort(self.num_steps)
+            ordered = np.sort(study.num_steps)
             num_steps = np.unique(ordered[[0, len(ordered) // 2, -1]])
-        columns = [column_of(self, n) for n in np.ravel(num_steps)]
-        curves = [(series_of(self, f"$N$ = {self.num_steps[h]:,}"), h) for h in columns]
+        columns = [column_of(study, n) for n in np.ravel(num_steps)]
         with plots.axes(ax) as ax:
-            plots.tails(ax, curves, self.measure)
+            own = [f"$N$ = {study.num_steps[column]:,}" for column in columns]
+            labels = pictures.prefixed(label or self.name * bool(ax.lines), own)
+            every = [pictures.series_of(study, text) for text in labels]
+            charts.tails(ax, list(zip(every, columns, strict=True)), study.measure, color=color)
         return ax
 
 
 def study_of(
-    record: StudyRecord, horizons: list[int], errors: np.ndarray, codes: np.ndarray
+    record: StudyRecord,
+    horizons: list[int],
+    errors: np.ndarray,
+    codes: np.ndarray,
+    unit: str = "steps",
 ) -> Study:
     """The study with these runs, as seeds x horizons, and the record's traces of their seeds."""
-    known = set(horizons) <= set(record.passes)
+
+    def at_horizons(work: dict[int, float]) -> np.ndarray | None:
+        return np.array([work[n] for n in horizons]) if set(horizons) <= set(work) else None
+
     study = Study(
         record.settings["method"],
         np.array(horizons),
         errors,
         Status(cast(Any, codes)),
         tuple(record.guarantees[n] for n in horizons),
-        np.array([record.passes[n] for n in horizons]) if known else None,
+        at_horizons(record.passes),
         record.measure,
         engine=record.engine or "xla",
         engine_reason=record.engine_reason,
         spacing=record.spacing,
+        num_epochs=at_horizons(record.epochs),
+        _unit=unit,
     )
-    if (curves := record.curves) is None:
+    if (traced := record.curves) is None:
         return study
-    steps, pace = np.array(curves.steps), curves.seconds_per_step
+    steps, pace = np.array(traced.steps), traced.seconds_per_step
     return dataclasses.replace(
         study,
-        traces={name: rows[: len(errors)] for name, rows in curves.values.items()},
+        traces={name: rows[: len(errors)] for name, rows in traced.values.items()},
         trace_steps=steps,
-        trace_passes=np.array(curves.passes),
+        trace_passes=np.array(traced.passes),
+        trace_epochs=None if traced.epochs is None else np.array(traced.epochs),
         trace_seconds=None if pace is None else pace * steps,
     )
 
 
-def cautions_of(study: Study) -> list[str]:
-    """The reasons to doubt its means or its bounds."""
-    heavy = summaries.heavy_tail_note(study.errors, study.num_steps)
-    broken = summaries.broken_bound_note(study.errors, study.num_steps, study.bound)
-    rounded = summaries.rounding_note(study.errors, study.num_steps, study.spacing)
-    return [note for note in (heavy, broken, rounded) if note is not None]
-
-
-def panels_of(result: Any, study: Study) -> list[Callable[["Axes"], object]]:
-    """The panels of a study, or of a comparison that has this one among its studies."""
-    if not study.traces:
-        return [result.plot_rate, result.plot_tail]
-    rates = [result.plot_rate] if len(study.num_steps) > 1 else []  # One point says nothing new.
-    return [lambda ax: result.plot_curves(ax=ax), *rates, result.plot_tail]
+def with_metric(study: Study, metric: str) -> Study:
+    """The study of the longest horizon, with the last values of a trace in place of the errors."""
+    if metric == "error":
+        return study
+    values, longest = curves.final_values(study, metric), [int(study.num_steps.argmax())]
+    return dataclasses.replace(
+        study,
+        num_steps=study.num_steps[longest],
+        errors=values[:, None],
+        status=Status(cast(Any, study.status.code[: len(values), longest])),
+        _guarantees=(no_guarantee("The theorems bound the error, and no other metric."),),
+        num_passes=None if study.num_passes is None else study.num_passes[longest],
+        num_epochs=None if study.num_epochs is None else study.num_epochs[longest],
+        measure=metric,
+        spacing=0.0,
+    )
 
 
 def column_of(study: Study, num_steps: int) -> int:
@@ -358,54 +379,3 @@ def column_of(study: Study, num_steps: int) -> int:
     if num_steps not in horizons:
         raise ValueError(f"num_steps must be among the horizons {horizons}, got {num_steps}.")
     return horizons.index(num_steps)
-
-
-def fitted_rate(study: Study) -> Estimate:
-    """The study's rate. Raises ValueError if it has none, or if a power law does not fit."""
-    rate = study.rate()
-    if not estimates.follows_power_law(study.num_steps, study.errors, rate.value):
-        raise ValueError("The mean errors do not follow a power law.")
-    return rate
-
-
-def series_of(study: Study, label: str, x: np.ndarray | None = None) -> Series:
-    """The study's errors against its horizons, or against `x` in their place."""
-    try:
-        slope = fitted_rate(study)
-    except ValueError:  # The table gives the reason.
-        slope = None
-    x = study.num_steps if x is None else x
-    return Series(
-        label, x, study.errors, study.bound, study.tail_bound, study.bound_estimated, slope
-    )
-
-
-def trace_of(study: Study, metric: str) -> np.ndarray:
-    if not study.traces:
-        raise ValueError("Nothing was traced. Pass trace_at= or trace= to record curves.")
-    if metric not in study.traces:
-        raise ValueError(f"metric must be one of {list(study.traces)}, got {metric!r}.")
-    return study.traces[metric]
-
-
-def draw_curves(
-    ax: "Axes", studies: Mapping[str, Study], metric: str, band: tuple[float, float] | None, x: str
-) -> None:
-    """A curve for each study, by its label."""
-    if x not in ("steps", "passes", "seconds"):
-        raise ValueError(f"x must be 'steps', 'passes' or 'seconds', got {x!r}.")
-    every = []
-    for label, study in studies.items():
-        values, along = trace_of(study, metric), getattr(study, f"trace_{x}")
-        if values.ndim > 2:
-            raise ValueError(
-                f"{metric!r} has the shape {values.shape[2:]}. A curve needs a number."
-            )
-        if along is None:
-            raise ValueError("Only a finished study or comparison has timed its steps.")
-        every.append(Series(label, along, values))
-    paces = [cast(Any, s.trace_passes)[-1] / cast(Any, s.trace_steps)[-1] for s in studies.values()]
-    ratio = max(paces) / min(paces)
-    note = f"a step's cost differs by {ratio:.3g}x" if x == "steps" and ratio > 1.01 else ""
-    measure = next(iter(studies.values())).measure
-    plots.curves(ax, every, band, x, measure if metric == "error" else metric, note)

@@ -22,6 +22,7 @@ from sbmd_jax.studies import archive
 from sbmd_jax.studies.fingerprint import difference
 from sbmd_jax.studies.record import StudyRecord
 from sbmd_jax.studies.request import Request, Subject
+from sbmd_jax.studies.results import Study, study_of
 from sbmd_jax.studies.resuming import resume
 
 #: The seconds of work between saves: a twentieth of the time so far, within these limits.
@@ -69,17 +70,21 @@ class Results:
         new = {name: rows[start - first :] for name, rows in runs.items()}
         self.errors[row, start:stop] = np.where(new["codes"] == OK, new["errors"], np.inf)
         self.codes[row, start:stop] = new["codes"]
-        self.done[num_steps] = stop
         if stop >= len(record.runs[num_steps][0]):
             record.runs[num_steps] = self.errors[row, :stop], self.codes[row, :stop]
-        if (curves := record.curves_at(num_steps)) is None:
-            return
-        failed = np.logical_or.accumulate(np.isnan(new["trace error"]), axis=1)
-        for name, rows in self.traces.items():
-            rows[start:stop] = new[f"trace {name}"]
-            rows[start:stop][failed] = np.nan
-        if stop >= curves.num_seeds:
-            curves.values = {name: rows[:stop] for name, rows in self.traces.items()}
+        if (curves := record.curves_at(num_steps)) is not None:
+            failed = np.logical_or.accumulate(np.isnan(new["trace error"]), axis=1)
+            for name, rows in self.traces.items():
+                rows[start:stop] = new[f"trace {name}"]
+                rows[start:stop][failed] = np.nan
+            if stop >= curves.num_seeds:
+                curves.values = {name: rows[:stop] for name, rows in self.traces.items()}
+        self.done[num_steps] = stop  # Last, since Ctrl-C may come at any line.
+
+    def study(self, count: int, unit: str) -> Study:
+        """That of the first `count` seeds."""
+        errors, codes = self.errors[:, :count].T, self.codes[:, :count].T
+        return study_of(self.record, self.record.num_steps, errors, codes, unit)
 
 
 def _runs(errors: np.ndarray, codes: np.ndarray, traces: dict[str, Any]) -> Runs:
@@ -120,9 +125,7 @@ class Saver:
 
     @property
     def period(self) -> float:
-        """The seconds between saves, long enough that saving takes at most 5% of the time."""
-        if not self._folders:
-            return _LONGEST
+        """The seconds of a round, long enough that saving takes at most 5% of the time."""
         elapsed = time.monotonic() - self._began
         return max(min(max(elapsed / 20, _SHORTEST), _LONGEST), 20 * self._cost)
 
@@ -145,8 +148,10 @@ def complete(
     folders: Sequence[Path] | None,
     hosts: Hosts,
     settings: Settings | None = None,
-) -> list[Results]:
-    """All the runs that the request asks for, on every host.
+) -> list[Study]:
+    """The studies that the request asks for, on every host.
+
+    After Ctrl-C, the exception's `finished` lists those of the seeds that all subjects have done.
 
     Args:
         subjects: The methods.
@@ -175,10 +180,33 @@ def complete(
         served = [[result] for result in results] if settings is None else [results]
         work = _Work(dict(zip(runners, served, strict=True)), hosts)
         most = min(_MOST_SEEDS, _ROUND_BYTES // sum(s.bytes_per_seed for s in subjects))
-        work.finish(saver, request.progress, most, in_small_rounds=compared)
-        if settings is None:
-            work.time_curves()
-    return results
+        try:
+            work.finish(saver, request.progress, most, growth=16 if compared else _MOST_SEEDS)
+            if settings is None:
+                work.time_curves()
+        except KeyboardInterrupt as stop:
+            if count := min(min(result.done.values()) for result in results):
+                vars(stop)["finished"] = [result.study(count, request.unit) for result in results]
+            raise
+    return [result.study(request.num_seeds, request.unit) for result in results]
+
+
+@contextlib.contextmanager
+def keeping_finished(assemble: Callable[[list[Study]], object], saved: bool) -> Iterator[None]:
+    """After Ctrl-C, make the exception's `finished` what `assemble` makes of the studies so far.
+
+    That may be None. A notebook keeps the exception, and so the seeds, until the next one.
+    """
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        finished = vars(stop)["finished"] = assemble(vars(stop).get("finished", []))
+        if finished is not None and not saved:
+            stop.add_note(
+                "The seeds that had finished are in this exception's attribute `finished`. In a "
+                "notebook, keep them now with: import sys; result = sys.last_value.finished"
+            )
+        raise
 
 
 class _Horizon(NamedTuple):
@@ -202,8 +230,11 @@ class _Work:
             for n in record.num_steps
         ]
 
-    def finish(self, saver: Saver, progress: bool | None, most: int, in_small_rounds: bool) -> None:
-        """A round takes the next seeds through all tasks, so an interrupted study can be read."""
+    def finish(self, saver: Saver, progress: bool | None, most: int, growth: int) -> None:
+        """A round takes the next seeds through all tasks, so an interrupted study can be read.
+
+        Each has at most `most` seeds, and at most `growth` times those of the one before.
+        """
         hosts, num_seeds = self._hosts, self._num_seeds
         steps = sum(
             task.runner.width * task.num_steps * (num_seeds - self._done(task))
@@ -216,14 +247,14 @@ class _Work:
         for task in missing:  # Compile now, or the bar would forecast hours.
             task.runner.run(np.arange(0), task.num_steps, task.traced)
         least = max((runner.full_load for runner in runners), default=1) * hosts.count
-        size = least if in_small_rounds else max(most, least)
+        size = least
         with progress_bar(steps, "step", progress if hosts.index == 0 else False) as bar:
             while (first := min(map(self._done, self._tasks))) < num_seeds:
                 size = hosts.share(size=size)[0]["size"]
                 stop, began = min(first + size, num_seeds), time.perf_counter()
                 self._round(stop, saver, lambda steps: bar.update(steps * hosts.count))
-                growth = min(saver.period / (time.perf_counter() - began), 16)
-                size = least * max(int(min(size * growth, most)) // least, 1)
+                factor = min(saver.period / (time.perf_counter() - began), growth)
+                size = least * max(int(min(size * factor, most)) // least, 1)
 
     def time_curves(self) -> None:
         """Give each curve the time of a step, for an axis of seconds."""

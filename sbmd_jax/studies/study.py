@@ -12,8 +12,9 @@ from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.metrics import Trace, TraceAt
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.request import Folder, Request, Studied, Subject, as_folder, as_horizons
-from sbmd_jax.studies.results import Study, cautions_of, study_of
-from sbmd_jax.studies.rounds import complete
+from sbmd_jax.studies.results import Study, study_of
+from sbmd_jax.studies.rounds import complete, keeping_finished
+from sbmd_jax.studies.summaries import cautions_of
 
 
 def study(
@@ -23,6 +24,7 @@ def study(
     num_steps: int | Iterable[int] | None = None,
     *,
     num_passes: float | Iterable[float] | None = None,
+    num_epochs: float | Iterable[float] | None = None,
     x0: PyTree = None,
     trace: Trace | None = None,
     trace_at: TraceAt | None = None,
@@ -46,10 +48,13 @@ def study(
         num_steps: The horizons, or a single one.
         num_passes: In their place, the work of each run. A pass is that of one gradient of the
             whole vector from one sample, so b steps on b equal blocks.
+        num_epochs: Or the times that each run goes through the data. An epoch of a finite sum is
+            `num_samples` samples drawn, whichever blocks moved. Without samples it is a pass.
         x0: The start of every run, or a function from a key to each seed's own. By default the
             minimiser of the mirror map.
         trace: A function of the state to record along the runs of the longest horizon, or a dict
-            that names several. A function of two arguments gets the method first.
+            that names several. A function of two arguments gets the method first. A SciPy sparse
+            matrix that `jax.tree_util.Partial` binds to it stays sparse, and offers `matrix @ x`.
         trace_at: The steps to record after, or how many log-spaced ones; 100 if only `trace` is
             given. The error is recorded too.
         out: A folder in which to save the runs as they finish. Runs that it already holds are not
@@ -65,6 +70,8 @@ def study(
     Raises:
         MemoryError: Before any work, if one run or the results cannot fit.
         ValueError: If `out` holds a study with other settings, or a damaged one.
+        KeyboardInterrupt: After Ctrl-C. Its attribute `finished` is the study of the seeds that
+            had finished, or None.
 
     Examples:
         >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
@@ -81,12 +88,14 @@ def study(
         >>> study.errors.shape, round(study.rate().value, 1)
         ((1024, 2), -1.0)
     """
-    with Hosts(all_hosts) as hosts:
+    kept = keeping_finished(lambda studies: studies[0] if studies else None, out is not None)
+    with Hosts(all_hosts) as hosts, kept:
         request = Request(
             key,
             num_seeds,
             num_steps,
             num_passes,
+            num_epochs=num_epochs,
             x0=x0,
             trace=trace,
             trace_at=trace_at,
@@ -104,12 +113,10 @@ def carry_out(
     subjects: Sequence[Subject], request: Request, folders: Sequence[Path] | None, hosts: Hosts
 ) -> list[Study]:
     """The studies of subjects that have been checked."""
-    studies = []
-    for subject, results in zip(subjects, complete(subjects, request, folders, hosts), strict=True):
-        made = study_of(results.record, subject.horizons, results.errors.T, results.codes.T)
+    studies = complete(subjects, request, folders, hosts)
+    for made in studies:
         for note in cautions_of(made):
-            warnings.warn(f"{subject.name}: {note}", stacklevel=3)
-        studies.append(made)
+            warnings.warn(f"{made.name}: {note}", stacklevel=3)
     return studies
 
 

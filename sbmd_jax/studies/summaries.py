@@ -1,12 +1,16 @@
-"""What the tables of studies, comparisons and sweeps say about their errors."""
+"""What the tables of studies, comparisons and sweeps say about their errors.
 
-from collections.abc import Collection
+A `study` here is a `Study`, whose module imports this one.
+"""
+
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from sbmd_jax.kernel.status import Status
 from sbmd_jax.reports import estimates, tables
+from sbmd_jax.reports.estimates import Estimate
 
 
 def seeds(count: int) -> str:
@@ -15,6 +19,92 @@ def seeds(count: int) -> str:
 
 def caption(num_seeds: int, confidence: float) -> str:
     return f"{seeds(num_seeds)}, {100 * confidence:g}% intervals."
+
+
+def failed(studies: Collection[Any]) -> str:
+    """The end of a title, if any runs failed."""
+    count = sum(int(study.num_failed.sum()) for study in studies)
+    return f"; {count:,} failed run{'s' * (count != 1)}" if count else ""
+
+
+def work_columns(
+    studies: Sequence[Any], unit: str, costs: bool, *, latex: bool = False, pick: Any = slice(None)
+) -> dict[str, list[str]]:
+    """The steps of each study, horizon by horizon, and with `costs` the passes and any epochs."""
+
+    def column(name: str) -> np.ndarray:
+        return np.column_stack([getattr(study, f"num_{name}")[pick] for study in studies]).ravel()
+
+    columns = {"steps": tables.counts(column("steps"))}
+    if costs and all(study.num_passes is not None for study in studies):
+        for name in ("passes", "epochs") if shows_epochs(studies, unit) else ("passes",):
+            columns[name] = tables.amounts(column(name), latex=latex)
+    return columns
+
+
+def shows_epochs(studies: Collection[Any], unit: str) -> bool:
+    """Whether epochs were asked for, or else differ from passes, which are mistaken for them."""
+    if any(study.num_epochs is None for study in studies):
+        return False
+    return unit == "epochs" or any((s.num_epochs != s.num_passes).any() for s in studies)
+
+
+def budget(studies: Collection[Any], column: int, amount: float, unit: str) -> str:
+    """The work that these studies share at one horizon, in words."""
+    words = f"after {tables.amounts([amount])[0]} {unit}"
+    if unit == "passes" and shows_epochs(studies, unit):
+        epochs = [study.num_epochs[column] for study in studies]
+        if max(epochs) < 1.01 * min(epochs):
+            words += f" ({tables.amounts([max(epochs)])[0]} epochs)"
+    return words
+
+
+def last_columns(study: Any, write: Callable[[np.ndarray], list[str]]) -> dict[str, list[str]]:
+    title = "bound (estimated)" if study.bound_estimated else "bound"
+    bounds = {} if study.bound is None else {title: write(study.bound)}
+    return bounds | {"failed": tables.counts(study.num_failed)}
+
+
+def notes_of(study: Any) -> list[str]:
+    """The lines below a study's table."""
+    lines = [_rate_note(study)] if study.measure == "error" else []
+    if study.bound_reason is not None:
+        where = "" if study.bound is None else " at some horizons"
+        lines.append(f"No bound{where}: {study.bound_reason}")
+    if study.bound is not None and study.tail_bound_reason is not None:
+        lines.append(f"No tail bound: {study.tail_bound_reason}")
+    cautions = [note for note in cautions_of(study) if note not in "".join(lines)]
+    return [*lines, *cautions, *failures(study.status)]
+
+
+def fitted_rate(study: Any) -> Estimate:
+    """The study's rate. Raises ValueError if it has none, or if a power law does not fit."""
+    rate = study.rate()
+    if not estimates.follows_power_law(study.num_steps, study.errors, rate.value):
+        raise ValueError("The mean errors do not follow a power law.")
+    return rate
+
+
+def _rate_note(study: Any) -> str:
+    try:
+        rate = fitted_rate(study)
+    except ValueError as error:
+        return f"No fitted rate: {error}"
+    line = f"Fitted rate: N^{rate.value:.3f} (95% interval {rate.low:.3f} to {rate.high:.3f})"
+    if study.bound is not None and (study.bound > 0).all():
+        slope = estimates.slope_weights(study.num_steps) @ np.log(study.bound)
+        line += f"; the bound's is N^{slope:.3f}"
+    if (ends := estimates.end_slopes(study.num_steps, study.errors)) is not None:
+        line += f"\nThe curve bends: its slope goes from {ends[0]:.2f} to {ends[1]:.2f}."
+    return line
+
+
+def cautions_of(study: Any) -> list[str]:
+    """The reasons to doubt its means or its bounds."""
+    heavy = heavy_tail_note(study.errors, study.num_steps)
+    broken = broken_bound_note(study.errors, study.num_steps, study.bound)
+    rounded = rounding_note(study.errors, study.num_steps, study.spacing)
+    return [note for note in (heavy, broken, rounded) if note is not None]
 
 
 def failures(status: Status) -> list[str]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import itertools
 import math
 import warnings
@@ -11,23 +10,28 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import as_partial, num_bytes
 from sbmd_jax._base.digests import compute_alike, digest_of_arrays
 from sbmd_jax._base.pytree import Struct, static
+from sbmd_jax.engine import loop
 from sbmd_jax.engine.adapter import Algorithm
 from sbmd_jax.engine.cores import available_memory, num_cores
 from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.settings import Settings, differing
-from sbmd_jax.studies.archive import folder_name
-from sbmd_jax.studies.grid import Sweep, is_number, labels_of
+from sbmd_jax.reports.charts import GROWTH
+from sbmd_jax.studies.archive import subfolder
+from sbmd_jax.studies.grid import Sweep
+from sbmd_jax.studies.labels import is_number, labels_of, settings_named
 from sbmd_jax.studies.request import Folder, Request, Studied, Subject, as_folder, is_maker
-from sbmd_jax.studies.results import Study, cautions_of, study_of
-from sbmd_jax.studies.rounds import complete
+from sbmd_jax.studies.results import Study
+from sbmd_jax.studies.rounds import complete, keeping_finished
 from sbmd_jax.studies.study import carry_out
+from sbmd_jax.studies.summaries import cautions_of
 
 #: More settings gain little, and make a finished setting wait longer for its save.
 _MOST_SETTINGS = 32
@@ -76,6 +80,10 @@ def sweep(
             resumes, and more values, seeds or horizons extend it.
         **options: The other keywords of `study`, such as `num_passes` and `trace_at`.
 
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. Its attribute `finished` is the sweep of the seeds that had
+            finished. If some settings had not begun, it is a dict of the others' studies, or None.
+
     Examples:
         >>> import jax, sbmd_jax as sbmd
         >>> problem = sbmd.models.noisy_l1(num_blocks=4)
@@ -90,26 +98,69 @@ def sweep(
         axes, folder = _checked_axes(make, grid), as_folder(out)
         cells = _cells(make, axes, request)
         request.require_memory([cell.subject for cell in cells])
-        studies: dict[tuple[int, ...], Study] = {}
+        afresh = functools.partial(_afresh, make, request)
+        studies: dict[_Cell, Study] = {}
+        group: list[_Cell] = []
+
+        def so_far(begun: list[Study]) -> Sweep | dict[str, Study] | None:
+            found = studies | dict(zip(group, begun, strict=False))
+            if len(found) < len(cells):
+                named = zip(settings_named(names), cells, strict=True)
+                return {name: found[cell] for name, cell in named if cell in found} or None
+            count = min(study.num_seeds for study in found.values())
+            ordered = [_first_seeds(found[cell], count) for cell in cells]
+            return Sweep.of(axes, ordered, request.budgets, afresh, request.unit)
+
         structures = list(_structures(make, cells))
         names = {name: labels_of(values, exact=True) for name, values in axes.items()}
-        for alike in structures:
-            if len(structures) > 1:
-                make(**alike[0].setting)  # It may set a global that the method reads.
-            for group, settings in _side_by_side(alike):
-                folders = None if folder is None else [_folder(folder, names, c) for c in group]
-                results = complete([c.subject for c in group], request, folders, hosts, settings)
-                for cell, done in zip(group, results, strict=True):
-                    horizons = cell.subject.horizons
-                    studies[cell.places] = study_of(
-                        done.record, horizons, done.errors.T, done.codes.T
-                    )
-    ordered = [studies[cell.places] for cell in cells]
-    result = Sweep.of(axes, ordered, request.num_passes, functools.partial(_afresh, make, request))
+        with keeping_finished(so_far, folder is not None):
+            for alike in structures:
+                if len(structures) > 1:
+                    make(**alike[0].setting)  # It may set a global that the method reads.
+                for group, settings in _side_by_side(alike):
+                    folders = None if folder is None else [_folder(folder, names, c) for c in group]
+                    made = complete([c.subject for c in group], request, folders, hosts, settings)
+                    studies.update(zip(group, made, strict=True))
+            ordered = [studies[cell] for cell in cells]
+            diverged = _diverged(cells, ordered, request.key).reshape([*map(len, axes.values())])
+    result = Sweep.of(axes, ordered, request.budgets, afresh, request.unit, diverged)
     best = min(ordered, key=lambda study: study.mean[study.num_steps.argmax()])
     for note in cautions_of(best):
         warnings.warn(f"At the best setting: {note}", stacklevel=2)
     return result
+
+
+def _first_seeds(study: Study, count: int) -> Study:
+    return dataclasses.replace(
+        study,
+        errors=study.errors[:count],
+        status=jax.tree.map(lambda codes: codes[:count], study.status),
+        traces={name: rows[:count] for name, rows in study.traces.items()},
+    )
+
+
+def _diverged(cells: list[_Cell], studies: list[Study], key: jax.Array) -> np.ndarray:
+    """Which settings end far above their start, and so would flatten the others in a picture.
+
+    The means alone cannot tell: beside a setting that converges linearly, a slow one is as far up.
+    """
+    means = np.array([study.mean[study.num_steps.argmax()] for study in studies])
+    least, diverged = means.min(), np.zeros(len(cells), bool)
+    for n, cell in enumerate(cells):
+        if np.isfinite(means[n]) and means[n] - least > 10 * GROWTH * abs(least):
+            job = cell.subject.example if cell.subject.in_python else cell.job
+            start = float(_error_at_start(job, key))
+            diverged[n] = means[n] - least > GROWTH * abs(start - least) > 0
+    return diverged
+
+
+@jax.jit
+def _error_at_start(job: Job, key: jax.Array) -> jax.Array:
+    """That of the first seed."""
+    key = jax.random.fold_in(key, 0)
+    stepper, x0 = job.instance(key)
+    state = loop.start(stepper, key, jnp.ones((), int), x0)
+    return loop.conclude(stepper, stepper.commit(state), objective=job.objective)[0]
 
 
 def _checked_axes(make: object, grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
@@ -267,10 +318,7 @@ def _side_by_side(cells: list[_Cell]) -> Iterator[tuple[list[_Cell], Settings]]:
 
 def _folder(out: Path, names: Mapping[str, list[str]], cell: _Cell) -> Path:
     pairs = zip(names, cell.places, strict=True)
-    name = folder_name(",".join(f"{axis}={names[axis][place]}" for axis, place in pairs))
-    if len(name) > 200:  # File systems take 255 bytes.
-        name = f"{name[:180]}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
-    return out / name
+    return subfolder(out, ",".join(f"{axis}={names[axis][place]}" for axis, place in pairs))
 
 
 def _afresh(

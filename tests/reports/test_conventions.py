@@ -9,15 +9,15 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from sbmd_jax.reports import names, plots, style, tables
+from sbmd_jax.reports import charts, names, plots, style, tables
 
 AWKWARD = ["_ours", "$5_$10", "$5-$10", "5$ or 10$", r"$\nothing$", "<b>a</b> & $", "Наш метод"]
 
 
 def draw(ax, labels, **options):
-    every = [plots.Series(label, np.array([1, 10]), np.ones((2, 2))) for label in labels]
+    every = [charts.Series(label, np.array([1, 10]), np.ones((2, 2))) for label in labels]
     with plots.axes(ax) as ax:
-        plots.means(ax, every, plots.Scale("steps", False), "objective", **options)
+        charts.means(ax, every, plots.Scale("steps", False), "objective", **options)
     return ax
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import sbmd_jax as sbmd
 from sbmd_jax._base.progress import progress_bar
-from sbmd_jax.reports import estimates, names, plots, tables
+from sbmd_jax.reports import charts, estimates, names, plots, tables
 from tests.problems import bowl
 from tests.studies.problems import SampleMean
 
@@ -18,9 +18,9 @@ pytestmark = pytest.mark.quick
 
 
 def test_a_dozen_series_differ_in_colour_and_in_marker():
-    every = [plots.Series(str(n), np.array([1, 10]), np.ones((2, 2))) for n in range(14)]
+    every = [charts.Series(str(n), np.array([1, 10]), np.ones((2, 2))) for n in range(14)]
     ax = Figure().subplots()
-    plots.means(ax, every, plots.Scale("steps", True), "error")
+    charts.means(ax, every, plots.Scale("steps", True), "error")
     looks = [(line.get_color(), line.get_marker(), line.get_linestyle()) for line in ax.lines]
     assert [len(set(column[:12])) for column in zip(*looks, strict=True)] == [12, 12, 1]
     assert len(set(looks)) == 14
@@ -62,20 +62,24 @@ def test_a_study_warns_of_a_heavy_tail():
     assert "unreliable" in str(study) and "% The errors have a heavy tail" in study.to_latex()
 
 
-def test_latex_cells_have_the_digits_that_their_intervals_need():
+def test_a_latex_column_has_one_format_with_the_digits_that_its_intervals_need():
     estimate = sbmd.Estimate(
-        [1.23456e-4, 0.5, 12345.0, np.inf, np.nan],
+        [1.23456e-4, 0.5, 12340.0, np.inf, np.nan],
         [1.23401e-4, 0.25, 11000.0, 1.0, 0.0],
         [1.23512e-4, np.inf, 14000.0, np.inf, 1.0],
     )
     assert tables.latex_intervals(estimate) == [
         r"$1.235\;[1.234, 1.235] \times 10^{-4}$",
-        r"$5.00\;[2.50, \infty] \times 10^{-1}$",
-        r"$1.23\;[1.10, 1.40] \times 10^{4}$",
+        r"$5.000\;[2.500, \infty] \times 10^{-1}$",
+        r"$1.234\;[1.100, 1.400] \times 10^{4}$",
         r"$\infty$",
         "--",
     ]
-    assert tables.latex_numbers([0.5, 0.0123, 0.0]) == ["$0.500$", "$0.0123$", "$0.00$"]
+    assert tables.latex_numbers([0.5, 0.0123, 0.0]) == ["$0.5000$", "$0.0123$", "$0.0000$"]
+    assert tables.latex_numbers([2.0, 0.001]) == [r"$2.00 \times 10^{0}$", r"$1.00 \times 10^{-3}$"]
+    assert tables.amounts([0.1 * 3, 0.3, 1e6]) == ["0.3", "0.3", "1,000,000.0"]
+    assert tables.amounts([1e-8, 0.25]) == ["1.0e-08", "2.5e-01"]
+    assert tables.amounts([1000.1, 1000.2], latex=True) == ["$1{,}000.1$", "$1{,}000.2$"]
 
 
 NAMES = {
@@ -97,7 +101,7 @@ def test_names_are_escaped_apart_from_their_formulas():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX with booktabs")
 def test_a_table_compiles(tmp_path):
-    estimate = sbmd.Estimate([1e-5, 0.5, np.inf, np.nan], [-np.inf] * 4, [np.inf] * 4)
+    estimate = sbmd.Estimate([1e-5, 0.5, np.inf, np.nan] * 2, [-np.inf] * 8, [np.inf] * 8)
     columns = {"name_": list(map(names.in_latex, NAMES)), "mean": tables.latex_intervals(estimate)}
     table = tables.latex(columns, ["a note\nof two lines, with a_b"])
     assert "{@{}lr@{}}" in table

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from sbmd_jax.reports import plots, style
+from sbmd_jax.reports import charts, plots, style
 
 pytestmark = pytest.mark.quick
 
@@ -62,11 +62,11 @@ def test_a_long_logarithmic_axis_has_only_powers_of_ten():
 
 
 def test_axes_keep_their_style_when_more_is_drawn_on_them(tmp_path):
-    series = plots.Series("a", np.array([1, 10]), np.ones((2, 2)), bound=np.array([3.0, 2.0]))
+    series = charts.Series("a", np.array([1, 10]), np.ones((2, 2)), bound=np.array([3.0, 2.0]))
 
     def draw(ax):
         with plots.axes(ax) as ax:
-            plots.means(ax, [series], plots.Scale("steps", True), "error")
+            charts.means(ax, [series], plots.Scale("steps", True), "error")
         return ax.get_legend().get_texts()
 
     (ours,) = plots.figure([draw], tmp_path / "figure.svg", None).axes

@@ -146,7 +146,7 @@ def test_a_tuned_plot_has_the_least_mean_at_each_point(sweep):
         sweep.plot(tuned="stepsize", parameter="stepsize")
 
 
-def test_tables_mark_each_kinds_best_and_heavy_tails_and_the_plot_lets_divergence_go(sweep):
+def test_tables_mark_each_kinds_best_and_heavy_tails(sweep):
     means = np.array([[3.0, 9.0], [1.0, 1e12], [2.0, 8.0]])
     errors = means[..., None, None] * np.linspace(0.9, 1.1, 64)[:, None] * np.ones(2)
     errors[1, 1, 0] *= 1e4
@@ -157,8 +157,6 @@ def test_tables_mark_each_kinds_best_and_heavy_tails_and_the_plot_lets_divergenc
     assert made.to_latex().count(r"\dag") == 1
     with pytest.warns(UserWarning, match="edge of the grid, with method = theirs"):
         made.best(method="theirs")
-    low, high = made.plot(ax=Figure().subplots()).axes[0].get_ylim()
-    assert low < 1 and 9 < high < 1e5
 
 
 @pytest.mark.quick

@@ -19,6 +19,8 @@ from sbmd_jax.cli.study import output
 from sbmd_jax.cli.study.problem import NamedMethod, add_arguments, list_of_examples, load, running
 from sbmd_jax.engine.hosts import Hosts, connect
 from sbmd_jax.reports.text import show
+from sbmd_jax.studies.curves import UNITS
+from sbmd_jax.studies.epochs import NO_EPOCHS
 from sbmd_jax.studies.grid import Sweep
 from sbmd_jax.studies.request import Request
 from sbmd_jax.studies.results import Study
@@ -54,10 +56,18 @@ def add_parser(subparsers: Any) -> None:
     add(
         "--passes",
         metavar="P",
-        type=_passes,
+        type=_amounts,
         nargs="+",
         action="extend",
         help="the work of each run, in passes over the whole vector, in place of --steps",
+    )
+    add(
+        "--epochs",
+        metavar="E",
+        type=_amounts,
+        nargs="+",
+        action="extend",
+        help="the times that each run goes through the data, in place of --steps",
     )
     add = parser.add_argument
     add(
@@ -66,7 +76,7 @@ def add_parser(subparsers: Any) -> None:
         type=_trace_at,
         help=f"points on the curves (default: {_POINTS}), or their steps as 10,100; 0 for none",
     )
-    add("--axis", choices=("steps", "passes", "seconds"), help="what to draw the curves against")
+    add("--axis", choices=UNITS, help="what to draw the curves against")
     add(
         "--grid",
         metavar="NAME=V,V",
@@ -109,9 +119,9 @@ def _run(args: argparse.Namespace) -> int:
             result, out, report = _study(args, subject, out, hosts)
     if hosts.index != 0:
         return 0
-    axis = args.axis or ("steps" if args.passes is None else "passes")
+    axis = args.axis or _unit(args)
     try:
-        saved = output.save(out, result, report, subject.title, axis, args.paper)
+        saved = output.save(out, result, report, subject.title, axis, _unit(args), args.paper)
     finally:  # A full disk must not cost the answer.
         text = json.dumps(report, allow_nan=False) if args.json else f"{subject.title}\n{result}"
         show(text, sys.stdout)
@@ -123,6 +133,11 @@ def _run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _unit(args: argparse.Namespace) -> str:
+    """What the horizons are given in."""
+    return "epochs" if args.epochs else "passes" if args.passes else "steps"
+
+
 def _options(args: argparse.Namespace, subject: NamedMethod, *, curves: bool) -> dict[str, Any]:
     """The keywords of `study`. `curves` says whether there are any without `--trace-at`."""
     options = {
@@ -130,11 +145,8 @@ def _options(args: argparse.Namespace, subject: NamedMethod, *, curves: bool) ->
         "num_seeds": args.seeds,
         "vectorize": args.vectorize,
     }
-    if args.passes is None:
-        groups = args.steps or [subject.num_steps]
-        options["num_steps"] = sorted({n for group in groups for n in group})
-    else:
-        options["num_passes"] = sorted({passes for group in args.passes for passes in group})
+    groups = args.epochs or args.passes or args.steps or [subject.num_steps]
+    options[f"num_{_unit(args)}"] = sorted({n for group in groups for n in group})
     default = _POINTS if curves or args.axis else None
     return options | {"trace_at": default if args.trace_at is None else args.trace_at or None}
 
@@ -145,6 +157,8 @@ def _study(
     request = Request(**_options(args, subject, curves=args.seeds <= _TRACED_SEEDS))
     checked = request.subject(subject.method)
     request.require_memory([checked])
+    if args.axis == "epochs" and checked.epochs is None:
+        raise ValueError(f"--axis epochs has no meaning here. {NO_EPOCHS}")
     if out is None:  # Only the first host touches the folder.
         out = Path() if hosts.index else output.default_folder(subject.name, checked, request)
     (result,) = carry_out([checked], request, [out], hosts)
@@ -194,11 +208,11 @@ def _counts(text: str) -> list[int]:
     return [arguments.count(part) for part in text.strip(",").split(",")]
 
 
-def _passes(text: str) -> list[float]:
+def _amounts(text: str) -> list[float]:
     with contextlib.suppress(ValueError):
-        passes = [float(part) for part in text.strip(",").split(",")]
-        if all(0 < value < np.inf for value in passes) and not re.search(r",0[0-9]", text):
-            return passes
+        amounts = [float(part) for part in text.strip(",").split(",")]
+        if all(0 < value < np.inf for value in amounts) and not re.search(r",0[0-9]", text):
+            return amounts
     raise argparse.ArgumentTypeError(f"expected positive numbers, such as 0.5,10,1e3, got {text!r}")
 
 

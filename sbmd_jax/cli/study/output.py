@@ -84,6 +84,7 @@ def report(study: Study, problem: str, seed: int, out: Path) -> dict[str, Any]:
             "measure": study.measure,
             "steps": study.num_steps,
             "passes": study.num_passes,
+            "epochs": study.num_epochs,
             "mean_error": study.mean,
             "standard_error": study.standard_error,
             "median_error": study.quantile(0.5).value,
@@ -110,6 +111,7 @@ def _curve(study: Study) -> dict[str, Any] | None:
     return {
         "steps": study.trace_steps,
         "passes": study.trace_passes,
+        "epochs": study.trace_epochs,
         "percentile_5": low,
         "median_error": median,
         "percentile_95": high,
@@ -139,9 +141,18 @@ def sweep_report(
 
 
 def save(
-    out: Path, result: Study | Sweep, summary: dict[str, Any], title: str, x: str, paper: bool
+    out: Path,
+    result: Study | Sweep,
+    summary: dict[str, Any],
+    title: str,
+    x: str,
+    unit: str,
+    paper: bool,
 ) -> list[str]:
-    """Write the summary and the pictures, with `paper` as PDF and LaTeX too. Returns the names."""
+    """Write the summary and the pictures, with `paper` as PDF and LaTeX too. Returns the names.
+
+    The curves are drawn against `x`, and the horizons were given in `unit`.
+    """
     texts = {_SUMMARY: json.dumps(summary, indent=2, allow_nan=False) + "\n"}
     if paper:
         texts["table.tex"] = result.to_latex()
@@ -150,8 +161,8 @@ def save(
     title = title.replace("$", r"\$")  # A file's name is no formula.
     pictures: dict[str, Callable[[IO[bytes]], object]]
     pictures = {"study": lambda stream: result.plot(stream, title=title)}
-    # A study's own picture has its curves against the steps.
-    if result.traces and (isinstance(result, Sweep) or x != "steps"):
+    # A study's own picture already has its curves against the steps.
+    if result.traces and (isinstance(result, Sweep) or {x, unit} != {"steps"}):
         pictures["curves"] = lambda stream: result.plot_curves(x=x, path=stream)
     names = list(texts)
     for suffix in ("png", "pdf") if paper else ("png",):
