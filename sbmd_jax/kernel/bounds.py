@@ -49,7 +49,8 @@ class Bounds(BaseMethod):
             theorem: One bound alone. `"closed_form"` and `"recursion"` are the sharp ones,
                 `"markov"` is `bound / probability`, and `"largest_error"` is the cap. The paper's
                 are `"thm2.6a"`, `"cor2.7a"`, `"thm2.6b"` and `"cor2.7b"`, and `"sharp"` is a
-                looser `1 / N` bound for `strongly_convex`.
+                looser `1 / N` bound for `strongly_convex`. For `nonconvex`, `"path"` bounds the
+                mean of the errors of all iterates, in place of the output's error.
 
         Raises:
             NoBoundError: If a hypothesis of the theorem fails or a constant is missing.
@@ -119,6 +120,12 @@ class Bounds(BaseMethod):
             raise TypeError("Bounds are computed in float64 NumPy. Call this outside jit and vmap.")
         if (reason := self.problem.blocks.outside_theory()) is not None:
             raise NoBoundError(reason)
+        if self.problem.chain is not None:
+            raise NoBoundError("The theorems need independent samples, which a Chain's are not.")
+        if self.problem.measure is not None and not self.problem.constants.saddle:
+            raise NoBoundError(
+                "The theorems bound the excess objective, and not the problem's own error=."
+            )
         if not self.order.independent and self.problem.blocks.num_blocks > 1:
             raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
         if not self.averaging and not self.rule.defines("output"):

@@ -1,4 +1,4 @@
-"""Accelerated proximal block descent: APPROX, with one block a step."""
+"""Accelerated proximal block descent: APPROX."""
 
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from sbmd_jax.kernel.per_block import of_block
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
 from sbmd_jax.kernel.state import State
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.smoothness import smoothness
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
@@ -26,14 +27,16 @@ class Momentum(NamedTuple):
 
 
 class Approx(Rule):
-    """Algorithm 2 of Fercoq and Richtárik. The iterate is their z, and `v` is at least `L`.
+    """Algorithm 2 of Fercoq and Richtárik. The iterate is their z, and `v` is an ESO.
+
+    `b` is the number of blocks over the blocks of a step.
 
     The shared state is `1 / theta`. It grows by about a half each step, which a plain float32 sum
     would soon round away.
     """
 
     v: chex.Numeric
-    b: int = static()
+    b: float = static()
     uses_sigma = True
 
     def init(self, key: jax.Array, num_steps: jax.Array) -> Sum:
@@ -65,8 +68,9 @@ class Approx(Rule):
         noisy = symbols.problem.sample is not None and not symbols.has("sigma")
         if noisy or symbols.sigma2 > 0:
             raise NoBoundError("The bound of accelerated is for exact gradients, with sigma = 0.")
-        if np.any(self.v * (1 + 1e-6) < symbols.L):
-            raise NoBoundError("The bound of accelerated needs a stepsize of at most 1 / L.")
+        if np.any(self.v * (1 + 1e-6) < smoothness(symbols)):
+            limit = "1 / L" if symbols.sampling.is_plain else f"{1 / smoothness(symbols).max():g}"
+            raise NoBoundError(f"The bound of accelerated needs a stepsize of at most {limit}.")
         start = symbols.start_term / self.b + symbols.divergence(symbols.array(self.v))
         return 4 * self.b**2 / (num_steps - 1 + 2 * self.b) ** 2 * start
 
@@ -105,7 +109,7 @@ def accelerated(
     symbols = Symbols(problem)
     if stepsize is not None:
         require_number("stepsize", stepsize, lambda v: v > 0, "one positive, finite number")
-    rule = Approx(symbols.L if stepsize is None else 1 / stepsize, symbols.b)
+    rule = Approx(smoothness(symbols) if stepsize is None else 1 / stepsize, symbols.epoch)
     blocks_order = make_order(order, symbols.b)
     return Projected(problem, "accelerated", MiniBatch.of(batch_size), rule, blocks_order, False)
 

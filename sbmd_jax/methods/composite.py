@@ -28,6 +28,7 @@ from sbmd_jax.theory.analysis import Analysis
 from sbmd_jax.theory.bernstein import Sizes
 from sbmd_jax.theory.recursion import Recursion
 from sbmd_jax.theory.segments import Formula
+from sbmd_jax.theory.smoothness import proved_smoothness, smoothness
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
@@ -56,7 +57,7 @@ def composite(
             `"per_block"` divides each block's step by its own `L_i` instead of the largest.
         distance: A guess at `sqrt(V(x_1, x*))` (the paper's D tilde), each block weighted by
             `L_i` for `"per_block"`. It defaults to what the problem tells, or else to 1.
-        probabilities: The chance of drawing each block. Only uniform ones carry a bound.
+        probabilities: The chance of drawing each block. The steps are tuned for uniform ones.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
         batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
         averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
@@ -86,15 +87,16 @@ def _tuned(symbols: Symbols, rule: str | None, distance: chex.Numeric | None) ->
     xp, per_block = symbols.xp, rule == "per_block"
     if not per_block:
         warn_of_unlike_blocks("composite", symbols)
-    scale = symbols.L if per_block else 1.0
-    limit = 1 / (2 * xp.max(symbols.L / scale))
+    v = smoothness(symbols)
+    scale = v if per_block else 1.0
+    limit = 1 / (2 * xp.max(v / scale))
     variance = symbols.total(symbols.sigma**2 / scale)
     if distance is None:
         distance = symbols.ideal_distance(scale)
     # The step is 1 / max(1 / limit, noise sqrt(N)), which needs no special case for sigma = 0.
-    noise = xp.sqrt(xp.where(variance > 0, variance, 1) / symbols.b) / distance * (variance > 0)
+    noise = xp.sqrt(xp.where(variance > 0, variance, 1) / symbols.epoch) / distance * (variance > 0)
     if rule == "anytime":
-        return GivenCompositeSteps(Partial(_anytime, limit, noise), None, limit, symbols.b)
+        return GivenCompositeSteps(Partial(_anytime, limit, noise), None, limit, symbols.epoch)
     policy = CompositeStep(limit, noise, distance, per_block)
     return PerBlockSteps(policy, 1 / scale) if per_block else policy
 
@@ -102,7 +104,7 @@ def _tuned(symbols: Symbols, rule: str | None, distance: chex.Numeric | None) ->
 def general(symbols: Symbols, stepsize: Stepsize, decay: chex.Numeric | None = None) -> Rule:
     """The rule for a user's own steps."""
     limit = 1 / (2 * symbols.L.max()) if symbols.has("L") else np.inf
-    rule = GivenCompositeSteps(as_stepsize(stepsize), decay, limit, symbols.b)
+    rule = GivenCompositeSteps(as_stepsize(stepsize), decay, limit, symbols.epoch)
     rule.check(1)
     return rule
 
@@ -128,18 +130,18 @@ class CompositeStep(Covered):
         return Step(stepsize=gamma, weight=1.0), gamma
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        symbols.require_uniform("Thm 3.1")
+        v = proved_smoothness(symbols)
         gamma = 1 / max(1 / float(self.limit), float(self.noise) * num_steps**0.5)
-        factors = 1 / symbols.L if self.per_block else 1.0
+        factors = 1 / v if self.per_block else 1.0
         steps = Sizes.constant(gamma, num_steps)
         sums = Algorithm2(
             symbols,
-            start=gamma * symbols.start_term + symbols.b * symbols.divergence(1 / factors),
+            start=gamma * symbols.start_term + symbols.divergence(symbols.over_p(1 / factors)),
             total=steps.total,
             t=steps,
             first=gamma,
             tau=gamma if num_steps > 1 else 0.0,
-            products=steps.times(gamma / (1 - gamma * np.max(factors * symbols.L))),
+            products=steps.times(gamma / (1 - gamma * np.max(factors * v))),
             factors=factors,
             convex=True,
         )
@@ -151,12 +153,16 @@ class GivenCompositeSteps(AveragedResults, Covered):
     """Any steps, with the weights of Thm 3.1 or 3.3. Up to `1 / (2 L)` they have a bound."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        symbols.require_uniform("Thm 3.1")
-        L = symbols.L.max()
+        L = proved_smoothness(symbols).max()
         run = WeightedRun(self, num_steps)
-        if fault := first_fault(self.short, run.chunks()):
-            raise NoBoundError(fault)
+        if fault := first_fault(self._replace(limit=1 / (2 * L)).short, run.chunks()):
+            sets = (
+                "" if symbols.sampling.is_plain else " Here L is that of a step on several blocks."
+            )
+            raise NoBoundError(fault + sets)
         recursion = Recursion(symbols, run.steps(), composite=True)
+        if not symbols.uniform and not self.closed_form:
+            return Analysis(symbols, "These weights are for uniform probabilities.", recursion)
         if fault := first_fault(self.hypotheses, run.chunks()):
             return Analysis(symbols, fault, recursion)
 
@@ -165,8 +171,8 @@ class GivenCompositeSteps(AveragedResults, Covered):
             lambda piece: piece.t * piece.steps / (1 - piece.steps * L),
             _ratios,
         )
-        coefficient = symbols.b * (1 - run.first * (self.decay or 0))
-        start = run.first * symbols.start_term + coefficient * symbols.divergence()
+        share = 1 - run.first * (self.decay or 0)
+        start = run.first * symbols.start_term + share * symbols.divergence(symbols.over_p(1.0))
         sums = Algorithm2(
             symbols,
             start=start * run.unit,

@@ -33,7 +33,10 @@ from sbmd_jax.methods.stepsizes import (
 )
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.algorithm3 import path_tail
+from sbmd_jax.theory.smoothness import proved_smoothness
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
+from sbmd_jax.theory.tails import PATH, TailBounds
 
 
 def nonconvex(
@@ -49,7 +52,9 @@ def nonconvex(
 
     The output is the iterate at a step R that `init` draws, or the current one before that step.
     Its error is the squared projected gradient `|P|^2`. The default step is `1 / L`, for which
-    `E |P|^2 <= 2 b L Delta / N + sigma^2 / batch_size` (Cor 4.4 and 4.5).
+    `E |P|^2 <= 2 b L Delta / N + sigma^2 / batch_size` (Cor 4.4 and 4.5). Only Markov's tail
+    bound holds for that output; `tail_bound(theorem="path")` bounds the mean of `|P|^2` over all
+    iterates of a run.
 
     Args:
         problem: The problem. Its `optimum` may be any lower bound.
@@ -154,7 +159,7 @@ class RandomStop(Scheduled):
         return Step(stepsize_at(self.stepsize, k), weight=(k == R).astype(float)), R
 
     def bound(self, symbols: Symbols, num_steps: int) -> float:
-        L, variance = symbols.L, symbols.p * symbols.sigma**2
+        L, variance = proved_smoothness(symbols, convex=False), symbols.p * symbols.sigma**2
         if self.kind == "general":
             self._require(self.hypotheses, num_steps, NoBoundError)
             if symbols.problem.constants.relative:
@@ -167,6 +172,19 @@ class RandomStop(Scheduled):
         gamma = 1 / (L if self.kind == "per_block" else L.max())
         noise = symbols.total(gamma * variance) * noisy_steps / steps
         return (2 * symbols.Delta / num_steps + noise) / np.min(symbols.p * gamma)
+
+    def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:
+        def along_path() -> float:
+            v = proved_smoothness(symbols, convex=False)
+            if callable(self.stepsize):
+                raise NoBoundError("The bound along the path needs a constant stepsize.")
+            stepsizes = float(self.stepsize) / (v if self.kind == "per_block" else 1)
+            if np.max(stepsizes * v) > 1 + ROUNDING:
+                limit = 1 / v.max()
+                raise NoBoundError(f"The bound along the path needs a stepsize <= {limit:g}.")
+            return path_tail(symbols, stepsizes, num_steps, probability)
+
+        return {PATH: along_path}
 
     def _sums(self, symbols: Symbols, num_steps: int) -> np.ndarray:
         """Of `gamma_k`; of the same times step k's share of the largest variance; and of `w_k`."""

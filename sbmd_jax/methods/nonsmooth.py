@@ -28,9 +28,10 @@ from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.algorithm1 import Algorithm1
 from sbmd_jax.theory.analysis import Analysis
 from sbmd_jax.theory.bernstein import Sizes
+from sbmd_jax.theory.gradient_sizes import oracle_size, tuning_size
 from sbmd_jax.theory.recursion import Recursion
 from sbmd_jax.theory.segments import Formula
-from sbmd_jax.theory.symbols import Symbols
+from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 _RULES = ("anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block")
 
@@ -58,7 +59,6 @@ class ConstantStep(Covered):
         return block.prox(G, step.stepsize), own
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        _require_no_penalty(symbols)
         stepsize = float(self.scale) / num_steps**0.5
         return _constant_analysis(symbols, stepsize, num_steps, 1.0, "thm2.6a", "cor2.7a")
 
@@ -80,7 +80,7 @@ def nonsmooth(
     `E error <= sqrt(2 / N) M sum_i sqrt(D_i)`. Otherwise it is Cor 2.2b.
 
     Args:
-        problem: The problem. A penalty acts through its prox, and leaves the method no bound.
+        problem: The problem. A penalty acts through its prox, and counts in the bounds.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule. It
             needs no constants, and each iterate is weighted by its step (Thm 2.1).
         rule: Another rule. `"anytime"` needs no horizon, at the price of a logarithm;
@@ -143,14 +143,14 @@ def _tuned(symbols: Symbols, rule: str | None, distance: float | None) -> Rule:
     xp = symbols.xp
     if rule in (None, "anytime"):
         # The guess at sum_i V_i(x_1, x*) / p_i, which the constant step balances against M^2.
-        spread, rarest = symbols.total(symbols.over_p(symbols.D)), symbols.over_p(1.0).max()
+        spread, rarest = _spread(symbols), symbols.over_p(1.0).max()
         if distance is not None:
             reach = distance**2 * rarest
         elif is_traced(spread) or np.isinf(spread):
             reach = xp.where(xp.isfinite(spread), spread, symbols.ideal_distance() ** 2 * rarest)
         else:
             reach = spread
-        scale = (reach / symbols.M2) ** 0.5
+        scale = (reach / _squared_size(symbols)) ** 0.5
         return ConstantStep(2**0.5 * scale) if rule is None else Anytime(scale)
 
     name = "D" if rule == "per_block" else "Omega"
@@ -163,16 +163,33 @@ def _tuned(symbols: Symbols, rule: str | None, distance: float | None) -> Rule:
     if rule == "adagrad":
         return PerBlockSteps(AdaGrad(), xp.sqrt(size))
     if rule == "per_block":
-        return PerBlockSteps(PerBlock(2**0.5), xp.sqrt(symbols.over_p(size)) / symbols.M)
-    scale = xp.sqrt(symbols.total(symbols.over_p(size)) / symbols.M2)
+        return PerBlockSteps(PerBlock(2**0.5), _per_block_factors(symbols))
+    scale = xp.sqrt(symbols.total(symbols.over_p(size)) / _squared_size(symbols))
     return RootDecay(scale, rule == "anytime_linear")
+
+
+def _spread(symbols: Symbols) -> Any:
+    """The first term of the bound, as far as the set tells it."""
+    spread = symbols.total(symbols.over_p(symbols.D))
+    if symbols.sampling.order == "touched" and symbols.has("V1"):
+        # The many small sets of a wide model overstate the distance to a solution by far.
+        return symbols.xp.minimum(spread, symbols.problem.constants.V1)
+    return 2 * spread if symbols.saddle else spread
+
+
+def _squared_size(symbols: Symbols) -> Any:
+    """`M^2`, summed over the blocks that are drawn."""
+    return symbols.total(symbols.xp.where(symbols.p > 0, tuning_size(symbols) ** 2, 0))
+
+
+def _per_block_factors(symbols: Symbols) -> Any:
+    return symbols.xp.sqrt(symbols.over_p(symbols.D)) / tuning_size(symbols)
 
 
 class GivenSteps(Averaged, Covered):
     """Any steps, weighted by their size (Thm 2.1)."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        _require_no_penalty(symbols)
         return algorithm1_analysis(self, symbols, num_steps, "thm2.6a")
 
 
@@ -180,8 +197,7 @@ class PerBlock(ConstantStep):
     """The steps `sqrt(2 D_i / (N p_i)) / M_i`: Cor 2.2 once each mirror map is rescaled."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        _require_no_penalty(symbols)
-        factors = np.sqrt(symbols.over_p(symbols.D)) / symbols.M
+        factors = _per_block_factors(symbols)
         stepsize = float(self.scale) / num_steps**0.5
         return _constant_analysis(symbols, stepsize, num_steps, factors, "thm2.6a")
 
@@ -196,7 +212,6 @@ class Anytime(Covered):
         return Step(self.scale * weight, weight), None
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        _require_no_penalty(symbols)
         scale = float(self.scale)
         weights = Sizes(total=num_steps**0.5, largest=1.0, squares=(5 + np.log(num_steps)) / 4)
         # From the second step on, a squared weight is below 1 / (4 (k - 1)).
@@ -222,10 +237,9 @@ class RootDecay(Covered):
         return Step(self.scale / jnp.sqrt(count), count if self.linear else 1.0), None
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        _require_no_penalty(symbols)
         scale, N = float(self.scale), float(num_steps)
-        # With scale^2 = sum(Omega_i / p_i) / M^2, this is that sum over the last step, over N.
-        start = scale * symbols.M2 / N**0.5
+        # The largest divergence over the last step, over N.
+        start = symbols.total(symbols.over_p(symbols.Omega)) / (scale or 1) / N**0.5
         # These are for weights that sum to 1, with integrals in place of the sums.
         if self.linear:
             start *= 2
@@ -234,8 +248,9 @@ class RootDecay(Covered):
         else:
             weights = Sizes.constant(1 / N, num_steps)
             products = Sizes.at_most(2 / N**0.5, 1 / N).times(scale)
-        sums = Algorithm1(symbols, start, weights, products)
         total = N * (N + 1) / 2 if self.linear else N
+        rises = (N - 1) / total if self.linear else 0.0
+        sums = Algorithm1(symbols, start, weights, products, first=1 / total, rises=rises)
         steps = Formula(
             lambda k: scale / np.sqrt(k), lambda k: k ** float(self.linear), total, num_steps
         )
@@ -275,12 +290,15 @@ class AdaGrad(Covered):
         return block.prox(grad, stepsize), summed
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        _require_no_penalty(symbols)
+        symbols.require_no_penalty("The bound of rule='adagrad'", "composite")
+        if symbols.sampling.order == "adaptive" or symbols.sampling.ridge is not None:
+            raise NoBoundError(f"With order={symbols.sampling.order!r}, AdaGrad has no bound here.")
         # Its regret is at most that of constant steps of any size. These give the least mean.
         per_block = np.sqrt(symbols.over_p(symbols.Omega) / num_steps)
-        start = num_steps * symbols.total(symbols.M * per_block)
+        M = oracle_size(symbols)
+        start = num_steps * symbols.total(M * per_block)
         ones = Sizes.constant(1.0, num_steps)
-        sums = Algorithm1(symbols, start, ones, ones, 2 * per_block / symbols.M)
+        sums = Algorithm1(symbols, start, ones, ones, 2 * per_block / M)
         return Analysis(symbols, sums, None)
 
 
@@ -308,7 +326,3 @@ def _constant_analysis(
 def _start(symbols: Symbols, stepsizes: Any) -> float:
     """`sum_i V_i(x_1, x*) / (p_i stepsize_i)`. Only a single point has a step of zero."""
     return symbols.divergence(symbols.over_p(1 / np.where(stepsizes > 0, stepsizes, 1)))
-
-
-def _require_no_penalty(symbols: Symbols) -> None:
-    symbols.require_no_penalty("The bound of nonsmooth", "composite")

@@ -155,10 +155,13 @@ class Averaged(Scheduled):
 
 
 class AveragedResults(Averaged):
-    """The weights of Thm 3.1 and 3.3: `b t_k - (b - 1) t_{k+1}`, with `t = gamma / Gamma`."""
+    """The weights of Thm 3.1 and 3.3: `b t_k - (b - 1) t_{k+1}`, with `t = gamma / Gamma`.
+
+    With several blocks a step, `num_blocks` is the number of steps in an epoch.
+    """
 
     limit: chex.Numeric
-    num_blocks: int = static()
+    num_blocks: float = static()
     weighs_result = True
     uses_sigma = True
 

@@ -44,7 +44,7 @@ def strongly_convex(
 
     Args:
         problem: A problem whose geometries have a finite Q. A penalty acts through its prox, and
-            leaves the method no bound.
+            counts in the bounds.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
             the weights of Thm 2.4. It needs no constants: without `mu` or Q they are the steps.
         probabilities: The chance of drawing each block. The steps are tuned for uniform ones.
@@ -64,7 +64,7 @@ def strongly_convex(
     symbols = Symbols(problem, given_probabilities(problem, probabilities, order))
     rule: Rule
     if stepsize is None:
-        rule = Harmonic(2 * symbols.b * symbols.Q / symbols.mu)
+        rule = Harmonic(2 * symbols.epoch * symbols.Q / symbols.mu)
     else:
         rule = GivenStronglyConvexSteps(as_stepsize(stepsize), decay_of(symbols))
         rule.check(1)
@@ -76,7 +76,7 @@ def decay_of(symbols: Symbols) -> chex.Numeric | None:
     Q = symbols.geometry.Q.max()
     if not symbols.has("mu") or (not is_traced(Q) and np.isinf(Q)):
         return None
-    return symbols.mu / (symbols.b * Q)
+    return symbols.mu / (symbols.epoch * Q)
 
 
 class Harmonic(Covered):
@@ -91,7 +91,6 @@ class Harmonic(Covered):
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         from scipy.special import digamma
 
-        _require_no_penalty(symbols)
         require_bounded(symbols, _CLAIM)
         scale, N = float(self.scale), float(num_steps)
         weights = Sizes(total=N * (N + 1) / 2, largest=N, squares=N * (N + 1) * (2 * N + 1) / 6)
@@ -101,7 +100,7 @@ class Harmonic(Covered):
             return Analysis(symbols, "Thm 2.4 needs uniform probabilities.", recursion)
 
         # The corollaries round each product, scale k / (k + 1), up to the scale.
-        sums = Algorithm1(symbols, 0.0, weights, Sizes.constant(scale, num_steps))
+        sums = Algorithm1(symbols, 0.0, weights, Sizes.constant(scale, num_steps), rises=N - 1)
         products = scale * (N + 1 - digamma(N + 2) - np.euler_gamma)
         exact = dataclasses.replace(sums, products=Sizes.at_most(products, scale))
         squares = weights.total**2 * 4 / (3 * N)
@@ -116,6 +115,7 @@ class Harmonic(Covered):
 
 def _absorbed(symbols: Symbols, num_steps: int, rarity: float) -> float:
     """The argument of Thm 2.6, with half of the summed error absorbing the summed noise."""
+    symbols.require_plain("The bound 'sharp'")
     level = rarity + np.log(2)
     factor = 48 * level + 4 * symbols.Q * (1 + level)
     return (symbols.b * light_M(symbols).max()) ** 2 * factor / (symbols.mu * (num_steps + 1))
@@ -125,11 +125,6 @@ class GivenStronglyConvexSteps(Averaged, Covered):
     """Any steps, with the weights of Thm 2.4."""
 
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
-        _require_no_penalty(symbols)
         if self.decay is not None:
             require_bounded(symbols, _CLAIM)
         return algorithm1_analysis(self, symbols, num_steps, "thm2.6b")
-
-
-def _require_no_penalty(symbols: Symbols) -> None:
-    symbols.require_no_penalty("The bound of strongly_convex", "strongly_convex_composite")

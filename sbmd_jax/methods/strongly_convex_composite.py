@@ -20,6 +20,7 @@ from sbmd_jax.theory.analysis import Analysis
 from sbmd_jax.theory.bernstein import Sizes
 from sbmd_jax.theory.recursion import Recursion
 from sbmd_jax.theory.segments import Formula
+from sbmd_jax.theory.smoothness import proved_smoothness, smoothness
 from sbmd_jax.theory.symbols import Symbols
 
 
@@ -42,7 +43,7 @@ def strongly_convex_composite(
         problem: A problem whose geometries have a finite Q. Only f counts towards `mu`.
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
             the weights of Thm 3.3. It needs no constants: a missing `mu` or Q counts as zero `mu`.
-        probabilities: The chance of drawing each block. Only uniform ones carry a bound.
+        probabilities: The chance of drawing each block. The steps are tuned for uniform ones.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
         batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
         averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
@@ -63,9 +64,9 @@ def strongly_convex_composite(
     check_moduli(symbols)
     rule: Rule
     if stepsize is None:
-        scale = 2 * symbols.b * symbols.Q / symbols.mu
-        offset = symbols.xp.floor(4 * symbols.b * symbols.Q * symbols.L.max() / symbols.mu)
-        rule = Shifted(scale, offset, symbols.b)
+        b, L = symbols.epoch, smoothness(symbols).max()
+        offset = symbols.xp.floor(4 * b * symbols.Q * L / symbols.mu)
+        rule = Shifted(2 * b * symbols.Q / symbols.mu, offset, b)
     else:
         rule = general(symbols, stepsize, decay_of(symbols))
     mini_batch = MiniBatch.of(batch_size)
@@ -73,11 +74,14 @@ def strongly_convex_composite(
 
 
 class Shifted(Covered):
-    """The steps `scale / (k + k0)`; the result of step k weighs `k + k0 - b` (Cor 3.4)."""
+    """The steps `scale / (k + k0)`; the result of step k weighs `k + k0 - b` (Cor 3.4).
+
+    With several blocks a step, `num_blocks` is the number of steps in an epoch.
+    """
 
     scale: chex.Numeric
     offset: chex.Numeric
-    num_blocks: int = static()
+    num_blocks: float = static()
     weighs_result = True
     uses_sigma = True
 
@@ -88,20 +92,24 @@ class Shifted(Covered):
     def analysis(self, symbols: Symbols, num_steps: int) -> Analysis:
         from scipy.special import digamma
 
-        symbols.require_uniform("Thm 3.3")
+        L = proved_smoothness(symbols).max()
         scale, k0 = float(self.scale), float(self.offset)
-        b, N = symbols.b, float(num_steps)
+        b, N = self.num_blocks, float(num_steps)
         total = N * (N + 1 + 2 * (k0 - b)) / 2
+        steps = Formula(lambda k: scale / (k + k0), lambda k: k + k0 - b, total, num_steps)
+        recursion = Recursion(symbols, steps, composite=True)
+        if not symbols.uniform:
+            return Analysis(symbols, "Cor 3.4 needs uniform probabilities.", recursion)
+
         # In the unit of these weights, t_k is k + k0 - 1.
         middle = k0 + (N - 1) / 2
         t = Sizes(N * middle, largest=k0 + N - 1, squares=N * (middle**2 + (N**2 - 1) / 12))
         # t_k^2 / theta_k is convex in k, so it is largest at an end.
         tau = max(end**2 / (end - b) for end in (k0 + 1, t.largest)) if N > 1 else 0.0
         # Each product is scale (1 + excess / (k + k0 - 1 - excess)), which falls with k.
-        excess = scale * symbols.L.max() - 1
+        excess = scale * L - 1
         harmonic = digamma(N + k0 - excess) - digamma(k0 - excess)
         products = Sizes.at_most(N + excess * harmonic, k0 / (k0 - excess)).times(scale)
         start = k0 * (symbols.start_term + b * (k0 - 1) * symbols.divergence() / scale)
         sums = Algorithm2(symbols, start, total, t, first=k0, tau=tau, products=products)
-        steps = Formula(lambda k: scale / (k + k0), lambda k: k + k0 - b, total, num_steps)
-        return Analysis(symbols, sums, Recursion(symbols, steps, composite=True))
+        return Analysis(symbols, sums, recursion)

@@ -106,9 +106,20 @@ def algorithm1_analysis(rule: Averaged, symbols: Symbols, num_steps: int, theore
         return Analysis(symbols, "Thm 2.4 needs uniform probabilities.", recursion)
     if fault := first_fault(rule.hypotheses, run.chunks()):
         return Analysis(symbols, fault, recursion)
-    weights, products = run.sizes(lambda piece: piece.weights * piece.steps)
+    weights, products, rises = run.sizes(
+        lambda piece: piece.weights * piece.steps,
+        lambda piece: np.maximum(piece.weights - piece.previous_weights, 0),
+    )
     # V1 is known only from above, so a negative coefficient counts as zero.
     share = max(1 - run.first * (rule.decay or 0), 0)
     start = share * run.unit * symbols.divergence(symbols.over_p(1.0))
-    sums = Algorithm1(symbols, start, weights, products, proportional=rule.decay is None)
+    sums = Algorithm1(
+        symbols,
+        start,
+        weights,
+        products,
+        proportional=rule.decay is None,
+        first=run.first * run.unit,
+        rises=rises.total,
+    )
     return Analysis(symbols, sums, recursion, {theorem: sums.theorem_2_6})

@@ -3,6 +3,7 @@
 from sbmd_jax._base.moved import restore_old_names
 from sbmd_jax.models.catalogue import EXAMPLES
 from sbmd_jax.models.factorization import nmf
+from sbmd_jax.models.games import matrix_game
 from sbmd_jax.models.hard import bowl, ramp, staircase, valley, wait
 from sbmd_jax.models.hinge import basis_svm, svm
 from sbmd_jax.models.linear import coefficients, with_optimum
@@ -24,6 +25,7 @@ __all__ = [
     "group_lasso",
     "lasso",
     "logistic",
+    "matrix_game",
     "metric_factor",
     "metric_learning",
     "nmf",

@@ -14,6 +14,7 @@ from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
 from sbmd_jax.models import hard, references, regression
 from sbmd_jax.models.factorization import nmf
+from sbmd_jax.models.games import matrix_game
 from sbmd_jax.models.hinge import basis_svm, svm
 from sbmd_jax.models.linear import with_optimum
 from sbmd_jax.models.metric import metric_learning
@@ -112,6 +113,10 @@ def _metric_learning() -> Method:
     return strongly_convex(with_optimum(problem, optimum))
 
 
+def _matrix_game() -> Method:
+    return nonsmooth(matrix_game(np.random.default_rng(0).uniform(-1, 1, (30, 20))))
+
+
 def _nmf() -> Method:
     return nonconvex(nmf(_bundled("digits")[0][:60] / 16, rank=4))
 
@@ -173,6 +178,11 @@ EXAMPLES: dict[str, Example] = {
         "A metric for the iris data, on the cone of positive semidefinite matrices",
         _metric_learning,
         _SHORT,
+    ),
+    "matrix-game": Example(
+        "A random zero-sum game of 30 by 20 strategies, whose error is the duality gap",
+        _matrix_game,
+        _MEDIUM,
     ),
     "nmf": Example("Non-negative factors of 60 handwritten digits (nonconvex)", _nmf, _SHORT),
     "robust-regression": Example(

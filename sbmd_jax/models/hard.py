@@ -204,7 +204,7 @@ def _on_box(
         objective=Partial(_box_value, slope, curvature),
         optimum=0.0,
         solution=np.full((num_blocks, 1), 0.0 if curvature else -1.0),
-        constants=constants,
+        constants=constants._replace(separable=True),
     )
 
 

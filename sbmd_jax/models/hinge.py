@@ -13,13 +13,11 @@ from sbmd_jax._base.arrays import take
 from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs
 from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Ball
-from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.linear import LinearProblem, WeightLayout, as_strength, centred
-from sbmd_jax.models.norms import light_tail_bound, piece_norms, positive
+from sbmd_jax.models.norms import gradient_constants, piece_norms, positive
 from sbmd_jax.models.oracles import SampledRow, ridge_in_blocks, ridge_value
 from sbmd_jax.models.storage import ColumnStorage, RowStorage, by_columns, by_rows
 from sbmd_jax.problem.blocks import Blocks
-from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.oracles import Block, Oracle
 from sbmd_jax.problem.problem import Problem
 
@@ -129,6 +127,9 @@ class _OverBasis(Oracle):
         grad = slope * self.basis.inner(block.index, lambda v: v, row)
         return grad + take(self.ridge, block.index) * block.value
 
+    def batch_loss(self, x: jax.Array, batch: Any, cache: jax.Array) -> jax.Array:
+        return hinge(matmul(self.rows.piece(batch, 0), cache)) + ridge_value(self.ridge, x)
+
     def value(self, x: jax.Array) -> jax.Array:
         return hinge(self.rows.times(self.refresh(x))).mean() + ridge_value(self.ridge, x)
 
@@ -147,16 +148,17 @@ def _problem(
     # Beyond this, every sample lies outside the margin on the intercept's side.
     reach = 1 + np.sqrt((norms**2).sum(axis=1).max() / l2)
     radii = positive(layout.radii(weights, reach))
-    constants = Constants(
-        M=light_tail_bound(norms, l2 * radii),
+    constants = gradient_constants(
+        norms,
+        l2 * radii,
         mu=l2 if layout.intercept_at is None else None,
-        light_tails=True,
+        V1=(1 / l2 + (0 if layout.intercept_at is None else reach**2)) / 2,
     )
     return LinearProblem(
         layout,
         Blocks(Ball(radii), *layout.shape),
         oracle=oracle,
-        sample=row_sampler(signed.shape[0]),
+        num_samples=signed.shape[0],
         objective=objective,
         constants=constants,
     )

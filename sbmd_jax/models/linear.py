@@ -12,6 +12,7 @@ from sbmd_jax._base.arrays import PyTree, is_traced
 from sbmd_jax._base.checks import as_count, require_number
 from sbmd_jax._base.matrices import Matrix, as_vector, dense, squared_norms
 from sbmd_jax._base.pytree import static
+from sbmd_jax.models.coupling import coupling
 from sbmd_jax.models.storage import count_blocks, in_blocks
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem
@@ -100,14 +101,26 @@ def centred(X: Matrix, intercept: bool) -> tuple[Matrix, np.ndarray | None]:
 
 
 class LinearProblem(Problem):
-    """A problem that remembers its `layout`, and the `shift` that was taken off its columns."""
+    """A problem that remembers its `layout`, and the `shift` that was taken off its columns.
+
+    If its loss is smooth, `curvature` bounds the second derivative.
+    """
 
     layout: WeightLayout = static()
     shift: np.ndarray | None = None
+    curvature: float | None = static(default=None)
 
-    def __init__(self, layout: WeightLayout, blocks: Blocks, **options: Any) -> None:
+    def __init__(
+        self, layout: WeightLayout, blocks: Blocks, curvature: float | None = None, **options: Any
+    ) -> None:
         super().__init__(blocks, **options)
-        self._set(layout=layout)
+        self._set(layout=layout, curvature=curvature)
+
+    def set_smoothness(self, size: int, sure: bool) -> Any:
+        """What takes the place of L for sets of `size` blocks, if the data tells."""
+        if self.curvature is None:
+            return None
+        return self.constants.L + self.curvature * coupling(self.oracle, size, sure)
 
     def shifted(self, shift: np.ndarray | None) -> Self:
         return self._replace(shift=shift)

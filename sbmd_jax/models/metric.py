@@ -12,13 +12,11 @@ from jax.typing import ArrayLike
 from sbmd_jax._base.matrices import as_matrix, squared_norms
 from sbmd_jax._base.numerics import as_float, cap_norm, matmul
 from sbmd_jax.geometry import PSD, Projection
-from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.hinge import hinge
 from sbmd_jax.models.linear import as_strength
-from sbmd_jax.models.norms import light_tail_bound
+from sbmd_jax.models.norms import gradient_constants
 from sbmd_jax.models.storage import RowStorage, by_rows
 from sbmd_jax.problem.blocks import Blocks
-from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.problem import Problem
 
 
@@ -56,13 +54,9 @@ def metric_learning(X: Any, similar: Any, dissimilar: Any, *, l2: float) -> Prob
     return Problem(
         Blocks.from_tree(np.zeros((size, size)), geometry),
         loss=Partial(_pair_loss, *data),
-        sample=row_sampler(len(pairs)),
+        num_samples=len(pairs),
         objective=Partial(_mean_loss, *data),
-        constants=Constants(
-            M=light_tail_bound(squared_norms(differences, 1)[:, None], l2 * radius),
-            mu=l2,
-            light_tails=True,
-        ),
+        constants=gradient_constants(squared_norms(differences, 1)[:, None], l2 * radius, mu=l2),
     )
 
 

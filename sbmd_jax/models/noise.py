@@ -40,7 +40,8 @@ class AddedNoise(Struct):
         sigma = self.scale * self.size**0.5
         if self.law == "coin" or self.scale == 0:
             M = (slope + self.scale) * self.size**0.5
-            return Constants(M=M, sigma=sigma, light_sigma=sigma, light_tails=True, **others)
+            others |= {"light_sigma": sigma, "bounded_noise": True}
+            return Constants(M=M, sigma=sigma, light_tails=True, **others)
         mean_square = self.size * (slope**2 + self.scale**2)
         if self.law == "heavy":
             return Constants(M=mean_square**0.5, sigma=sigma, **others)

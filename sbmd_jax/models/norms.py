@@ -7,6 +7,7 @@ from scipy import sparse
 
 from sbmd_jax._base.matrices import Matrix, squared_norms
 from sbmd_jax.models.storage import count_blocks, in_blocks
+from sbmd_jax.problem.constants import Constants
 
 
 def piece_norms(matrix: Matrix, block_size: int) -> Matrix:
@@ -64,6 +65,18 @@ def light_tail_bound(norms: Matrix, shift: Any = 0.0) -> np.ndarray:
         holds = np.bincount(columns, weights * np.exp(squares / middle[columns]), count) <= np.e
         low, high = np.where(holds, low, middle), np.where(holds, middle, high)
     return np.sqrt(high)
+
+
+def root_mean_square(norms: Matrix, shift: Any = 0.0) -> np.ndarray:
+    """That of `norms + shift`, for each column."""
+    squares = squared_norms(norms, 0) / norms.shape[0]
+    return positive(np.sqrt(squares + 2 * shift * np.ravel(norms.mean(axis=0)) + shift**2))
+
+
+def gradient_constants(norms: Matrix, shift: Any = 0.0, **others: Any) -> Constants:
+    """For gradients of at most `norms + shift`, with a row for each sample and a column a block."""
+    constants = Constants(M=light_tail_bound(norms, shift), light_tails=True, **others)
+    return constants._replace(rms=root_mean_square(norms, shift))
 
 
 def positive(bounds: Any) -> np.ndarray:

@@ -12,7 +12,6 @@ from scipy import special
 from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.matrices import Matrix, as_matrix, as_signs, as_vector, entries, squared_norms
 from sbmd_jax.geometry import Ball, Euclidean, Geometry
-from sbmd_jax.kernel.rows import row_sampler
 from sbmd_jax.models.linear import LinearProblem, WeightLayout, as_strength, centred
 from sbmd_jax.models.norms import piece_norms, positive, squared_spectral_norms
 from sbmd_jax.models.oracles import CachedProduct, SampledRow, ridge_in_blocks
@@ -46,7 +45,8 @@ def lasso(
     Examples:
         >>> import jax, sbmd_jax as sbmd
         >>> problem = sbmd.models.lasso([[1, 0], [1, 0]], [1, 3], l1=0.5, intercept=False)
-        >>> result = sbmd.run(sbmd.composite(problem), jax.random.key(0), 100_000)
+        >>> method = sbmd.composite(problem, rule="per_block")
+        >>> result = sbmd.run(method, jax.random.key(0), 100_000)
         >>> [round(float(w), 3) for w in sbmd.models.coefficients(problem, result.x).weights]
         [1.5, 0.0]
     """
@@ -298,8 +298,9 @@ def _problem(
     return LinearProblem(
         layout,
         Blocks(geometry or Euclidean(), *layout.shape),
+        curvature=loss.curvature,
         oracle=oracle,
-        sample=row_sampler(num_rows) if sampled else None,
+        num_samples=num_rows if sampled else None,
         objective=oracle.objective,
         optimum=optimum,
         constants=Constants(L=positive(smoothness), **constants),

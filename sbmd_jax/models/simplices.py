@@ -12,11 +12,11 @@ from sbmd_jax._base.arrays import take
 from sbmd_jax._base.matrices import as_matrix, dense, squared_norms
 from sbmd_jax._base.numerics import matmul
 from sbmd_jax.geometry import Entropy, Simplex
-from sbmd_jax.kernel.rows import row_sampler
-from sbmd_jax.models.norms import light_tail_bound, positive
+from sbmd_jax.models.norms import gradient_constants, positive
 from sbmd_jax.models.storage import on_device
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
+from sbmd_jax.problem.oracles import FullGradient
 from sbmd_jax.problem.problem import Problem
 
 
@@ -52,20 +52,32 @@ def portfolio(relatives: Any, *, sampled: bool = False) -> Problem:
     excess = relatives / middles[:, None] - 1
     slopes = np.ptp(relatives, axis=1) / (2 * relatives.min(axis=1))
     data, square = on_device(excess), np.mean(slopes**2)
-    constants = Constants(
-        M=light_tail_bound(slopes[:, None]) if sampled else positive([slopes.mean()]),
-        L=positive(square),
-        sigma=np.sqrt(square + 3 * slopes.mean() ** 2) if sampled else None,
-        Delta=slopes.mean() * 2,
-        light_tails=True,
-    )
+    known: dict[str, Any] = {"L": positive(square), "Delta": slopes.mean() * 2}
+    if sampled:
+        sigma = np.sqrt(square + 3 * slopes.mean() ** 2)
+        constants = gradient_constants(slopes[:, None], sigma=sigma, **known)
+    else:
+        constants = Constants(M=positive([slopes.mean()]), light_tails=True, **known)
     return Problem(
         Blocks.from_tree(np.zeros(relatives.shape[1]), Entropy()),
-        grad=Partial(_growth_gradient, data),
-        sample=row_sampler(len(relatives)) if sampled else None,
+        oracle=_Growth(Partial(_growth_gradient, data), logs=on_device(np.log(middles))),
+        num_samples=len(relatives) if sampled else None,
         objective=Partial(_negated_growth, data, float(np.log(middles).mean())),
         constants=constants,
     )
+
+
+class _Growth(FullGradient):
+    """Its function holds the excess returns, and its batch is a period, or None for all."""
+
+    #: The logarithm of each period's middle, which the gradient does not see.
+    logs: Any = None
+
+    def batch_loss(self, x: jax.Array, batch: Any, cache: None) -> jax.Array:
+        (excess,) = self.function.args  # type: ignore[attr-defined]
+        if batch is None:
+            return _negated_growth(excess, self.logs.mean(), x)
+        return _negated_growth(take(excess, batch)[None], take(self.logs, batch), x)
 
 
 def _negated_growth(excess: jax.Array, common: float, x: jax.Array) -> jax.Array:
@@ -116,13 +128,12 @@ def simplex_coding(signals: Any, atoms: Any, *, entropy: bool = True) -> Problem
         farthest = (squared_norms(gram, 1) - 2 * overlaps @ gram).max(axis=1)
         M = np.sqrt(np.maximum(farthest + squared_norms(overlaps, 1), 0))
     data = on_device(gram), on_device(overlaps)
+    constants = Constants(M=positive(M), L=positive(L), Delta=max(energy, 0) / 2, light_tails=True)
     return Problem(
         Blocks(Entropy() if entropy else Simplex(), count, len(gram)),
         block_grad=Partial(_coding_gradient, *data),
         objective=Partial(_coding_error, *data, float(energy)),
-        constants=Constants(
-            M=positive(M), L=positive(L), Delta=max(energy, 0) / 2, light_tails=True
-        ),
+        constants=constants._replace(separable=True),
     )
 
 

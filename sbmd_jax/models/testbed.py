@@ -82,7 +82,8 @@ def _problem(
     scale = as_strength("noise_scale", noise_scale)
     size = shape[1]
     added = AddedNoise(scale, size, noise)
-    steepest = term.slope + term.l1
+    H = (term.slope + term.l1) * size**0.5
+    constants = added.constants(term.slope, L=term.L, mu=term.mu, H=H)
     return Problem(
         Blocks(Box(-1.0, 1.0) if term.boxed else Euclidean(), *shape),
         block_grad=Partial(_EntryTerm.block_grad, term),
@@ -91,7 +92,7 @@ def _problem(
         optimum=term.minimum * shape[0] * size,
         solution=jnp.full(shape, term.solution, float),
         penalty=L1(term.l1) if term.l1 else None,
-        constants=added.constants(term.slope, L=term.L, mu=term.mu, H=steepest * size**0.5),
+        constants=constants._replace(separable=True),
     )
 
 

@@ -41,11 +41,13 @@ class Constants(Struct):
         estimated: Whether the values were estimated by sampling, so that bounds are estimates.
         light_sigma: Bounds the tail of one sample's noise:
             `E exp(|G_i - g_i|^2 / light_sigma_i^2) <= e`, as when `|G_i - g_i| <= light_sigma_i`
-            always. It can be far above `sigma`, and a mini-batch does not lower it. For n
-            independent normal entries of deviation s, it is `s sqrt(2 / (1 - exp(-2 / n)))`.
+            always. It can be far above `sigma`. For n independent normal entries of deviation s,
+            it is `s sqrt(2 / (1 - exp(-2 / n)))`.
         H: Bounds `|g_i|` plus the Lipschitz constant of the block's penalty, on the whole set.
             The tail bounds of the composite variants need `light_sigma` and, unless there is
             only one block, `H`.
+        bounded_noise: Whether `|G_i - g_i| <= light_sigma_i` always. Only then does a mini-batch
+            lower the tail bounds.
 
     Examples:
         >>> import sbmd_jax as sbmd
@@ -63,12 +65,24 @@ class Constants(Struct):
     estimated: bool = static(default=False)
     light_sigma: ArrayLike | None = None
     H: ArrayLike | None = None
+    bounded_noise: bool = static(default=False)
     #: What a ready-made model knows against a theorem: that f is not convex, or that `L` holds
     #: only relative to the mirror map.
     nonconvex: bool = _flag()
     relative: bool = _flag()
+    #: What it knows in a theorem's favour: that f is a sum over the blocks, or that the problem is
+    #: a convex-concave game whose error is the duality gap.
+    separable: bool = _flag()
+    saddle: bool = _flag()
+    #: Where its `M` is raised for light tails, a bound on the root mean square of `G_i`. It holds
+    #: with the model's ridge and without.
+    rms: ArrayLike | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
+        if self.bounded_noise and self.light_sigma is None:
+            raise ValueError(
+                "bounded_noise says that light_sigma is a sure bound, so give that too."
+            )
         for name in (*_PER_BLOCK, "mu", "V1", "Delta"):
             value: Any = getattr(self, name)
             if value is None:

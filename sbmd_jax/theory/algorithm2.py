@@ -15,6 +15,7 @@ from sbmd_jax.theory.hypotheses import (
     require_bounded,
     steepness,
 )
+from sbmd_jax.theory.smoothness import require_sure
 from sbmd_jax.theory.symbols import Symbols
 
 #: Each round of Theorem 5 gives a valid bound, and they soon settle.
@@ -38,17 +39,30 @@ class StepNoise(NamedTuple):
 
 
 def sampled_steepness(symbols: Symbols) -> Any:
-    """H, as far as it makes noise: with one block there is no draw."""
-    return steepness(symbols) if symbols.b > 1 else 0.0
+    """H, as far as it makes noise: a step on all blocks has no draw."""
+    return steepness(symbols) if symbols.rho > 1 else 0.0
+
+
+def require_pathwise(symbols: Symbols) -> None:
+    """Raise unless the inequality (B) holds on every path, and not only in the mean."""
+    symbols.require_uniform("This tail bound")
+    require_sure(symbols)
+
+
+def mean_variance(symbols: Symbols, factors: Any) -> float:
+    """The oracle's variance in Thm 3.1 and 3.3. A block counts more if it is drawn more often."""
+    shares = 1.0 if symbols.uniform else symbols.rho * symbols.p
+    return symbols.total(shares * factors * symbols.sigma**2)
 
 
 def noise_on_set(symbols: Symbols) -> StepNoise:
     """The noise anywhere in a bounded set."""
+    require_pathwise(symbols)
     require_bounded(symbols, "This tail bound")
     sigma = light_sigma(symbols)
     H = sampled_steepness(symbols)
     radius = symbols.diameter
-    J = 2 * symbols.total(symbols.L * radius**2) + np.max(H * radius) if symbols.b > 1 else 0.0
+    J = 2 * symbols.total(symbols.L * radius**2) + np.max(H * radius) if symbols.rho > 1 else 0.0
     if mu := modulus(symbols):
         J = min(J, 2 * np.max(H) ** 2 / mu)
     return StepNoise(
@@ -88,12 +102,13 @@ class Algorithm2:
 
     def mean(self) -> float:
         """Thm 3.1 or 3.3, with the noise of step k divided by `2 (1 - gamma_k L)`."""
-        variance = self.symbols.total(self.factors * self.symbols.sigma**2)
+        variance = mean_variance(self.symbols, self.factors)
         return (self.start + self.products.total * variance / 2) / self.total
 
     def tail(self, rarity: float) -> float:
         """The least of Theorems 3 and 5, where they apply."""
         symbols = self.symbols
+        require_pathwise(symbols)
         squares = self.factors * light_sigma(symbols) ** 2
         base = self.start + squared_noise(symbols, rarity, self.products, squares / 2)
         Delta = first_error(symbols)
@@ -131,21 +146,21 @@ class Algorithm2:
     def _on_any_set(self, rarity: float, base: float, Delta: float) -> float:
         """Theorem 5: a run that keeps within its bound never strays far from the solution."""
         symbols = self.symbols
-        b = symbols.b
+        b, m = symbols.b, symbols.blocks_per_step
         sigma = np.sqrt(self.factors) * light_sigma(symbols)
         H = np.sqrt(self.factors) * sampled_steepness(symbols)
-        L = np.max(self.factors * symbols.L) if b > 1 else 0.0
+        L = np.max(self.factors * symbols.L) if b > m else 0.0
         scale = np.max(H + sigma / 3)
         steepest = np.max(H)
         oracle = np.max(sigma**2)
         whole = np.max(sigma**2 + H**2)
 
         # Start where the pair without J, which grows as the root of the bound, equals the bound.
-        growth = rarity * math.sqrt(b / 2) * scale * self.t.largest
-        growth += math.sqrt(rarity * whole * self.t.squares)
+        growth = rarity * math.sqrt(b * m / 2) * scale * self.t.largest
+        growth += math.sqrt(rarity * m * whole * self.t.squares)
         bound = (growth + math.sqrt(base + growth**2)) ** 2
         for _ in range(_ROUNDS):
-            radius = math.sqrt(2 * bound / b)
+            radius = math.sqrt(2 * bound * m / b)
             noise = StepNoise(
                 scale=b * scale * radius,
                 J=2 * L * radius**2 + steepest * radius,

@@ -29,12 +29,26 @@ class Analysis:
     recursion: Recursion | None
     earlier: Mapping[str, Callable[[float], float]] = dataclasses.field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.symbols.sampling.order == "greedy":
+            raise NoBoundError(
+                "order='greedy' has a bound only in the smooth variants, with exact gradients, "
+                "their default steps and their own output."
+            )
+        if self.symbols.saddle and not getattr(self.sums, "proportional", False):
+            raise NoBoundError(
+                "The bound on the duality gap needs weights in proportion to the steps. Use "
+                "nonsmooth without averaging, and with its default, 'anytime' or 'per_block' rule."
+            )
+
     def mean(self) -> float:
         if isinstance(self.sums, str):
             return self._recursion().mean()
         return float(self.sums.mean())
 
     def tail_bounds(self, probability: float) -> TailBounds:
+        if self.symbols.saddle:
+            return {}
         rarity = -math.log(probability)
         earlier = {name: functools.partial(bound, rarity) for name, bound in self.earlier.items()}
         return earlier | {

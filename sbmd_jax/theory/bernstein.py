@@ -41,10 +41,10 @@ class Sizes(NamedTuple):
 
 def squared_noise(symbols: Symbols, rarity: float, products: Sizes, scales: Any) -> Any:
     """Lemma 3: the tail of `sum_k products_k scales_i W_k^2 / p_i`, with `E exp(W_k^2) <= e`."""
-    largest = np.max(symbols.over_p(scales))
+    largest = symbols.crowding * np.max(symbols.over_p(scales))
     spike = rarity * largest * products.largest
     mean = products.total * symbols.total(np.where(symbols.p > 0, scales, 0))
-    variance = products.squares * symbols.total(symbols.over_p(scales**2))
+    variance = products.squares * symbols.crowding * symbols.total(symbols.over_p(scales**2))
     # The second form wins when the blocks differ, so that the largest is seldom drawn.
     return spike + np.minimum(largest * products.total, mean + 1.7 * np.sqrt(rarity * variance))
 

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from sbmd_jax.theory.gradient_sizes import is_penalised, penalty_slope, unknown_slope
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
+
+#: `2 / (1 - exp(-2))`, rounded up: the mean of T bounded noises has this over T of their square.
+_BATCH = 2.32
 
 
 def is_bounded(symbols: Symbols) -> bool:
@@ -29,20 +33,30 @@ def modulus(symbols: Symbols) -> float:
 
 
 def light_M(symbols: Symbols) -> Any:
-    """Each block's M, if it bounds the tail of the gradient too."""
+    """Each block's M plus the slope of its penalty, if M bounds the tail of the gradient too."""
     if not symbols.problem.constants.light_tails:
         raise symbols.missing(
             "This tail bound needs light tails: E exp(|G_i|^2 / M_i^2) <= e, as when |G_i| <= M_i "
             "always. If that holds, pass Constants(M=..., light_tails=True) to Problem."
         )
-    return symbols.M
+    if not is_penalised(symbols) and symbols.sampling.ridge is None:
+        return symbols.M
+    if symbols.sampling.order != "random":
+        raise NoBoundError(
+            f"With a penalty or a ridge, order={symbols.sampling.order!r} has no such tail bound."
+        )
+    if not np.isfinite(slope := penalty_slope(symbols)).all():
+        raise unknown_slope()
+    return symbols.M + slope
 
 
 def light_sigma(symbols: Symbols) -> Any:
-    """The scale of the tail of each block's noise. A mini-batch keeps that of one sample."""
+    """The scale of the tail of each block's noise. A mini-batch lowers it if it is bounded."""
     constants = symbols.problem.constants
     if symbols.has("light_sigma"):
-        return symbols.array(constants.light_sigma)
+        samples = (symbols.batch_size or 1) if constants.bounded_noise else 1
+        share = min(1, _BATCH / samples) if symbols.inner_product else 1
+        return symbols.array(constants.light_sigma) * share**0.5
     described = symbols.has("sigma") or symbols.problem.sample is None
     if described and not symbols.sigma.any():
         return symbols.array(0.0)
@@ -60,8 +74,8 @@ def steepness(symbols: Symbols) -> Any:
     known = []
     if symbols.has("H"):
         known.append(symbols.array(symbols.problem.constants.H))
-    if symbols.has("M") and not symbols.problem.blocks.penalised:
-        known.append(symbols.M)
+    if symbols.has("M") and np.isfinite(slope := penalty_slope(symbols)).all():
+        known.append(symbols.M + slope)
     if not known:
         raise symbols.missing(
             "The constant H is missing: a bound on |g_i| plus the Lipschitz constant of the "

@@ -18,10 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbmd_jax.theory.algorithm1 import noise_scale
-from sbmd_jax.theory.algorithm2 import noise_on_set
+from sbmd_jax.theory.algorithm2 import mean_variance, noise_on_set
 from sbmd_jax.theory.bernstein import Sizes, squared_noise
-from sbmd_jax.theory.hypotheses import first_error, largest_error, light_sigma, modulus
+from sbmd_jax.theory.gradient_sizes import plain_size
+from sbmd_jax.theory.hypotheses import first_error, largest_error, light_M, light_sigma, modulus
 from sbmd_jax.theory.segments import Formula, Segments, Steps, Tabulated
+from sbmd_jax.theory.smoothness import smoothness
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 #: The lambdas of the first pass, as shares of one that is surely too large.
@@ -42,11 +44,13 @@ class _Martingale(NamedTuple):
     Attributes:
         scale: The size of one step's term, the proofs' c.
         squares: Each block's `M_i^2`, or its light-tailed `sigma_i^2` for Algorithm 2.
-        J: As in `algorithm2.StepNoise`.
+        variance: The variance of a step is at most twice this times the proofs' U.
+        J: As in `algorithm2.StepNoise`, times the blocks of a step.
     """
 
     scale: float = 0.0
     squares: Any = 0.0
+    variance: float = 0.0
     J: float = 0.0
 
 
@@ -74,7 +78,7 @@ class Recursion:
         symbols: The problem's constants.
         steps: The steps and the weights.
         composite: Whether this is Algorithm 2, which weighs the point that a step reaches. Its
-            blocks must be drawn uniformly, and its steps be at most `1 / (2 L)`.
+            steps must be at most `1 / (2 v)`.
         factors: Each block's factor on the step.
     """
 
@@ -98,14 +102,17 @@ class Recursion:
             with np.errstate(all="ignore"):
                 bound = self._start(found, segments, noise) + rarity
                 bound += squared_noise(self.symbols, rarity, found.products, noise.squares / 2)
-                allowed = found.largest * (noise.scale + self.symbols.b * noise.J / 4) < 1
+                allowed = found.largest * (noise.scale + self.symbols.rho * noise.J / 4) < 1
                 bounds.append(np.where(allowed, bound / found.trials, np.nan))
         return self._least(np.concatenate(bounds), segments)
 
     @functools.cached_property
     def _mean(self) -> float:
         symbols = self.symbols
-        variance = symbols.total(self._squares(symbols.sigma if self.composite else symbols.M))
+        if self.composite:
+            variance = mean_variance(symbols, self.factors)
+        else:
+            variance = symbols.total(self._squares(plain_size(symbols)))
         segments = self._segments(_Martingale())
         (found,) = _search(segments.counts.tobytes(), segments.worst.tobytes(), 0.0)
         with np.errstate(all="ignore"):
@@ -115,11 +122,15 @@ class Recursion:
 
     @functools.cached_property
     def _noise(self) -> _Martingale:
-        symbols = self.symbols
+        symbols, crowding = self.symbols, self.symbols.crowding
         if not self.composite:
-            return _Martingale(noise_scale(symbols) / 3, self._squares(symbols.M))
-        noise = noise_on_set(symbols)
-        return _Martingale(float(noise.scale), self._squares(light_sigma(symbols)), noise.J)
+            scale, squares = noise_scale(symbols) / 3, self._squares(light_M(symbols))
+            return _Martingale(
+                scale, symbols.sampling.stretch * squares, crowding * np.max(squares)
+            )
+        noise, squares = noise_on_set(symbols), self._squares(light_sigma(symbols))
+        variance = crowding * np.max(squares)
+        return _Martingale(float(noise.scale), squares, variance, crowding * noise.J)
 
     @functools.cached_property
     def _passes(self) -> tuple[Segments, tuple[_Pass, ...]]:
@@ -152,28 +163,28 @@ class Recursion:
         p = self.symbols.p
         gamma, theta = steps.stepsize, steps.weight
         pull = self._mu * p.min(where=p > 0, initial=1)
-        curvature = np.max(noise.squares) * gamma**2
+        curvature = noise.variance * gamma**2
         row = np.array([curvature, -2 * pull * gamma, pull * theta])
         rows = [row / ratio for ratio in self._ratios]
         return np.vstack([gamma, theta / gamma, gamma**2, *rows])
 
     def _rows_of_algorithm2(self, noise: _Martingale, steps: Steps) -> np.ndarray:
-        b, mu = self.symbols.b, self._mu
-        L = np.max(self.factors * self.symbols.L)
+        rho, mu = self.symbols.rho, self._mu
+        L = np.max(self.factors * smoothness(self.symbols))
         gamma, theta = steps.stepsize, steps.previous_weight
         # The first step has none before it to hand its terms to. They go to `_start`.
         handed = steps.previous_stepsize > 0
         before = np.where(handed, steps.previous_stepsize, 1)
         # One row makes room for the error before the step, and the others for its divergence.
-        share = handed / (b * before)
-        curvature = share * b * noise.J * gamma**2 / 2
-        rows = [(curvature, share * (b - 1) * gamma - handed, share * theta)]
+        share = handed / (rho * before)
+        curvature = share * rho * noise.J * gamma**2 / 2
+        rows = [(curvature, share * (rho - 1) * gamma - handed, share * theta)]
         for ratio in self._ratios:
             share = handed / (ratio + mu * before)
-            curvature = (np.max(noise.squares) + mu * noise.J / 2) * gamma**2
-            slope = mu * (gamma * (b - 2) / b - before)
-            rows.append((share * curvature, share * slope, share * mu * theta / b))
-        return np.vstack([gamma, steps.weight / (b * gamma), gamma**2 / (1 - gamma * L), *rows])
+            curvature = (noise.variance + mu * noise.J / 2) * gamma**2
+            slope = mu * (gamma * (rho - 2) / rho - before)
+            rows.append((share * curvature, share * slope, share * mu * theta / rho))
+        return np.vstack([gamma, steps.weight / (rho * gamma), gamma**2 / (1 - gamma * L), *rows])
 
     def _start(self, found: _Pass, segments: Segments, noise: _Martingale) -> np.ndarray:
         """The terms for the divergence from the start to a solution, and for its error."""
@@ -183,13 +194,13 @@ class Recursion:
         if not self.composite:
             # The divergence is known only from above, so a negative factor counts as zero.
             return np.maximum(found.w, 0) * divergence
-        b = symbols.b
+        rho = symbols.rho
         s = segments.worst[0, 0] * found.w
         psi = s**2 / (1 - s * noise.scale)
-        growth = psi * np.max(noise.squares) - s * self._mu / b
+        growth = psi * noise.variance - s * self._mu / rho
         start = (found.w + np.maximum(growth, growth / self._ratios[-1])) * divergence
-        if b > 1:
-            start += ((b - 1) * s + psi * b * noise.J / 2) * symbols.Delta
+        if rho > 1:
+            start += ((rho - 1) * s + psi * rho * noise.J / 2) * symbols.Delta
         return start
 
     def _least(self, bounds: np.ndarray, segments: Segments) -> float:

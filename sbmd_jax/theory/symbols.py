@@ -13,6 +13,7 @@ from sbmd_jax.geometry.base import GeometryConstants
 from sbmd_jax.geometry.overrides import divergence_of
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.problem import Problem
+from sbmd_jax.theory.sampling import Sampling
 
 _Value = TypeVar("_Value")
 
@@ -32,12 +33,18 @@ class Symbols:
 
     Args:
         problem: The problem.
-        p: The block probabilities; uniform by default.
+        p: The chance that a step moves each block; uniform by default.
         batch_size: The number of samples in a mini-batch, if any.
         x0: The start, if it is not the minimiser of the mirror map.
         missing: The error to raise for a constant that the problem lacks.
         batch_sizes: `counts ->` the samples of the steps that follow them, if these vary.
             `batch_size` is then the least.
+        sampling: How blocks are chosen; by default as in the paper.
+
+    Attributes:
+        b: The number of blocks.
+        blocks_per_step: How many of them a step moves.
+        epoch: The steps in which it moves b blocks. This takes the place of b in the step rules.
     """
 
     def __init__(
@@ -48,6 +55,7 @@ class Symbols:
         x0: PyTree = None,
         missing: type[ValueError] = ValueError,
         batch_sizes: Callable[[np.ndarray], np.ndarray] | None = None,
+        sampling: Sampling | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be an instance of Problem, got {problem!r}.")
@@ -56,9 +64,13 @@ class Symbols:
         self.batch_sizes = batch_sizes
         self.x0 = x0
         self.missing = missing
+        self.sampling = Sampling() if sampling is None else sampling
         self.xp: Any = jnp if is_traced(problem, p, x0) else np
         self.b = problem.blocks.num_blocks
-        self.p = self.array(1 / self.b if p is None else p)
+        # A zero gradient moves nothing, so a step on the touched blocks is one on all blocks.
+        self.blocks_per_step = self.b if self.sampling.order == "touched" else self.sampling.size
+        self.epoch = self.b if self.blocks_per_step == 1 else self.b / self.blocks_per_step
+        self.p = self.array(self.blocks_per_step / self.b if p is None else p)
         self._kept: dict[Hashable, Any] = {}
 
     def kept(self, make: Callable[..., _Value], *arguments: Hashable) -> _Value:
@@ -79,6 +91,24 @@ class Symbols:
         """`values / p`, counting as zero the fixed blocks, which are never drawn."""
         drawn = self.p > 0
         return self.xp.where(drawn, values / self.xp.where(drawn, self.p, 1), 0)
+
+    @property
+    def crowding(self) -> int:
+        """The factor on the variance and the scale of a step's noise, beside `1 / p`.
+
+        The blocks of a set may err together, and an adaptive draw may have a smaller chance.
+        """
+        return self.blocks_per_step * self.sampling.stretch
+
+    @property
+    def rho(self) -> float:
+        """One over the least probability, which takes the place of b in Algorithm 2's bounds."""
+        return self.epoch if self.uniform else float(self.over_p(1.0).max())
+
+    @property
+    def saddle(self) -> bool:
+        """Whether the error is the duality gap of a game."""
+        return self.problem.constants.saddle and self.problem.measure is not None
 
     def has(self, name: str) -> bool:
         return getattr(self.problem.constants, name) is not None
@@ -175,8 +205,8 @@ class Symbols:
 
     @property
     def start_term(self) -> float:
-        """`(b - 1) Delta`, for which one block needs no Delta."""
-        return (self.b - 1) * self.Delta if self.b > 1 else 0.0
+        """`(rho - 1) Delta`, for which a step on all blocks needs no Delta."""
+        return (self.rho - 1) * self.Delta if self.rho > 1 else 0.0
 
     @property
     def uniform(self) -> bool:
@@ -186,6 +216,10 @@ class Symbols:
     def require_uniform(self, theorem: str) -> None:
         if not self.uniform:
             raise NoBoundError(f"{theorem} needs uniform probabilities, so leave them out.")
+
+    def require_plain(self, theorem: str) -> None:
+        if not self.sampling.is_plain:
+            raise NoBoundError(f"{theorem} is for one block a step, with order='random'.")
 
     def require_convex(self) -> None:
         if self.problem.constants.nonconvex:
@@ -211,6 +245,8 @@ class Symbols:
     def reach(self, weights: Any = 1.0) -> Any:
         """The best known bound on `sum_i weights_i V_i(x_1, x*)`; infinite if there is none."""
         xp, problem = self.xp, self.problem
+        if self.saddle:  # The gap tests every point, from the start and from the centre.
+            return self.total(weights * (self.D + (self.D if self.x0 is None else self.Omega)))
         if problem.solution is not None:
             with eagerly():
                 divergences = _divergences(problem.blocks, self.x0, problem.solution)

@@ -13,8 +13,11 @@ TailBounds = Mapping[str, float | Callable[[], float]]
 
 #: The name of the error that no point of the set exceeds.
 CAP = "largest_error"
+#: The name of a bound on the mean of the errors along a run's path, and not on the output's error.
+PATH = "path"
 THEOREMS = (
-    "closed_form", "recursion", "markov", CAP, "thm2.6a", "thm2.6b", "cor2.7a", "cor2.7b", "sharp",
+    "closed_form", "recursion", "markov", CAP, PATH,
+    "thm2.6a", "thm2.6b", "cor2.7a", "cor2.7b", "sharp",
 )  # fmt: skip
 
 
@@ -34,7 +37,7 @@ def as_probability(probability: Any) -> float:
 def least(bounds: TailBounds) -> float:
     """The least bound whose hypotheses hold. The cap alone says nothing about a method."""
     found, reasons = [], {}
-    for name in bounds.keys() - {CAP}:
+    for name in bounds.keys() - {CAP, PATH}:
         try:
             found.append(named(bounds, name))
         except NoBoundError as error:

@@ -67,9 +67,6 @@ def test_algorithm_1_takes_a_penalty_through_its_prox():
 EXACT = {"sample": None, "block_grad": lambda x, i, _: x[i] - 0.5, "center": 0.5}
 OUTSIDE = {
     r"at most 1 / \(2 L\)": lambda: sbmd.composite(bowl(**EXACT), stepsize=1.0),
-    "uniform probabilities": lambda: sbmd.composite(
-        bowl(**EXACT, constants=sbmd.Constants(L=1.0)), probabilities=[0.2, 0.3, 0.5]
-    ),
     "at step 1, but must": lambda: sbmd.strongly_convex_composite(bowl(**EXACT), stepsize=1.5),
     "below 2 / L": lambda: sbmd.nonconvex(bowl(**EXACT), stepsize=lambda k: 20 / (k + 1)),
     "last iterate": lambda: sbmd.composite(bowl(**EXACT), averaging=False),

@@ -45,7 +45,7 @@ BAD = {
     "probabilities must have one entry": lambda: sbmd.nonsmooth(bowl(), probabilities=[0.5, 0.5]),
     "needs uniform probabilities": lambda: sbmd.composite(
         bowl(), probabilities=[0.5, 0.3, 0.2]
-    ).bound(10),
+    ).tail_bound(10, 0.1, theorem="closed_form"),
     r"M is missing. Pass constants=Constants\(M=": lambda: sbmd.nonsmooth(bowl(constants=None)),
     "mu is missing": lambda: sbmd.strongly_convex(bowl(constants=Constants(M=1.0))),
     "sigma is missing": lambda: sbmd.composite(bowl(constants=Constants(L=1.0))),
@@ -71,8 +71,8 @@ BAD = {
     "need a finite Q": lambda: sbmd.strongly_convex_composite(bowl(geometry=Entropy())),
     "overflows the step counter.*x64": lambda: sbmd.nonsmooth(bowl()).init(0, 2**31),
     "num_steps must be at least 1": lambda: sbmd.run(sbmd.nonsmooth(bowl()), 0, 0),
-    "nonsmooth takes no penalty. Use composite": lambda: sbmd.nonsmooth(
-        bowl(penalty=L1(0.1))
+    "'adagrad' takes no penalty. Use composite": lambda: sbmd.nonsmooth(
+        bowl(penalty=L1(0.1)), rule="adagrad"
     ).bound(10),
     "Box has no exact prox with the penalty Nuclear": lambda: bowl(1, (2, 2), penalty=Nuclear(1)),
     "schedule gets a traced count": lambda: sbmd.nonsmooth(bowl(), stepsize=np.sqrt).init(0, 9),

@@ -168,7 +168,7 @@ LIGHT = {"L": 1.0, "sigma": 1.0, "light_sigma": 1.0, "V1": 1.0, "Delta": 1.0}
         ),
         ("sigma cannot stand for it", "closed_form", lambda: sbmd.composite(lasso())),
         ("H is missing", "closed_form", lambda: sbmd.composite(plain(BALL, M=None, **LIGHT))),
-        ("use 'markov'", "closed_form", lambda: sbmd.nonconvex(waves())),
+        ("use 'path' or 'markov'", "closed_form", lambda: sbmd.nonconvex(waves())),
     ],
 )
 def test_a_failed_hypothesis_is_named(message, theorem, make):
