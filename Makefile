@@ -6,7 +6,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: study test test-all test-lowest test-gpu test-wheel lint docs notebooks experiments benchmarks
+.PHONY: study test test-all test-lowest test-gpu test-wheel lint docs lab notebooks experiments benchmarks
 
 study: $(VENV)/.core
 	$(BIN)/sbmd study
@@ -47,7 +47,12 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+lab: $(VENV)/.lab
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-lab notebooks
+
+# First how results show in a kernel, and then the notebooks themselves.
 notebooks: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python tests/reports/in_a_kernel.py
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 600 notebooks/*.ipynb
 
 experiments: $(VENV)/.core
@@ -65,7 +70,7 @@ $(VENV)/.core: pyproject.toml
 $(VENV)/.test: INSTALL = --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-$(addprefix $(VENV)/.,test lint docs peers): $(VENV)/.%: pyproject.toml
+$(addprefix $(VENV)/.,test lint docs lab peers): $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(INSTALL) --editable '.[$*]'
 	touch $@ $(VENV)/.core

@@ -118,7 +118,7 @@ def tails(
         value, low, high = (entry[:, 0] for entry in tail)
         label = names.in_figure(series.label)
         label += _failed(errors) or " (no positive error)" * (not len(thresholds))
-        look |= {"marker": "o", "markevery": None} if len(thresholds) == 1 else {}
+        look = _for_points(look, len(thresholds))
         ax.plot(thresholds, value, drawstyle="steps-pre", label=label, **look)
         ax.fill_between(thresholds, low, high, step="pre", color=look["color"], **style.BAND)
         if series.tail_bound is not None:
@@ -153,9 +153,8 @@ def curves(
     # A run that has failed ranks last from then on.
     ranked = [np.where(np.isnan(series.errors), np.inf, series.errors) for series in every]
     rows = [np.quantile(values, levels, axis=0, method="inverted_cdf") for values in ranked]
-    if metric == "error":  # One that diverges must not flatten the others.
-        typical = max(max(row[0, 0] for row in rows), min(row[0, -1] for row in rows))
-        rows = [np.where((row[0] > GROWTH * typical) & (typical > 0), np.inf, row) for row in rows]
+    if metric == "error":
+        rows = _without_divergence(rows)
     scale, beyond = Scale.of(names.as_typed(metric), rows), set()
     if xscale is None:
         straight = any(
@@ -165,8 +164,7 @@ def curves(
         xscale = "linear" if kept or (straight and scale.log) else "log"
     looks = _looks(ax, every, color, dense=True)
     for series, runs, (median, *ends), look in zip(every, ranked, rows, looks, strict=True):
-        if len(series.x) == 1:
-            look |= {"marker": "o", "markevery": None}
+        look = _for_points(look, np.isfinite(scale.shown(median)).sum())
         label = _label(series, _failed(runs[:, -1]))
         ax.plot(series.x, scale.shown(median), label=label, **look)
         if ends:
@@ -179,6 +177,13 @@ def curves(
     if band is not None:
         shown += f", and {100 * band[0]:g} to {100 * band[1]:g}% of seeds"
     _finish(ax, Scale(xlabel, xscale == "log"), scale, shown, note, ", ".join(sorted(beyond)))
+
+
+def _without_divergence(rows: list[np.ndarray]) -> list[np.ndarray]:
+    """Each curve's quantiles, but infinite where a rising median would flatten the other curves."""
+    first, last = np.min([row[0, [0, -1]] for row in rows], axis=0)
+    top = GROWTH * max(first, last) if first > 0 else np.inf
+    return [np.where((row[0] > top) & (row[0, -1] > row[0, 0]), np.inf, row) for row in rows]
 
 
 def _falls_geometrically(x: np.ndarray, values: np.ndarray) -> bool:
@@ -201,6 +206,11 @@ def _falls_geometrically(x: np.ndarray, values: np.ndarray) -> bool:
 def _looks(ax: "Axes", every: Sequence[Series], color: Any, dense: bool) -> list[dict[str, Any]]:
     free = style.looks(ax, len(every), color, dense=dense)
     return [series.look or look for series, look in zip(every, free, strict=True)]
+
+
+def _for_points(look: dict[str, Any], count: int) -> dict[str, Any]:
+    """One point needs a marker, and matplotlib cannot space markers along none."""
+    return look if count > 1 else {"marker": "o"} | look | {"markevery": None}
 
 
 def _label(series: Series, remark: str) -> str | None:

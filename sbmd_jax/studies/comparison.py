@@ -319,4 +319,4 @@ def compare(
                 "Only some of the problems know their optimum. Give it to all or none."
             )
         folders = None if folder is None else [subfolder(folder, name) for name in subjects]
-        return comparison_of(carry_out(list(subjects.values()), request, folders, hosts))
+        return comparison_of(carry_out(list(subjects.values()), request, folders, hosts, methods))

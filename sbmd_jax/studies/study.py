@@ -110,13 +110,17 @@ def study(
 
 
 def carry_out(
-    subjects: Sequence[Subject], request: Request, folders: Sequence[Path] | None, hosts: Hosts
+    subjects: Sequence[Subject],
+    request: Request,
+    folders: Sequence[Path] | None,
+    hosts: Hosts,
+    names: Iterable[str] | None = None,
 ) -> list[Study]:
-    """The studies of subjects that have been checked."""
+    """The studies of subjects that have been checked. Warnings call them by any `names`."""
     studies = complete(subjects, request, folders, hosts)
-    for made in studies:
+    for made, name in zip(studies, names or [made.name for made in studies], strict=True):
         for note in cautions_of(made):
-            warnings.warn(f"{made.name}: {note}", stacklevel=3)
+            warnings.warn(f"{name}: {note}", stacklevel=3)
     return studies
 
 

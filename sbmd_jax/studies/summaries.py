@@ -37,7 +37,10 @@ def work_columns(
 
     columns = {"steps": tables.counts(column("steps"))}
     if costs and all(study.num_passes is not None for study in studies):
-        for name in ("passes", "epochs") if shows_epochs(studies, unit) else ("passes",):
+        units = ["passes", "epochs"] if shows_epochs(studies, unit) else ["passes"]
+        if latex:  # A page has no room for both.
+            units = ["epochs" if unit == "epochs" else "passes"]
+        for name in units:
             columns[name] = tables.amounts(column(name), latex=latex)
     return columns
 

@@ -188,6 +188,19 @@ def test_linear_convergence_gets_a_linear_axis(name):
     assert ax.get_xscale() == CURVES[name][1]
 
 
+def test_a_curve_with_nothing_to_show_is_marked_among_many():
+    figure = Figure()
+    every = [
+        charts.Series(str(level), K, np.full((1, len(K)), level)) for level in (0, 1, 2, np.nan)
+    ]
+    charts.curves(figure.subplots(), every, None, "steps", "error")
+    figure.draw_without_rendering()
+    assert [marks.get_offsets().tolist() for marks in figure.axes[0].collections] == [
+        [[1, 0]],
+        [[1, 1]],
+    ]
+
+
 def test_a_sweeps_plot_shows_all_that_converge_and_marks_the_rest(x64):
     problem = bowl(
         1, 1, sbmd.geometry.Euclidean(), sample=None, block_grad=lambda x, i, _: x[i] - 0.25
@@ -214,6 +227,7 @@ def test_a_sweeps_plot_shows_all_that_converge_and_marks_the_rest(x64):
     colors, dashes = looks.reshape(7, 2, 2).transpose(2, 0, 1)
     assert (colors == colors[:, :1]).all() and len(set(colors[:, 0])) == 7
     assert (dashes == ["-", ":"]).all() and len(legend(ax)) == 9
+    assert ax.get_xscale() == "linear" and ax.get_ylim()[1] < 1e4
 
 
 def test_every_plot_of_one_panel_takes_axes_or_a_path_a_label_and_a_colour(comparison, tmp_path):
