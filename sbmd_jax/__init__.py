@@ -7,14 +7,17 @@ from sbmd_jax import extensions, geometry, penalties, schedules
 from sbmd_jax._base.moved import forward_old_modules, restore_old_names
 from sbmd_jax._base.pytree import static
 from sbmd_jax.engine.run import Result, run
+from sbmd_jax.kernel.choosing import Order
 from sbmd_jax.kernel.method import Method, from_rule
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
 from sbmd_jax.kernel.status import Status
+from sbmd_jax.kernel.sum_tree import SumTree
 from sbmd_jax.methods.accelerated import accelerated
 from sbmd_jax.methods.clipped import clipped
 from sbmd_jax.methods.composite import composite
 from sbmd_jax.methods.nonconvex import nonconvex
 from sbmd_jax.methods.nonsmooth import nonsmooth
+from sbmd_jax.methods.saga import saga
 from sbmd_jax.methods.stationarity import stationarity_bound
 from sbmd_jax.methods.strongly_convex import strongly_convex
 from sbmd_jax.methods.strongly_convex_composite import strongly_convex_composite
@@ -26,6 +29,7 @@ from sbmd_jax.optimizers.transformation import block_mirror_descent
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.constants import Constants
 from sbmd_jax.problem.estimate import estimate_constants, with_estimated_constants
+from sbmd_jax.problem.gathered import Gathered
 from sbmd_jax.problem.layout import Groups, Slices, Whole
 from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
@@ -62,10 +66,12 @@ __all__ = [
     "Constants",
     "DrawnBlock",
     "Estimate",
+    "Gathered",
     "Groups",
     "Method",
     "NoBoundError",
     "Oracle",
+    "Order",
     "Plan",
     "Point",
     "Problem",
@@ -77,6 +83,7 @@ __all__ = [
     "Status",
     "Step",
     "Study",
+    "SumTree",
     "Sweep",
     "Whole",
     "accelerated",
@@ -99,6 +106,7 @@ __all__ = [
     "penalties",
     "rare_event",
     "run",
+    "saga",
     "schedules",
     "solve",
     "static",

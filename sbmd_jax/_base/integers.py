@@ -62,6 +62,15 @@ def distinct_below(key: jax.Array, count: int, size: int) -> jax.Array:
     return draws
 
 
+def has_repeats(values: jax.Array) -> jax.Array:
+    """Whether an integer that is not negative stands twice in a vector."""
+    if values.size <= _FEW:
+        values = values.ravel()
+        return jnp.triu((values[:, None] == values) & (values >= 0), 1).any()
+    ordered = jnp.sort(values)
+    return ((ordered[1:] == ordered[:-1]) & (ordered[1:] >= 0)).any()
+
+
 def permuted(seed: jax.Array, positions: jax.Array, count: int) -> jax.Array:
     """What stands at these positions in the permutation of `range(count)` with this two-word seed.
 

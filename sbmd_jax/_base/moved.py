@@ -37,7 +37,9 @@ MOVED = {
 }
 
 #: The classes that pickles may hold under another name: each module's old names, and the new ones.
+#: A new name with a dot is in another module.
 RENAMED = {
+    "kernel.calls": {"Needs": "kernel.needs.Needs"},
     "kernel.orders": {"Order": "Uniform"},
     "methods.composite": {"Constant": "CompositeStep", "General": "GivenCompositeSteps"},
     "methods.nonsmooth": {"Constant": "ConstantStep", "General": "GivenSteps"},
@@ -53,7 +55,9 @@ def restore_old_names() -> None:
     """Give the modules that are loaded their old names. One that loads late calls this again."""
     for name, classes in RENAMED.items():
         if module := sys.modules.get(f"sbmd_jax.{name}"):
-            vars(module).update({old: getattr(module, new) for old, new in classes.items()})
+            for old, path in classes.items():
+                home, _, new = path.rpartition(".")
+                vars(module)[old] = getattr(sys.modules[f"sbmd_jax.{home or name}"], new)
 
 
 def _successor(name: str) -> str | None:

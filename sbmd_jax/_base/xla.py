@@ -32,10 +32,11 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512}
 #: Primitives that only move data or hold other operations, whatever the size of their operands.
 _FREE = {
     "dynamic_slice", "dynamic_update_slice", "gather", "while", "scan", "cond", "custom_vmap_call",
+    "reshape",
 }  # fmt: skip
 _SLICES = {"dynamic_slice", "gather"}
-#: What a linear combination of points is made of.
-_ENTRYWISE = {"add", "mul", "convert_element_type"}
+#: What a linear combination of points is made of, and a point with one block replaced.
+_ENTRYWISE = {"add", "mul", "convert_element_type", "select_n", "eq", "iota", "broadcast_in_dim"}
 #: Parts of the names of primitives that need the runtime.
 _UNFUSABLE = (
     "scatter", "sort", "top_k", "callback", "debug", "ffi", "fft", "conv_general", "linear_solve",

@@ -59,7 +59,13 @@ class Adapter(Stepper):
 
     def sample(self, key: jax.Array) -> PyTree:
         sample = member(self.method, "sample", self)
-        sample = self.method.problem.sample if sample is self else sample
+        if sample is self:
+            if member(self.method.problem, "chain") is not None:
+                raise TypeError(
+                    "The problem has a Chain, whose value a method must keep in its state. If this "
+                    "one does, give it sample = problem.sample; or else write it as a Rule."
+                )
+            sample = self.method.problem.sample
         with self.as_stamped():
             return None if sample is None else sample(key)
 

@@ -33,7 +33,7 @@ _STEP_STREAM, _SAMPLE_STREAM = 1, 2
 class Draws(NamedTuple):
     """For each step of a chunk, what the stepper drew from its key (a block) and its batch."""
 
-    drawn: jax.Array
+    drawn: PyTree
     sampled: PyTree
 
 
@@ -78,6 +78,7 @@ class Source:
         """With chunks of `longest` steps, or of fewer if the batches are large."""
         key = with_pure_draws(key)
         batch = jax.eval_shape(stepper.sample, key) if sampling else None
+        longest = min(longest, max(_CHUNK_BYTES // (4 * stepper.draws_per_step), 1))
         return cls(stepper, key, chunk_size(batch, longest), batch, seeds)
 
     def chunk(self, state: PyTree, begin: chex.Numeric) -> Draws:

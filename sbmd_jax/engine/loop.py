@@ -142,7 +142,8 @@ def advance_recording(
                 state = screened(stepper, state, batch) if isinstance(stepper, Method) else state
             state = stepper.commit(state)
             state = state if is_cut else stepper.refreshed(state)
-            return stepper.propose(state, take(draws.drawn, t), batch)
+            drawn = jax.tree.map(lambda rows: take(rows, t), draws.drawn)
+            return stepper.propose(state, drawn, batch)
 
         return (in_groups if grouped else lax.fori_loop)(lower, upper, step, state)
 

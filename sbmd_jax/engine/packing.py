@@ -119,7 +119,7 @@ class Packing(NamedTuple):
         """The packing of a method with known values, or None if there is nothing to gain."""
         problem, rule = method.problem, method.rule
         # Another rule might look at a block's shape, or at its padding.
-        plain = not holds_foreign_code(rule) and method.needs.sequences is None
+        plain = not holds_foreign_code(rule) and method.needs.sequences is None and method.is_plain
         blocks = problem.blocks
         if not plain or len(blocks.families) < _FEWEST or blocks.num_blocks >= 2**20:
             return None

@@ -80,6 +80,11 @@ def with_gap(
     blocks = method.problem.blocks
     if not method.order.independent and blocks.num_blocks > 1:
         raise NoBoundError("The gap is biased unless blocks are drawn at random: order='random'.")
+    if not method.is_plain:
+        raise NoBoundError(
+            "The gap is for one random block and independent samples a step. Leave out order, "
+            "blocks_per_step, samples and chain."
+        )
     Symbols(method.problem).require_no_penalty("The gap", "composite")
     if not is_traced(method):
         require_bounded(Symbols(method.problem, missing=NoBoundError), "The gap")

@@ -83,6 +83,11 @@ def planning_symbols(name: str, problem: Problem, x0: PyTree, batch_size: int | 
         raise TypeError(f"{name} counts its stages in Python. Call it outside jit and vmap.")
     batch_size = None if batch_size is None else as_count("batch_size", batch_size)
     blocks = Symbols(problem).problem.blocks
+    if problem.chain is not None or problem.measure is not None:
+        raise NoBoundError(
+            f"{name} plans its stages from a theorem, which covers neither a Chain nor an error of "
+            "the problem's own."
+        )
     x0 = None if x0 is None else blocks.feasible(x0, "x0")
     return Symbols(problem, None, batch_size, x0, NoBoundError)
 

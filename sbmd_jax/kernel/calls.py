@@ -1,7 +1,6 @@
 """The kernel's calls of a rule, each with a check of what comes back that names a fault's cause."""
 
-import functools
-from typing import NamedTuple
+from typing import Any
 
 import chex
 import jax
@@ -12,17 +11,21 @@ from sbmd_jax._base.arrays import PyTree, is_traced
 from sbmd_jax._base.checks import as_count
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step, Wrapper
 from sbmd_jax.problem.functions import advice
-from sbmd_jax.problem.partition import Partition
 
 
 def init(rule: Rule, key: jax.Array, num_steps: jax.Array) -> PyTree:
     with advice(_name(rule, "init"), static=True):
-        return _as_arrays(rule, "init", rule.init(key, num_steps))
+        return as_arrays(_name(rule, "init"), rule.init(key, num_steps))
 
 
 def init_block(rule: Rule, x: jax.Array) -> PyTree:
     with advice(_name(rule, "init_block"), static=True):
-        return _as_arrays(rule, "init_block", rule.init_block(x))
+        return as_arrays(_name(rule, "init_block"), rule.init_block(x))
+
+
+def init_sample(rule: Rule, x: jax.Array) -> PyTree:
+    with advice(_name(rule, "init_sample"), static=True):
+        return as_arrays(_name(rule, "init_sample"), rule.init_sample(x))
 
 
 def schedule(rule: Rule, shared: PyTree, k: jax.Array) -> tuple[Step, PyTree]:
@@ -38,39 +41,48 @@ def schedule(rule: Rule, shared: PyTree, k: jax.Array) -> tuple[Step, PyTree]:
             f"and {jnp.shape(step.weight)}. For a step for each block, use block.index in update."
         )
     step = step._replace(weight=jnp.asarray(step.weight, float))
-    return step, _like(shared, following, f"{name} returned a shared state", "init")
+    return step, like(shared, following, f"{name} returned a shared state", "init")
 
 
 def update(
     rule: Rule, step: Step, shared: PyTree, block: DrawnBlock, own: PyTree
-) -> tuple[Point, PyTree]:
-    name = _name(rule, "update")
+) -> tuple[Point, PyTree, PyTree]:
+    """The block's next point and own state, and the sample's next memory."""
+    name, memory = _name(rule, "update"), block.sample_memory
     with advice(name, static=True):
         result = rule.update(step, shared, block, own)
+    if memory is not None:
+        if not isinstance(result, tuple | list) or len(result) != 3:
+            raise TypeError(
+                f"{name} must return (block.prox(...), own, the sample's memory), since the rule "
+                f"defines init_sample. It returned {result!r}."
+            )
+        memory = like(memory, result[2], f"{name} returned a sample's memory", "init_sample")
+        result = result[:2]
     if not _is_pair(result) or not isinstance(result[0], Point | jax.Array):
         raise TypeError(f"{name} must return (block.prox(...), own), got {result!r}.")
     point, following = result
     if not isinstance(point, Point):
         point = Point(point, finite=jnp.isfinite(point).all())
-    value = _like(block.value, point.value, f"{name} returned a point", "the block")
+    value = like(block.value, point.value, f"{name} returned a point", "the block")
     dual = point.dual
     if dual is None and block.dual is not None:
         dual = block.geometry.encode(value)
-    own = _like(own, following, f"{name} returned an own state", "init_block")
-    return Point(value, dual, jnp.asarray(point.finite)), own
+    own = like(own, following, f"{name} returned an own state", "init_block")
+    return Point(value, dual, jnp.asarray(point.finite)), own, memory
 
 
 def output(rule: Rule, shared: PyTree, x: jax.Array, own: PyTree) -> jax.Array:
     name = _name(rule, "output")
     with advice(name, static=True):
-        return _like(x, rule.output(shared, x, own), f"{name} returned a value", "the block")
+        return like(x, rule.output(shared, x, own), f"{name} returned a value", "the block")
 
 
 def refresh(rule: Rule, shared: PyTree, x: jax.Array, grad: jax.Array, own: PyTree) -> PyTree:
     name = _name(rule, "refresh")
     with advice(name, static=True):
         following = rule.refresh(shared, x, grad, own)
-    return _like(own, following, f"{name} returned an own state", "init_block")
+    return like(own, following, f"{name} returned an own state", "init_block")
 
 
 def sequence(own: PyTree, name: str) -> PyTree:
@@ -78,17 +90,27 @@ def sequence(own: PyTree, name: str) -> PyTree:
     return own.get(name) if isinstance(own, dict) else getattr(own, name, None)
 
 
-class Needs(NamedTuple):
-    """What a rule asks of the oracle.
+def trial_value(factors: dict[str, Any], own: PyTree, x: jax.Array) -> jax.Array | None:
+    """The point that `block.grad(at=...)` asks about. An own field named `at` keeps its meaning."""
+    if "at" not in factors:
+        return None
+    is_factor = not isinstance(factors["at"], Point) and jnp.ndim(factors["at"]) == 0
+    if is_factor and sequence(own, "at") is not None:
+        return None
+    if len(factors) > 1:
+        raise ValueError(
+            "block.grad(at=...) moves one block of the iterate, so it takes no factors."
+        )
+    return as_block(factors["at"], x, "grad")
 
-    Attributes:
-        sequences: The fields of the own state that enter a point at which a gradient is taken.
-            None if all gradients are at the iterate.
-        num_gradients: How many gradients a step takes.
-    """
 
-    sequences: tuple[str, ...] | None = None
-    num_gradients: int = 1
+def as_block(at: Any, x: jax.Array, asker: str) -> jax.Array:
+    value = jnp.asarray(at.value if isinstance(at, Point) else at, x.dtype)
+    if value.shape != x.shape:
+        raise ValueError(
+            f"block.{asker}(at=...) needs the block's shape {x.shape}, got {value.shape}."
+        )
+    return value
 
 
 def check_rule(rule: Rule) -> None:
@@ -111,59 +133,17 @@ def check_rule(rule: Rule) -> None:
         )
     if rule.period is not None and not is_traced(rule.period):
         as_count("period", rule.period)
-    for path, leaf in jax.tree.leaves_with_path(rule):
+    check_fields(rule)
+
+
+def check_fields(owner: object) -> None:
+    name = type(owner).__name__
+    for path, leaf in jax.tree.leaves_with_path(owner):
         if not isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array):
             raise TypeError(
                 f"The field {name}{jax.tree_util.keystr(path)} is {leaf!r}, which JAX cannot "
                 "trace. Declare it as `name: type = sbmd.static()`."
             )
-
-
-def needs_of(rule: Rule, blocks: Partition) -> Needs:
-    """Try the rule on a block of each kind, so that a fault shows before any run."""
-    asked: list[dict[str, chex.Numeric]] = []
-
-    def try_on(rule: Rule, blocks: Partition) -> None:
-        count = jnp.ones((), int)
-        step, shared = schedule(rule, init(rule, jax.random.key(0), count), count)
-        for family in blocks.families:
-            x = jnp.zeros(family.shape, blocks.dtype_of(family))
-            own, (geometry, penalty) = init_block(rule, x), family.at(0)
-            dual = x if geometry.stores_dual else None
-            exponent = jnp.int32(0) if rule.rescaled else None
-            oracle = functools.partial(note, x, own)
-            block = DrawnBlock(
-                x, jnp.int32(0), jnp.ones(()), geometry, penalty, dual, exponent, oracle
-            )
-            update(rule, step, shared, block, own)
-            output(rule, shared, x, own)
-            refresh(rule, shared, x, x, own)
-
-    def note(x: jax.Array, own: PyTree, factors: dict[str, chex.Numeric]) -> jax.Array:
-        for name, factor in factors.items():
-            _check_sequence(name, factor, x if name == "x" else sequence(own, name), x)
-        asked.append(factors)
-        return x
-
-    jax.eval_shape(try_on, rule, blocks)
-    names = {name for factors in asked for name in factors}
-    sequences = tuple(sorted(names - {"x"})) if names else None
-    # Calls at the iterate are one and the same computation.
-    count = sum(map(bool, asked)) // len(blocks.families) + ({} in asked)
-    return Needs(sequences, max(count, 1))
-
-
-def _check_sequence(name: str, factor: chex.Numeric, field: jax.Array | None, x: jax.Array) -> None:
-    if getattr(field, "shape", None) != x.shape:
-        raise ValueError(
-            f"block.grad({name}=...) needs a field {name!r} in the own state, of the block's shape "
-            f"{x.shape}. Return it from init_block, in a NamedTuple or a dict."
-        )
-    if jnp.ndim(factor):
-        raise ValueError(
-            f"block.grad({name}=...) takes the sequence's factor, one number, but got shape "
-            f"{jnp.shape(factor)}."
-        )
 
 
 def _name(rule: Rule, method: str) -> str:
@@ -174,17 +154,16 @@ def _is_pair(result: object) -> bool:
     return isinstance(result, tuple | list) and not isinstance(result, Step) and len(result) == 2
 
 
-def _as_arrays(rule: Rule, method: str, tree: PyTree) -> PyTree:
+def as_arrays(name: str, tree: PyTree) -> PyTree:
     try:
         return jax.tree.map(jnp.asarray, tree)
     except (TypeError, ValueError):
         raise TypeError(
-            f"{_name(rule, method)} must return arrays, or a NamedTuple or a dict of them, "
-            f"got {tree!r}."
+            f"{name} must return arrays, or a NamedTuple or a dict of them, got {tree!r}."
         ) from None
 
 
-def _like(old: PyTree, new: PyTree, what: str, source: str) -> PyTree:
+def like(old: PyTree, new: PyTree, what: str, source: str) -> PyTree:
     """`new` in the dtypes of `old`, unless it has another structure, shape or kind of number."""
     found, wanted = (jax.tree.structure(tree) for tree in (new, old))
     if found != wanted:  # type: ignore[operator]

@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -14,26 +15,45 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, all_finite, is_traced
 from sbmd_jax._base.checks import as_key, require
+from sbmd_jax._base.integers import has_repeats
 from sbmd_jax._base.stamps import holds_foreign_code
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel import calls, upkeep
 from sbmd_jax.kernel.bounds import Bounds
 from sbmd_jax.kernel.calls import check_rule
+from sbmd_jax.kernel.choosing import Chosen, OrderLike, order_for
+from sbmd_jax.kernel.combinations import check_combination
 from sbmd_jax.kernel.cost import Cost
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.kernel.orders import checked_probabilities, make_order
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
+from sbmd_jax.kernel.needs import Needs, needs_of
+from sbmd_jax.kernel.orders import checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.rule import Rule
-from sbmd_jax.kernel.state import Record, State, first_state, for_each_run, require_one_run
+from sbmd_jax.kernel.samples import along_chain, first_tables, first_value
+from sbmd_jax.kernel.state import (
+    ExtendedState,
+    Record,
+    State,
+    first_state,
+    for_each_run,
+    require_one_run,
+    with_notes,
+    with_room,
+)
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, Status
 from sbmd_jax.kernel.step import commit, propose
 from sbmd_jax.kernel.stepper import failing
+from sbmd_jax.kernel.touched import Touched, TouchedInTurn
+from sbmd_jax.kernel.visit import Visit
 from sbmd_jax.kernel.weights import Averaging, reweighted
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.symbols import Symbols
+
+#: Folded into a step's key for `block.key`. An order's draws count up from 0.
+_RULE_STREAM = np.uint32(2**32 - 1)
 
 
 def from_rule(
@@ -42,8 +62,10 @@ def from_rule(
     *,
     name: str | None = None,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
     averaging: Averaging = True,
 ) -> "Method":
     """Put a `Rule` on the kernel: a method whose step costs O(block), like the built-in ones.
@@ -52,10 +74,19 @@ def from_rule(
         rule: The rule.
         problem: The problem.
         name: The method's name in tables and plots; by default that of the rule's class.
-        probabilities: The chance of drawing each block; uniform by default.
-        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
+        probabilities: The chance of drawing each block; uniform by default. With
+            `order="touched"`, a penalty and a `Gathered` oracle, the chance that one sample
+            touches each block, which a problem with `num_samples` knows.
+        order: Which blocks move. `"random"` draws them independently, and `"cyclic"` and
+            `"shuffled"` visit each once a pass. `"greedy"` takes the block that promises the most,
+            at the cost of a pass. `"adaptive"` draws by recent gradient norms, and divides the step
+            by `num_blocks * probability`. `"touched"` moves the blocks that the sample touches.
+            An `Order` is a way of your own.
+        blocks_per_step: How many distinct blocks move in a step, with all their gradients taken at
+            the same point. A step size that suits one block may diverge for several.
         batch_size: How many samples each step averages. For sizes that vary, a list whose last
             entry holds from then on, or a bounded function of the count.
+        samples: For a finite sum, `"shuffled"` or `"cyclic"` takes each row once an epoch.
         averaging: True outputs the average with the rule's weights, and False the last iterate.
             `"uniform"`, `"linear"`, `"suffix"` (the last half) or a function of the count give
             other weights. A rule that defines `output` keeps no average.
@@ -71,15 +102,24 @@ def from_rule(
         <Plain method on 10 blocks>
     """
     check_rule(rule)
-    b = Symbols(problem).b
+    mini_batch = MiniBatch.of(batch_size, samples)
+    probabilities = checked_probabilities(probabilities, Symbols(problem).b, order)
     return Method(
         problem,
         type(rule).__name__ if name is None else name,
-        MiniBatch.of(batch_size),
+        mini_batch,
         reweighted(rule, averaging),
-        make_order(order, b, checked_probabilities(probabilities, b, order)),
+        order_for(problem, order, probabilities, blocks_per_step, mini_batch),
         averaging=bool(averaging) and not rule.defines("output"),
     )
+
+
+class Drawn(NamedTuple):
+    """What is drawn ahead for a step, where that is more than its blocks."""
+
+    blocks: PyTree
+    key: jax.Array | None = None  # for `block.key`
+    rows: jax.Array | None = None  # of an epoch
 
 
 class Method(Bounds):
@@ -94,14 +134,16 @@ class Method(Bounds):
     """
 
     #: What the rule asks of the oracle.
-    needs: calls.Needs = dataclasses.field(
-        default=calls.Needs(), init=False, metadata={"static": True}
-    )
+    needs: Needs = dataclasses.field(default=Needs(), init=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         rule, problem = self.rule, self.problem
         if rule.defines("init_block") or holds_foreign_code(rule):
-            self._set(needs=calls.needs_of(rule, problem.blocks))
+            self._set(needs=needs_of(rule, problem.blocks))
+        self._set(
+            mini_batch=self.mini_batch.over(problem, self.name if self.needs.memory else None)
+        )
+        check_combination(self.name, problem, rule, self.needs, self.order, self.mini_batch)
         self._set(stamp=self.restamped().stamp)
         if self.needs.sequences is not None and not problem.oracle.affine:
             cache = jax.eval_shape(lambda: problem.oracle.refresh(problem.blocks.zeros()))
@@ -138,12 +180,28 @@ class Method(Bounds):
             require_rows(self, "batch", batch)
         return _step(self, state, as_key(key), batch)
 
-    def update(self, state: State, i: int | jax.Array, batch: PyTree = None) -> State:
-        """One step, on block `i`. A traced `i` that is out of range fails the run's status."""
-        count = self.problem.blocks.num_blocks
-        if jnp.shape(i) != () or not jnp.issubdtype(jnp.result_type(i), jnp.integer):
-            raise TypeError(f"i must be one integer, the number of a block, got {i!r}.")
+    def update(self, state: State, i: Any, batch: PyTree = None) -> State:
+        """One step, on block `i`, or with `blocks_per_step` on a vector of that many blocks.
+
+        A traced `i` that is out of range, or holds a block twice, fails the run's status.
+        """
+        if isinstance(self.order, Chosen | Touched) or self.needs.key:
+            raise TypeError(
+                "update takes a block and no key, but this method chooses its own blocks, or its "
+                "rule draws from block.key. Use step."
+            )
+        count, size = self.problem.blocks.num_blocks, self.order.blocks_per_step
+        i = np.asarray(i) if isinstance(i, list | tuple) and not is_traced(i) else i
+        if jnp.shape(i) != (size,) * (size > 1) or not jnp.issubdtype(
+            jnp.result_type(i), jnp.integer
+        ):
+            what = (
+                "one integer, the number of a block" if size == 1 else f"{size} numbers of blocks"
+            )
+            raise TypeError(f"i must be {what}, got {i!r}.")
         require("i", i, lambda i: (i >= 0) & (i < count), f"a block number from 0 to {count - 1}")
+        if not is_traced(i) and len(np.unique(i)) < size:
+            raise ValueError(f"i must hold distinct blocks, got {i!r}.")
         if batch is not None:
             self.warn_of_noise()
             require_rows(self, "batch", batch)
@@ -170,7 +228,24 @@ class Method(Bounds):
     @property
     def averages_gradient_points(self) -> bool:
         """Whether the output is a weighted average of the points where gradients were taken."""
-        return self.averaging and not self.rule.weighs_result and self.needs.sequences is None
+        elsewhere = self.needs.sequences is not None or self.needs.trials
+        return self.averaging and not self.rule.weighs_result and not elsewhere
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a step moves one block that is drawn ahead, and has no memory of the samples."""
+        return not (self._extends_state or self.order.is_set or isinstance(self.order, Touched))
+
+    @property
+    def _extends_state(self) -> bool:
+        remembers = self.needs.memory or self.problem.chain is not None
+        in_epochs = self.mini_batch.samples != "random"
+        return remembers or in_epochs or isinstance(self.order, Chosen | TouchedInTurn)
+
+    @property
+    def draws_per_step(self) -> int:
+        rows = 0 if self.mini_batch.samples == "random" else self.mini_batch.size or 1
+        return self.order.blocks_per_step + rows
 
     def checked(self, num_steps: chex.Numeric, x0: PyTree) -> tuple[chex.Numeric, PyTree]:
         num_steps, x0 = super().checked(num_steps, x0)
@@ -184,10 +259,14 @@ class Method(Bounds):
         for number, family in enumerate(blocks.families):
             sizes[blocks.numbers(number)] = math.prod(family.shape)
         share = np.sum(np.asarray(self.order.probabilities) * sizes) / sizes.sum()
-        cost = cost._replace(per_step=float(cost.per_step * share * self.needs.num_gradients))
+        passes = share * self.needs.num_gradients
+        if isinstance(self.order, Chosen) and self.order.reads_gradient:
+            passes += 1 - share  # The whole gradient holds that of the chosen blocks.
+        cost = cost._replace(per_step=float(cost.per_step * passes), is_least=self.needs.searches)
         if self.rule.period is None:
             return cost
         known = 1.0 if self.problem.sample is None else self.problem.oracle.exact_passes
+        known = known or self.problem.num_samples
         return cost._replace(
             period=int(self.rule.period), per_refresh=self.rule.refresh_cost or known
         )
@@ -203,25 +282,57 @@ class Method(Bounds):
                 stacklevel=3,
             )
 
-    def start(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> State:
-        horizon = jnp.asarray(num_steps).astype(int)
+    def start(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -> Any:
+        problem, order, horizon = self.problem, self.order, jnp.asarray(num_steps).astype(int)
         with self.as_stamped():
-            return first_state(
-                self.problem,
+            x = problem.blocks.start() if x0 is None else x0
+            state: Any = first_state(
+                problem,
                 self.rule,
-                self.problem.blocks.start() if x0 is None else x0,
+                order.start(problem, x) if isinstance(order, Touched) else x,
                 calls.init(self.rule, jax.random.fold_in(key, 0), horizon),
                 averaging=self.averaging,
                 sequences=self.needs.sequences,
-                order_seed=self.order.seed(jax.random.fold_in(key, 1)),
+                order_seed=order.seed(jax.random.fold_in(key, 1)),
             )
+            if self._extends_state:
+                state = self._extended(state, key)
+            if isinstance(order, Touched):
+                return order.with_room(problem, self.mini_batch, state)
+            return with_room(state, order.blocks_per_step) if order.is_set else state
 
-    def draw(self, key: jax.Array, steps: jax.Array, state: State) -> jax.Array:
-        return self.order.draw(key, steps, state.order_seed)
+    def _extended(self, first: State, key: jax.Array) -> ExtendedState:
+        problem, order = self.problem, self.order
+        state = ExtendedState(
+            *first,
+            order=order.first(jax.random.fold_in(key, 1)) if isinstance(order, Chosen) else None,
+            sample_seed=self.mini_batch.seed(jax.random.fold_in(key, 2)),
+            chain=first_value(problem.chain, jax.random.fold_in(key, 3)),
+        )
+        if self.needs.memory:
+            size = self.mini_batch.num_rows or 0, isinstance(order, Touched)
+            state = state._replace(
+                tables=first_tables(self.rule, problem.blocks, state.stale, *size)
+            )
+        observed = isinstance(order, Chosen) and order.observes
+        return with_notes(state, observed) if observed or self.needs.memory else state
+
+    def draw(self, key: jax.Array, steps: jax.Array, state: Any) -> PyTree:
+        return self._with_rest(self.order.draw(key, steps, state.order_seed), key, steps, state)
+
+    def _with_rest(self, blocks: PyTree, key: Any, steps: jax.Array, state: Any) -> PyTree:
+        """All that is drawn ahead for a step on these blocks."""
+        rows = self.mini_batch.rows(getattr(state, "sample_seed", None), steps)
+        own_key = jax.random.fold_in(key, _RULE_STREAM) if self.needs.key else None
+        return blocks if rows is None and own_key is None else Drawn(blocks, own_key, rows)
 
     def commit(self, state: State) -> State:
+        order = self.order
         with self.as_stamped():
-            return commit(self.problem, state)
+            if isinstance(order, Touched):
+                return order.commit(self.problem, state)
+            observes = isinstance(order, Chosen) and order.observes
+            return commit(self.problem, state, order.observe if observes else None)  # type: ignore[attr-defined]
 
     def periods(self, state: State) -> list[jax.Array]:
         periods = (upkeep.cache_period(self.problem, state), self.rule.period)
@@ -235,20 +346,32 @@ class Method(Bounds):
         with self.as_stamped():
             return upkeep.with_refreshed_blocks(self.problem, self.rule, state)
 
-    def propose(self, state: State, i: jax.Array, batch: PyTree) -> State:
+    def propose(self, state: Any, drawn: PyTree, batch: PyTree) -> Any:
         self.verify()
         self.require_batch(batch)
+        problem, order, mini_batch, steps = self.problem, self.order, self.mini_batch, state.steps
+        blocks, key, rows = drawn if isinstance(drawn, Drawn) else Drawn(drawn)
+
+        def over_batch(function: Callable[[PyTree], PyTree]) -> PyTree:
+            return mini_batch.mean(function, batch, steps)
+
+        def move(key: jax.Array | None) -> Any:
+            visit = Visit.of(problem, self.rule, state, over_batch, batch, key)
+            visit = visit.with_loss() if self.needs.loss else visit
+            if isinstance(order, Touched):
+                return order.propose(visit, mini_batch)
+            if isinstance(order, Chosen):
+                return order.propose(visit, blocks)
+            return propose(visit, blocks, order.probability(blocks))
+
         with self.as_stamped():
-            if (fits := self.mini_batch.fits(state.steps)) is not True:
+            if (fits := mini_batch.fits(steps)) is not True:
                 state = failing(state, ~jnp.asarray(fits), INVALID_STEP)
-            return propose(
-                self.problem,
-                self.rule,
-                state,
-                i,
-                self.order.probability(i),
-                lambda function: self.mini_batch.mean(function, batch, state.steps),
-            )
+            batch = batch if rows is None else rows
+            if problem.chain is not None:
+                z, batch = along_chain(problem.chain, state.chain, batch, mini_batch, steps)
+                state = state._replace(chain=z)
+            return move(None) if key is None else with_unrolled_keys(move, key)
 
     def read(self, state: State) -> tuple[PyTree, jax.Array]:
         def one(geometry: Geometry, _: Penalty | None, x: jax.Array, record: Record) -> jax.Array:
@@ -283,19 +406,21 @@ def _init(method: Method, key: jax.Array, num_steps: chex.Numeric, x0: PyTree) -
 @_compiled
 def _step(method: Method, state: State, key: jax.Array, batch: PyTree) -> State:
     require_one_run(state)
-    i = with_unrolled_keys(lambda key: method.draw(key, state.steps, state), key)
+    drawn = with_unrolled_keys(lambda key: method.draw(key, state.steps, state), key)
     if type(method).update is not Method.update:
-        return method.update(state, i, batch)
+        return method.update(state, drawn.blocks if isinstance(drawn, Drawn) else drawn, batch)
     state = screened(method, state, batch)
-    return method.propose(method.upkeep(method.commit(state)), i, batch)
+    return method.propose(method.upkeep(method.commit(state)), drawn, batch)
 
 
 @_compiled
 def _update(method: Method, state: State, i: jax.Array, batch: PyTree) -> State:
     require_one_run(state)
-    state = failing(state, (i < 0) | (i >= method.problem.blocks.num_blocks), INVALID_STEP)
+    stray = ((i < 0) | (i >= method.problem.blocks.num_blocks)).any()
+    state = failing(state, stray | has_repeats(i) if i.ndim else stray, INVALID_STEP)
     state = screened(method, state, batch)
-    return method.propose(method.upkeep(method.commit(state)), jnp.asarray(i, jnp.int32), batch)
+    drawn = method._with_rest(jnp.asarray(i, jnp.int32), None, state.steps, state)  # noqa: SLF001
+    return method.propose(method.upkeep(method.commit(state)), drawn, batch)
 
 
 @_compiled

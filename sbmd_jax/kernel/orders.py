@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.arrays import eagerly, is_traced, take
-from sbmd_jax._base.checks import as_count, concrete, require_option, require_positive
+from sbmd_jax._base.checks import as_count, concrete, require, require_option, require_positive
 from sbmd_jax._base.integers import below, distinct_below, mix, shuffled
 from sbmd_jax._base.pytree import Struct, static
 
@@ -26,6 +26,11 @@ class Uniform(Struct):
     @property
     def blocks_per_step(self) -> int:
         return 1
+
+    @property
+    def is_set(self) -> bool:
+        """Whether a step has a vector of blocks."""
+        return self.blocks_per_step > 1
 
     @property
     def probabilities(self) -> chex.Numeric:
@@ -193,6 +198,14 @@ def checked_probabilities(probabilities: Any, num_blocks: int, order: object) ->
     """A user's probabilities as a vector, or None if there are none."""
     if probabilities is None:
         return None
+    if order == "touched":  # The chances that one sample touches each block.
+        require("probabilities", probabilities, lambda p: (p >= 0) & (p <= 1), "from 0 to 1")
+        if np.shape(probabilities) not in ((), (num_blocks,)):
+            raise ValueError(
+                f"probabilities must be one chance, or one for each of the {num_blocks} blocks, "
+                f"got shape {np.shape(probabilities)}."
+            )
+        return (jnp if is_traced(probabilities) else np).full(num_blocks, probabilities, float)
     if order != "random":
         raise ValueError(f"probabilities need order='random', got order={order!r}.")
     require_positive("probabilities", probabilities)

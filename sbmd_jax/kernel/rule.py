@@ -47,6 +47,20 @@ class Point(Struct):
     finite: chex.Numeric = True
 
 
+class Probe:
+    """Answers what a rule asks about a block, beside its gradient."""
+
+    def loss(self, at: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def key(self) -> jax.Array:
+        raise NotImplementedError
+
+    def terms(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """A linear model's gradient as `slope * row + ridge`: these three."""
+        raise NotImplementedError
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class DrawnBlock:
     """The block of this step, as a rule's `update` sees it.
@@ -54,12 +68,16 @@ class DrawnBlock:
     Attributes:
         value: Its entries.
         index: Its number among all blocks.
-        probability: The chance with which it was drawn.
+        probability: The chance with which it was drawn, or was among those drawn. With
+            `order="touched"` it is 1, since the gradient of any other block is zero.
         geometry: Its set and mirror map.
         penalty: Its penalty, or None.
         dual: `value` in the form in which the geometry steps; None if that is `value`.
         exponent: For a rule that is `rescaled`, the weights so far are in units of `2^exponent`.
         oracle: Answers `grad`, from the factor of each sequence.
+        sample_memory: What the rule remembers of this step's row for this block, if it defines
+            `init_sample`.
+        num_samples: The number of rows, if the problem is a finite sum.
     """
 
     value: jax.Array
@@ -70,15 +88,34 @@ class DrawnBlock:
     dual: jax.Array | None
     exponent: jax.Array | None
     oracle: Callable[[dict[str, chex.Numeric]], jax.Array]
+    sample_memory: PyTree = None
+    num_samples: Any = None
+    probe: Probe = dataclasses.field(default=Probe(), repr=False)
 
-    def grad(self, **factors: chex.Numeric) -> jax.Array:
+    def grad(self, *, at: Point | chex.Numeric | None = None, **factors: chex.Numeric) -> jax.Array:
         """The block's stochastic gradient at the iterate, averaged over the mini-batch.
+
+        `grad(at=point)` is the same on the same batch, with this block alone moved to `point`.
 
         `grad(x=a, u=c)` is the same on the same batch at the point `a * x + c * u`. There x is the
         iterate, whose factor is 1 by default, and `u` is any field of the blocks' own state that
-        has their shape.
+        has their shape. The field is read as it was before this step, whatever `update` returns.
         """
-        return self.oracle(factors)
+        point: Any = at
+        return self.oracle(factors if at is None else {**factors, "at": point})
+
+    def loss(self, at: Point | chex.Numeric | None = None) -> jax.Array:
+        """The loss of this step's batch without the penalty, with this block moved to `at`.
+
+        The problem needs a `loss`, or an oracle with a `batch_loss`, as the models have. One with
+        no noise may have an `objective` instead.
+        """
+        return self.probe.loss(at)
+
+    @property
+    def key(self) -> jax.Array:
+        """A key for the rule's own draws, which is fresh for each step and block."""
+        return self.probe.key()
 
     def prox(self, grad: chex.Numeric, stepsize: chex.Numeric) -> Point:
         """The minimiser over the set of `<grad, u> + V(value, u) / stepsize + penalty(u)`."""
@@ -145,11 +182,13 @@ class Rule(Struct):
     has_noise_floor: ClassVar[bool] = False
     #: Whether the steps or the bound rest on the constant sigma.
     uses_sigma: ClassVar[bool] = False
+    #: Whether a sample's memory is a linear model's slope, which is the same for all its blocks.
+    keeps_slopes: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A theorem is about one algorithm, so a class that changes the algorithm inherits none.
-        algorithm = {"init", "schedule", "init_block", "update", "output", "refresh"}
+        algorithm = {"init", "schedule", "init_block", "init_sample", "update", "output", "refresh"}
         for name in ("bound", "tail_bounds"):
             first = next(base for base in cls.__mro__ if {name, *algorithm} & set(vars(base)))
             if name not in vars(first):
@@ -163,13 +202,19 @@ class Rule(Struct):
         """The own state of a block that starts at `x`."""
         return None
 
+    def init_sample(self, x: jax.Array) -> PyTree:
+        """What each row of a finite sum first remembers about a block that starts at `x`.
+
+        Unless this is None, `update` finds it in `block.sample_memory`, and returns the next such
+        memory as a third value.
+        """
+        return None
+
     def schedule(self, shared: PyTree, k: jax.Array) -> tuple[Step, PyTree]:
         """The size and the weight of step `k`, counted from 1, and the next shared state."""
         raise NotImplementedError(f"{type(self).__name__} must define schedule(shared, k).")
 
-    def update(
-        self, step: Step, shared: PyTree, block: DrawnBlock, own: PyTree
-    ) -> tuple[Point | jax.Array, PyTree]:
+    def update(self, step: Step, shared: PyTree, block: DrawnBlock, own: PyTree) -> tuple[Any, ...]:
         """The drawn block's next point and own state. By default this is the paper's step.
 
         An array in place of a `Point` is taken as it is, so it must be feasible.
@@ -238,12 +283,13 @@ class Wrapper(Rule):
     def init_block(self, x: jax.Array) -> PyTree:
         return self.rule.init_block(x)
 
+    def init_sample(self, x: jax.Array) -> PyTree:
+        return self.rule.init_sample(x)
+
     def schedule(self, shared: PyTree, k: jax.Array) -> tuple[Step, PyTree]:
         return self.rule.schedule(shared, k)
 
-    def update(
-        self, step: Step, shared: PyTree, block: DrawnBlock, own: PyTree
-    ) -> tuple[Point | jax.Array, PyTree]:
+    def update(self, step: Step, shared: PyTree, block: DrawnBlock, own: PyTree) -> tuple[Any, ...]:
         return self.rule.update(step, shared, block, own)
 
     def refresh(self, shared: PyTree, x: jax.Array, grad: jax.Array, own: PyTree) -> PyTree:
@@ -257,5 +303,6 @@ class Wrapper(Rule):
     weighs_result = property(lambda self: self.rule.weighs_result)
     has_noise_floor = property(lambda self: self.rule.has_noise_floor)
     uses_sigma = property(lambda self: self.rule.uses_sigma)
+    keeps_slopes = property(lambda self: self.rule.keeps_slopes)
     rescaled = property(lambda self: self.rule.rescaled)
     closed_form = property(lambda self: self.rule.closed_form)

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from sbmd_jax._base.arrays import PyTree, take
+from sbmd_jax._base.arrays import PyTree, is_traced, num_bytes, take
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel import calls
 from sbmd_jax.kernel.averaging import PackedShare, Share, Total, first_share
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.sequences import Sequences
+from sbmd_jax.kernel.status import Status
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 
@@ -36,6 +38,58 @@ class Move(NamedTuple):
     change: PyTree  # for a cache, the change in value; with `Sequences`, that of each by name
 
 
+class Entry(NamedTuple):
+    """A sample's next memory, and its `place` in the table: the row and the block."""
+
+    place: jax.Array
+    memory: PyTree
+
+    def written_in(self, table: PyTree) -> PyTree:
+        def write(rows: jax.Array, new: jax.Array) -> jax.Array:
+            corner = [*self.place, *[jnp.int32(0)] * new.ndim]
+            return lax.dynamic_update_slice(
+                rows, new[None, None], corner, allow_negative_indices=False
+            )
+
+        return jax.tree.map(write, table, self.memory)
+
+
+class Seen(NamedTuple):
+    """A move as an order's `observe` sees it."""
+
+    index: jax.Array  # type: ignore[assignment]
+    probability: jax.Array
+    change: jax.Array
+    grad: jax.Array
+    grad_norm: jax.Array
+
+
+class NotedMove(NamedTuple):
+    """A `Move` that also writes into the table of samples, or is shown to the order."""
+
+    j: jax.Array
+    value: jax.Array
+    record: Record
+    change: PyTree
+    entry: Entry | None
+    seen: Seen | None = None
+    is_news: jax.Array | None = None  # whether the order has yet to see it
+
+
+def _short_repr(state: Any) -> str:
+    steps, code = state.steps, state.code
+    if (
+        not isinstance(steps, jax.Array)
+        or not isinstance(code, jax.Array)
+        or is_traced(steps, code)
+    ):
+        return f"{type(state).__name__}(steps={steps}, ...)"
+    size = f"{num_bytes(state):,} bytes"
+    if steps.ndim:
+        return f"<states of {steps.size} runs, {int(Status(code).ok.sum())} ok; {size}>"
+    return f"<state after {int(steps):,} steps: {Status(code)}; {size}>"
+
+
 class State(NamedTuple):
     """The state of a method: a pytree of plain arrays.
 
@@ -53,6 +107,35 @@ class State(NamedTuple):
     cache: PyTree  # the oracle's cache, or `Sequences`
     order_seed: jax.Array | None
     code: jax.Array  # the status
+
+    def __repr__(self) -> str:
+        return _short_repr(self)
+
+
+class ExtendedState(NamedTuple):
+    """A `State` with further fields, for a method that needs one of them. The others are None."""
+
+    steps: jax.Array
+    stale: PyTree
+    records: tuple[Record, ...]
+    moves: tuple[Move | NotedMove, ...]
+    last_block: jax.Array
+    total: Total
+    clock: PyTree
+    cache: PyTree
+    order_seed: jax.Array | None
+    code: jax.Array
+    order: PyTree = None  # the own state of an `Order`
+    tables: tuple[PyTree, ...] | None = None  # each family's memory, by sample and block
+    sample_seed: jax.Array | None = None  # of shuffled rows
+    chain: PyTree = None  # the value of the problem's `Chain`
+    num_moves: jax.Array | None = None  # those of a sparse row that are pending
+
+    def __repr__(self) -> str:
+        return _short_repr(self)
+
+
+AnyState = State | ExtendedState
 
 
 def for_each_run(read: _Reader) -> _Reader:
@@ -73,7 +156,9 @@ def require_one_run(state: Any) -> None:
 
 
 def row(records: Record, j: jax.Array) -> Record:
-    """The record of block `j`, from those of its family."""
+    """The record of block `j`, or those of a vector of blocks, from the records of its family."""
+    if jnp.ndim(j):
+        return jax.vmap(lambda j: row(records, j))(j)
     return jax.tree.map(lambda rows: take(rows, j), records)
 
 
@@ -120,3 +205,24 @@ def first_state(
         order_seed=order_seed,
         code=zero,
     )
+
+
+def with_notes(state: ExtendedState, observed: bool) -> ExtendedState:
+    """A first state whose moves have room for a table's entry, and for what an order sees."""
+    moves, zero = [], jnp.zeros((), float)
+    for number, move in enumerate(state.moves):
+        entry = None
+        if state.tables is not None:
+            memory = jax.tree.map(lambda rows: rows[0, 0], state.tables[number])
+            entry = Entry(jnp.zeros(2, jnp.int32), memory)
+        still = jnp.zeros_like(move.value)
+        seen = (Seen(move.j, zero, still, still, zero), jnp.array(False)) if observed else ()
+        moves.append(NotedMove(*move[:4], entry, *seen))
+    return state._replace(moves=tuple(moves))
+
+
+def with_room(state: Any, size: int) -> Any:
+    """A first state with room for the moves of `size` blocks a step."""
+    pending = state.moves, state.last_block
+    moves, blocks = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), pending)
+    return state._replace(moves=moves, last_block=blocks)

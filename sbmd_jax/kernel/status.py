@@ -18,7 +18,8 @@ _MEANINGS = {
     ),
     "invalid_step": (
         "A step size or an averaging weight was negative or not finite, or a batch size, a "
-        "start or the number of a block or a row was out of range. Check stepsize and averaging."
+        "start or the number of a block or a row was out of range, or an order chose a block "
+        "twice or with no probability. Check stepsize and averaging."
     ),
     "overflow": "The step counter overflowed. Enable jax_enable_x64 for runs this long.",
     "exhausted": "The batches ran out early. The result is that of the steps taken.",

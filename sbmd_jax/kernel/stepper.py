@@ -15,7 +15,6 @@ from sbmd_jax._base.stamps import Stamp, Stamped, holds_foreign_code, signature_
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.mini_batch import MiniBatch
-from sbmd_jax.kernel.state import State
 from sbmd_jax.kernel.status import DIVERGED, OK
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.problem import NoObjectiveError, NoOptimumError, Problem
@@ -59,9 +58,14 @@ class Stepper(Stamped):
     def sample(self, key: jax.Array) -> PyTree:
         raise NotImplementedError
 
-    def draw(self, key: jax.Array, steps: jax.Array, state: PyTree) -> jax.Array:
+    def draw(self, key: jax.Array, steps: jax.Array, state: PyTree) -> PyTree:
         """What the step after `steps` steps needs of its key. No step changes what this reads."""
         return key
+
+    @property
+    def draws_per_step(self) -> int:
+        """About how many numbers `draw` gives."""
+        return 1
 
     def commit(self, state: PyTree) -> PyTree:
         """An equivalent state with no move pending. All members below take such a state."""
@@ -82,7 +86,7 @@ class Stepper(Stamped):
     def upkeep(self, state: PyTree) -> PyTree:
         return self.refreshed(self.recomputed(state))
 
-    def propose(self, state: PyTree, drawn: jax.Array, batch: PyTree) -> PyTree:
+    def propose(self, state: PyTree, drawn: PyTree, batch: PyTree) -> PyTree:
         with self.as_stamped():
             return self.method.step(state, drawn, batch)
 
@@ -148,8 +152,11 @@ class BaseMethod(Stepper):
         return f"<{self.name} method on {self.problem.blocks.num_blocks} blocks>"
 
     def sample(self, key: jax.Array) -> PyTree:
-        """One batch for `step`. A mini-batch has a first axis of length `batch_size`."""
-        if (sample := self.problem.sample) is None:
+        """One batch for `step`. A mini-batch has a first axis of length `batch_size`.
+
+        It is None if there is no noise, or if the state decides the rows, as in epochs.
+        """
+        if (sample := self.problem.sample) is None or self.mini_batch.samples != "random":
             return None
         with advice("sample"), self.as_stamped():
             return with_unrolled_keys(lambda key: self.mini_batch.sample(sample, key), as_key(key))
@@ -166,6 +173,7 @@ class BaseMethod(Stepper):
 
     def given(self, batch: PyTree) -> Self:
         self.warn_of_noise()
+        self.require_batch(batch)
         # Without a batch the problem may have had no trace. The method's stamp covers it.
         bare = self._replace(problem=self.problem._replace(stamp=None))
         return BaseMethod._stamped_once(bare, self, batch)
@@ -187,7 +195,10 @@ class BaseMethod(Stepper):
         return float(cost.passes(steps)) / steps
 
     def require_batch(self, batch: PyTree) -> None:
-        if batch is None and self.problem.sample is not None:
+        if (samples := self.mini_batch.samples) != "random":
+            if batch is not None:
+                raise ValueError(f"With samples={samples!r} the method takes no batch of yours.")
+        elif batch is None and self.problem.sample is not None:
             raise ValueError(
                 "batch is None, but the problem is stochastic. Pass method.sample(key)."
             )
@@ -203,7 +214,7 @@ class BaseMethod(Stepper):
         """Call this when the caller brings batches."""
 
 
-def failing(state: State, failed: jax.Array, code: int) -> State:
+def failing(state: Any, failed: jax.Array, code: int) -> Any:
     """The state with this status if it has `failed`, and had not before."""
     return state._replace(code=jnp.where((state.code == OK) & failed, code, state.code))
 

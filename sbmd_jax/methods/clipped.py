@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import eagerly, is_traced
 from sbmd_jax._base.checks import require
+from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method, from_rule
 from sbmd_jax.kernel.mini_batch import BatchSize
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
@@ -35,7 +36,7 @@ def clipped(
     stepsize: Stepsize,
     averaging: Averaging = True,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
     batch_size: BatchSize = None,
 ) -> Method:
     """Algorithm 1 along `G min(1, limit / |G|)`, in each block's dual norm. It has no bound.

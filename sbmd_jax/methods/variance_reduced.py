@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.checks import as_count, require_positive
+from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method, from_rule
 from sbmd_jax.kernel.mini_batch import BatchSize
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
@@ -49,7 +50,7 @@ def variance_reduced(
     refresh_cost: float | None = None,
     averaging: Averaging = False,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
     batch_size: BatchSize = None,
 ) -> Method:
     """Block SVRG for a smooth f plus a penalty. It has no bound.

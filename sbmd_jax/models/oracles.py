@@ -1,5 +1,6 @@
 """Oracles for functions of `B @ x - q`: from a cached product, or from one sampled row."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,19 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sbmd_jax._base.arrays import PyTree, as_partial, take
+from sbmd_jax._base.arrays import PyTree, as_partial, is_traced, take
 from sbmd_jax._base.checks import as_count, require_nonnegative
 from sbmd_jax._base.matrices import as_matrix, as_vector
 from sbmd_jax._base.pytree import static
-from sbmd_jax.models.storage import ColumnStorage, RowStorage, by_columns, in_blocks, on_device
-from sbmd_jax.problem.oracles import Block, Combination, Oracle, SparseOracle, as_scalar
+from sbmd_jax.models.storage import (
+    ColumnStorage,
+    RowStorage,
+    SparseRows,
+    by_columns,
+    in_blocks,
+    on_device,
+)
+from sbmd_jax.problem.oracles import Block, Combination, LinearOracle, SparseOracle, as_scalar
 from sbmd_jax.problem.samples import draw_row
 
 
@@ -135,13 +143,22 @@ class CachedProduct(SparseOracle):
         return self.batch_loss(x, batch, self.refresh(x))
 
 
-class SampledRow(Oracle):
-    """The f of a separable `CachedProduct`, whose batch is the number of a row."""
+class SampledRow(LinearOracle):
+    """The f of a separable `CachedProduct`, whose batch is the number of a row.
+
+    It keeps no cache. At a trial point it gets one: how much psi's argument and the ridge differ.
+    """
 
     rows: RowStorage
     psi: Callable[..., jax.Array]
     offset: jax.Array | None
     ridge: jax.Array
+    #: Without a ridge, a row's loss need not read all of x.
+    has_ridge: bool = dataclasses.field(default=True, init=False, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if isinstance(self.rows, SparseRows) and not is_traced(self.ridge):
+            self._set(has_ridge=bool(np.any(self.ridge)))
 
     @property
     def objective(self) -> Callable[..., jax.Array]:
@@ -151,16 +168,56 @@ class SampledRow(Oracle):
     def exact_passes(self) -> int:
         return self.rows.num_rows
 
-    def block_grad(self, x: jax.Array, block: Block, batch: Any, cache: None) -> jax.Array:
-        grad = self.rows.piece(batch, block.index, jax.grad(self.psi)(self._argument(x, batch)))
-        return grad + take(self.ridge, block.index) * block.value
+    def block_grad(self, x: jax.Array, block: Block, batch: Any, cache: Any) -> jax.Array:
+        slope = jax.grad(self.psi)(self._argument(x, batch, cache))
+        return (
+            self.rows.piece(batch, block.index, slope) + take(self.ridge, block.index) * block.value
+        )
 
-    def batch_loss(self, x: jax.Array, batch: Any, cache: None) -> jax.Array:
-        return self.psi(self._argument(x, batch)) + ridge_value(self.ridge, x)
+    def batch_loss(self, x: jax.Array, batch: Any, cache: Any) -> jax.Array:
+        loss = self.psi(self._argument(x, batch, cache))
+        if not self.has_ridge:
+            return loss
+        return loss + ridge_value(self.ridge, x) + (0 if cache is None else cache[1])
 
-    def _argument(self, x: jax.Array, row: Any) -> jax.Array:
+    def ridge_of(self, i: Any) -> jax.Array:
+        return take(self.ridge, i)
+
+    def slope(self, x: jax.Array, row: jax.Array) -> jax.Array:
+        return jax.grad(self.psi)(self._argument(x, row, None))
+
+    def piece(self, row: jax.Array, i: Any) -> jax.Array:
+        return self.rows.piece(row, i)
+
+    def shifted(self, block: Block, value: jax.Array, row: jax.Array) -> tuple[Any, Any]:
+        change, ridge = value - block.value, take(self.ridge, block.index)
+        inner = jnp.sum(self.piece(row, block.index) * change)
+        return inner, jnp.sum(ridge * change * (value + block.value)) / 2
+
+    def pattern(self) -> tuple[np.ndarray, int] | None:
+        return self.rows.pattern() if isinstance(self.rows, SparseRows) else None
+
+    def entries(self, row: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], tuple[Any, Any]]]:
+        assert isinstance(self.rows, SparseRows)
+        stored = self.rows.entries
+        first, last = take(stored.starts, row), take(stored.starts, row + 1)
+        return last - first, lambda n: (
+            take(stored.columns, first + n),
+            take(stored.values, first + n),
+        )
+
+    def touches(self, x: jax.Array, row: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
+        count, entry = self.entries(row)
+        places = jnp.arange(most, dtype=jnp.int32)
+        columns, values = jax.vmap(entry)(places)
+        ids, within = divmod(columns, x.shape[1])
+        pieces = values[:, None] * jax.nn.one_hot(within, x.shape[1], dtype=values.dtype)
+        return jnp.where(places < count, ids, -1), self.slope(x, row) * pieces
+
+    def _argument(self, x: jax.Array, row: Any, cache: Any) -> jax.Array:
         y = self.rows.dot(row, x)
-        return y if self.offset is None else y - take(self.offset, row)
+        y = y if self.offset is None else y - take(self.offset, row)
+        return y if cache is None else y + cache[0]
 
     def _value(self, x: jax.Array) -> jax.Array:
         y = self.rows.times(x) - (0 if self.offset is None else self.offset)

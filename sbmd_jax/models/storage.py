@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from scipy import sparse
 
-from sbmd_jax._base.arrays import PyTree, put, take
+from sbmd_jax._base.arrays import PyTree, is_traced, put, take
 from sbmd_jax._base.matrices import Matrix
 from sbmd_jax._base.numerics import matmul
 from sbmd_jax._base.pytree import Struct, static
@@ -169,6 +169,19 @@ class SparseRows(RowStorage):
 
     def piece(self, row: Any, i: Any, factor: Any = 1.0) -> jax.Array:
         return _piece(self, row, i, factor)
+
+    def pattern(self) -> tuple[np.ndarray, int]:
+        """The share of the rows that touches each block, and a power of two that no row exceeds."""
+        if is_traced(self):
+            raise TypeError("order='touched' looks at the data. Build the method outside jit.")
+        (count, size), starts = self.x_shape, np.asarray(self.entries.starts)
+        blocks = np.asarray(self.entries.columns)[: starts[-1]] // size
+        touched = sparse.csr_array((np.ones(len(blocks)), blocks, starts), (self.num_rows, count))
+        if size > 1:
+            touched = touched.copy()
+            touched.sum_duplicates()
+        shares = np.bincount(touched.indices, minlength=count) / self.num_rows
+        return shares, 2 ** max(int(np.diff(starts).max()) - 1, 0).bit_length()
 
 
 # A mini-batch takes its rows in turn: side by side, these writes would be scatters.

@@ -62,6 +62,10 @@ def estimate_constants(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an instance of Problem, got {problem!r}.")
+    if problem.chain is not None:
+        raise ValueError(
+            "estimate_constants needs independent samples, and this problem has a Chain."
+        )
     names = (names,) if isinstance(names, str) else tuple(names)
     if not names or not set(names) <= set(_NAMES):
         raise ValueError(

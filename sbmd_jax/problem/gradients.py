@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from sbmd_jax._base.arrays import PyTree
+from sbmd_jax.problem.families import Family
 from sbmd_jax.problem.functions import advice
-from sbmd_jax.problem.oracles import Block, Oracle, WholeFunction, describe
+from sbmd_jax.problem.oracles import Block, LinearOracle, Oracle, WholeFunction, describe
 from sbmd_jax.problem.partition import Partition
 
 
@@ -43,12 +44,37 @@ def block_gradient(
     return pieces[0].astype(block.value.dtype)
 
 
-def oracle_gradient(oracle: Oracle, blocks: Partition, x: PyTree, batch: PyTree) -> PyTree:
-    """Every block of the oracle's gradient, for one batch."""
+def trial_point(
+    oracle: Oracle,
+    family: Family,
+    x: PyTree,
+    j: jax.Array,
+    block: Block,
+    value: jax.Array,
+    batch: PyTree,
+    cache: PyTree,
+) -> tuple[PyTree, Block, PyTree]:
+    """What to give the oracle as x, block and cache, to move block `j` of a family to `value`."""
+    moved = block._replace(value=value)
+    if isinstance(oracle, LinearOracle):
+        return x, moved, oracle.shifted(block, value, batch)
+    leaves, treedef = jax.tree.flatten(x)
+    own = family.own(leaves)
+    # A write would copy the leaf. Of a selection XLA computes only what the oracle reads.
+    triples = zip(family.covers(own, j), family.spread(own, value), own, strict=True)
+    own = [jnp.where(mask, new.astype(old.dtype), old) for mask, new, old in triples]
+    cache = None if cache is None else oracle.update(cache, moved, value - block.value)
+    return jax.tree.unflatten(treedef, family.merge(leaves, own)), moved, cache
+
+
+def oracle_gradient(
+    oracle: Oracle, blocks: Partition, x: PyTree, batch: PyTree, cache: PyTree = None
+) -> PyTree:
+    """Every block of the oracle's gradient, for one batch. The `cache` at x saves making one."""
     leaves = jax.tree.leaves(x)
     if isinstance(oracle, WholeFunction):
         return blocks.treedef.unflatten(oracle.gradient(x, batch, range(len(leaves))))
-    cache = oracle.refresh(x)
+    cache = oracle.refresh(x) if cache is None else cache
 
     def of_family(number: int) -> jax.Array:
         family = blocks.families[number]

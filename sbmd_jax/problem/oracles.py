@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base import branches
@@ -116,6 +117,38 @@ class SparseOracle(Oracle):
     """An oracle that reads few entries of its cache, which may therefore be a `Combination`."""
 
     affine = True
+
+
+class LinearOracle(Oracle):
+    """That of `psi(row . x) + sum(ridge * x^2) / 2` for one sampled row, where x is one array."""
+
+    def ridge_of(self, i: Any) -> jax.Array:
+        """The ridge of each entry of block `i`."""
+        raise NotImplementedError
+
+    def slope(self, x: jax.Array, row: jax.Array) -> jax.Array:
+        """The derivative of psi."""
+        raise NotImplementedError
+
+    def piece(self, row: jax.Array, i: Any) -> jax.Array:
+        """Block `i` of a row."""
+        raise NotImplementedError
+
+    def shifted(self, block: Block, value: jax.Array, row: jax.Array) -> PyTree:
+        """A cache with which the oracle answers as if the block had this value in x."""
+        raise NotImplementedError
+
+    def pattern(self) -> tuple[np.ndarray, int] | None:
+        """If the rows are sparse, the share that touches each block, and their most non-zeros."""
+        raise NotImplementedError
+
+    def entries(self, row: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], tuple[Any, Any]]]:
+        """The number of a sparse row's non-zeros, and `n ->` the column and the value of each."""
+        raise NotImplementedError
+
+    def touches(self, x: jax.Array, row: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
+        """For each non-zero, its block and its part of psi's gradient there. -1 pads."""
+        raise NotImplementedError
 
 
 class BlockGradient(Oracle):

@@ -1,13 +1,16 @@
 """A problem: blocks, an oracle, and whatever else is known about it."""
 
+import contextlib
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, eagerly, is_traced, on_device
@@ -62,7 +65,8 @@ class Problem(Stamped):
         sample: `key -> batch`. Leave it out if the problem is deterministic (the batch is then
             None) or if you supply the batches yourself.
         num_samples: In place of `sample`, the number of terms of a finite sum. A batch is then
-            the number of a row, and the methods can take the rows in epochs.
+            the number of a row, and the methods can take the rows in epochs. With a `loss`, the
+            objective is by default its mean over the rows.
         chain: A `Chain`, which turns the draws of `sample` into Markov noise.
         objective: `x -> f(x)`, without the penalty. Errors are measured with it.
         error: `x ->` another measure of error than the excess objective, such as a duality gap.
@@ -96,6 +100,8 @@ class Problem(Stamped):
     chain: Chain | None = dataclasses.field(default=None, init=False)
     #: The argument `error`.
     measure: Callable[[PyTree], jax.Array] | None = dataclasses.field(default=None, init=False)
+
+    _lists_fields = False
 
     def __init__(
         self,
@@ -134,9 +140,14 @@ class Problem(Stamped):
                 solution = blocks.conform(solution, "solution")
         oracle = _oracle(blocks, block_grad=block_grad, grad=grad, loss=loss, oracle=oracle)
         blocks = blocks if penalty is None else blocks.with_penalty(penalty)
+        oracle = on_device(_bound(oracle, blocks))
+        if objective is None and num_samples and chain is None and isinstance(oracle, Loss):
+            objective = jax.tree_util.Partial(
+                _mean_loss, oracle, np.arange(num_samples, dtype="int32")
+            )
         self._set(
             blocks=blocks.restamped(),
-            oracle=on_device(_bound(oracle, blocks)),
+            oracle=oracle,
             sample=on_device(as_function("sample", sample)),
             objective=on_device(as_function("objective", objective)),
             optimum=optimum,
@@ -160,6 +171,21 @@ class Problem(Stamped):
                 "asks for a fill value, JAX clamps the index. Draw only indices that the data has.",
                 stacklevel=2,
             )
+
+    def __repr__(self) -> str:
+        blocks, count = self.blocks, self.num_samples
+        size = sum(math.prod(shape) for shape, _ in blocks.leaves)
+        sets = " and ".join(dict.fromkeys(type(f.geometry).__name__ for f in blocks.families))
+        noise = "exact gradients" if self.sample is None else "noisy gradients"
+        noise = f"{count:,} samples" if isinstance(count, int) else noise
+        parts = [f"{size:,} entries in {blocks.num_blocks:,} blocks on {sets}", noise]
+        parts += ["Markov noise"] * (self.chain is not None) + ["a penalty"] * blocks.penalised
+        names = ("M", "L", "sigma", "mu")
+        if known := [name for name in names if getattr(self.constants, name) is not None]:
+            parts.append(f"constants {', '.join(known)}")
+        if isinstance(self.optimum, int | float | np.floating):
+            parts.append(f"optimum {self.optimum:.6g}")
+        return f"<Problem: {'; '.join(parts)}>"
 
     @property
     def num_samples(self) -> int | None:
@@ -204,6 +230,23 @@ class Problem(Stamped):
             )
         return oracle_gradient(self.oracle, self.blocks, x, None)
 
+    def batch_loss(self, x: PyTree, batch: PyTree, cache: PyTree) -> jax.Array:
+        """The loss of one sample: the oracle's, or the objective where there is no noise."""
+        try:
+            return as_scalar("batch_loss", self.oracle.batch_loss(x, batch, cache))
+        except NotImplementedError:
+            if self.objective is None or self.sample is not None or batch is not None:
+                raise NoObjectiveError(
+                    "block.loss needs the loss of a batch, and this problem has only gradients. "
+                    "Give Problem loss=, or define batch_loss in its Oracle."
+                ) from None
+        with advice("objective"):
+            return as_scalar("objective", self.objective(x))
+
+    def example_batch(self, stack: Callable[..., PyTree] = lambda draw, key: draw(key)) -> PyTree:
+        """One that the oracle might get. `stack(draw, key)` makes a mini-batch of them."""
+        return stack(functools.partial(_batch, self.sample, self.chain), jax.random.key(0))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"oracle": _bound(state["oracle"], state["blocks"])})
 
@@ -225,6 +268,8 @@ def _call_all(problem: Problem) -> list[Any]:
     batch = None if sample is None else _batch(sample, problem.chain, jax.random.key(0))
     results = [batch, *(f(x) for f in (objective, problem.measure) if f is not None)]
     results.append(oracle_gradient(oracle, blocks, x, batch))
+    with contextlib.suppress(NotImplementedError):
+        results.append(oracle.batch_loss(x, batch, oracle.refresh(x)))
     if (cache := oracle.refresh(x)) is not None:
         for number, family in enumerate(blocks.families):
             value = family.stack(x)[0]
@@ -243,6 +288,10 @@ def _sampler(sample: Any, num_samples: int | None, chain: Chain | None) -> Any:
     if (count := as_count("num_samples", num_samples)) >= 2**31:
         raise ValueError(f"num_samples must be below 2**31, got {count:,}.")
     return row_sampler(count)
+
+
+def _mean_loss(oracle: Loss, rows: jax.Array, x: PyTree) -> jax.Array:
+    return jax.vmap(lambda row: oracle.evaluate(x, row))(rows).mean()
 
 
 def _batch(sample: Any, chain: Chain | None, key: jax.Array) -> PyTree:
@@ -278,7 +327,7 @@ def _try_draws(oracle: Oracle, sample: Any, chain: Chain | None, blocks: Blocks,
     def read(k: jax.Array, _: None) -> None:
         batch = _batch(sample, chain, jax.random.fold_in(jax.random.key(0), k))
         if isinstance(oracle, WholeFunction):
-            oracle.function(x, batch)
+            (oracle.evaluate if isinstance(oracle, Loss) else oracle.function)(x, batch)
             return
         for number, family in enumerate(blocks.families):
             block = describe(blocks, number, jnp.int32(blocks.num_blocks - 1), family.stack(x)[-1])

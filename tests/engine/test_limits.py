@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from sbmd_jax.engine import cores
+from sbmd_jax._base import machine
 
 pytestmark = pytest.mark.quick
 MIB = 2**20
@@ -37,7 +37,7 @@ LAYOUTS = {
 
 @pytest.fixture
 def root(tmp_path, monkeypatch):
-    monkeypatch.setattr(cores, "_ROOT", tmp_path)
+    monkeypatch.setattr(machine, "_ROOT", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     return tmp_path
 
@@ -47,9 +47,9 @@ def test_the_tightest_limit_of_the_job_holds(name, root):
     for path, text in LAYOUTS[name].items():
         (root / path).parent.mkdir(parents=True, exist_ok=True)
         (root / path).write_text(text)
-    assert (cores.num_cores(), cores.available_memory()) == (3, 5 * MIB)
+    assert (machine.num_cores(), machine.available_memory()) == (3, 5 * MIB)
 
 
 def test_without_control_groups_the_machine_is_the_limit(root):
-    assert cores.num_cores() == 64
-    assert cores.available_memory() > 5 * MIB
+    assert machine.num_cores() == 64
+    assert machine.available_memory() > 5 * MIB
