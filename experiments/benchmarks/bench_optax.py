@@ -28,9 +28,9 @@ def rows(quick: bool) -> Iterator[Row | str]:
     for width, depth, num_steps in [(8, 2, 2)] if quick else [(512, 4, 16)]:
         yield mlp(width, depth, num_steps)
     small = transformer.Sizes(layers=1, width=8, batch=1, length=4)
-    yield from held_layers(
-        small if quick else small._replace(layers=4, width=256, batch=4, length=32)
-    )
+    sizes = small if quick else small._replace(layers=4, width=256, batch=4, length=32)
+    yield from held_layers(sizes)
+    yield from active_layers(sizes._replace(layers=2 if quick else 12), 1 if quick else 3)
 
 
 def loop(
@@ -122,55 +122,86 @@ def mlp(width: int, depth: int, num_steps: int) -> Row:
     return Row(work, "the same step with `jax.grad`", ours, theirs)
 
 
-def held_layers(sizes: transformer.Sizes) -> Iterator[Row | str]:
-    """`block_adam` with a block for each layer. A round of steps holds each block twice."""
-    params, tokens = transformer.first_params(sizes), transformer.some_tokens(sizes)
-    whole = sbmd.Whole(Euclidean())
-    layout = {"embed": whole, "layers": [whole] * sizes.layers, "readout": whole}
-    held = sbmd.block_adam(1e-3, layout, key=0, order="cyclic", hold=2, averaging=False)
-    descent = sbmd.block_mirror_descent(1e-3, layout, key=0, averaging=False)
-    num_steps = 2 * (sizes.layers + 2)
+class Training:
+    """Steps on the transformer, with block-only gradients if the optimizer has them."""
 
-    def compiled(optimizer: Any) -> Any:
+    def __init__(self, optimizer: Any, sizes: transformer.Sizes, num_steps: int) -> None:
+        params = transformer.first_params(sizes)
+        self.optimizer, self.num_steps = optimizer, num_steps
+        self.carry, self.tokens = (params, optimizer.init(params)), transformer.some_tokens(sizes)
+
+    @functools.cached_property
+    def program(self) -> Any:
         def step(params: Any, state: Any, tokens: jax.Array) -> Any:
-            if hasattr(optimizer, "value_and_grad"):
-                _, grads = optimizer.value_and_grad(transformer.loss)(params, state, tokens)
+            if hasattr(self.optimizer, "value_and_grad"):
+                _, grads = self.optimizer.value_and_grad(transformer.loss)(params, state, tokens)
             else:
                 grads = jax.grad(transformer.loss)(params, tokens)
-            updates, state = optimizer.update(grads, state, params)
+            updates, state = self.optimizer.update(grads, state, params)
             return optax.apply_updates(params, updates), state
 
-        step = jax.jit(step, donate_argnums=(0, 1))
-        return functools.cache(lambda: step.lower(params, optimizer.init(params), tokens).compile())
+        return jax.jit(step, donate_argnums=(0, 1)).lower(*self.carry, self.tokens).compile()
 
-    def training(optimizer: Any, program: Any) -> Callable[[], Any]:
-        carry = jax.tree.map(jnp.copy, params), optimizer.init(params)
+    def __call__(self) -> Any:
+        for _ in range(self.num_steps):
+            self.carry = self.program(*self.carry, self.tokens)
+        return self.carry
 
-        def train() -> Any:
-            nonlocal carry
-            for _ in range(num_steps):
-                carry = program()(*carry, tokens)
-            return carry
 
-        return train
+def by_layer(sizes: transformer.Sizes) -> dict[str, Any]:
+    whole = sbmd.Whole(Euclidean())
+    return {"embed": whole, "layers": [whole] * sizes.layers, "readout": whole}
 
-    optimizers = [held, optax.adam(1e-3), descent, optax.sgd(1e-3)]
-    programs = list(map(compiled, optimizers))
-    loops = list(map(training, optimizers[:2], programs[:2]))
-    ours, theirs = (timing.per(num_steps) for timing in race(*loops, repeats=2))
-    leaves = jax.tree.leaves(params)
+
+def held_layers(sizes: transformer.Sizes) -> Iterator[Row | str]:
+    """`block_adam` with a block for each layer. A round of steps holds each block twice."""
+    held = sbmd.block_adam(1e-3, by_layer(sizes), order="cyclic", hold=2, averaging=False)
+    rival, num_steps = ("adam", optax.adam(1e-3)), 2 * (sizes.layers + 2)
+    yield from contest(sizes, num_steps, ("held layers", held), rival, most_memory=0.6)
+    descent = sbmd.block_mirror_descent(1e-3, by_layer(sizes), key=0, averaging=False)
+    ours, theirs = (
+        Training(optimizer, sizes, 0).program.memory_analysis().temp_size_in_bytes
+        for optimizer in (descent, optax.sgd(1e-3))
+    )
+    yield f"Block-only gradients take {ours / theirs:.2f}x the temporary memory of plain SGD."
+
+
+def active_layers(sizes: transformer.Sizes, count: int) -> Iterator[Row | str]:
+    """`count` layers at a time beside the embedding and the readout, which always move."""
+    active = sbmd.block_adam(
+        1e-3,
+        by_layer(sizes),
+        order="cyclic",
+        hold=2,
+        blocks_per_step=count,
+        always=[0, sizes.layers + 1],
+        weight_decay=0.01,
+        averaging=False,
+    )
+    rival, num_steps = ("adamw", optax.adamw(1e-3, weight_decay=0.01)), 2 * sizes.layers // count
+    yield from contest(sizes, num_steps, (f"{count} active layers", active), rival, most_memory=1)
+
+
+def contest(
+    sizes: transformer.Sizes,
+    num_steps: int,
+    ours: tuple[str, Any],
+    theirs: tuple[str, Any],
+    most_memory: float,
+) -> Iterator[Row | str]:
+    """The time and the memory of a step of two named optimizers."""
+    trainings = [Training(optimizer, sizes, num_steps) for _, optimizer in (ours, theirs)]
+    timings = [timing.per(num_steps) for timing in race(*trainings, repeats=2)]
+    leaves = jax.tree.leaves(trainings[0].carry[0])
     model = (
         f"a transformer of {len(leaves)} leaves and {sum(leaf.size for leaf in leaves) / 1e6:.1f}M "
         f"parameters, {sizes.batch * sizes.length:,} tokens"
     )
-    yield Row(f"a step on {model}: `block_adam`, held layers", "`optax.adam`", ours, theirs, 1.0)
-    memories = [program().memory_analysis() for program in programs]
-    ours_peak, adam_peak = map(peak_bytes, memories[:2])
-    temporary = memories[2].temp_size_in_bytes / memories[3].temp_size_in_bytes
+    yield Row(f"a step on {model}: `block_adam`, {ours[0]}", f"`optax.{theirs[0]}`", *timings, 1.0)
+    peak, rival = (peak_bytes(training.program.memory_analysis()) for training in trainings)
     yield (
-        f"On {model}, XLA plans {ours_peak / 1e6:.1f} MB for that step and "
-        f"{adam_peak / 1e6:.1f} MB for Adam's: {ours_peak / adam_peak:.0%} (target: at most 60%). "
-        f"Block-only gradients take {temporary:.2f}x the temporary memory of plain SGD."
+        f"On {model}, XLA plans {peak / 1e6:.1f} MB for that step and {rival / 1e6:.1f} MB for "
+        f"`optax.{theirs[0]}`: {peak / rival:.0%} (target: at most {most_memory:.0%})."
     )
 
 

@@ -1,15 +1,16 @@
 """Adam on one block at a time, with the prox in Adam's metric."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import chex
 import jax
 import optax
 
-from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.checks import require_number, require_positive
 from sbmd_jax.kernel.weights import Averaging
+from sbmd_jax.optimizers.choice import BlockChoice
 from sbmd_jax.optimizers.layout import Cut
 from sbmd_jax.optimizers.moments import Adam, Decay
 from sbmd_jax.optimizers.state import BlockMirrorDescent
@@ -28,6 +29,8 @@ def block_adam(
     averaging: Averaging = True,
     order: str = "random",
     hold: int = 1,
+    blocks_per_step: int | None = None,
+    always: Sequence[int] | None = None,
     b1: chex.Numeric = 0.9,
     b2: chex.Numeric = 0.999,
     eps: chex.Numeric = 1e-8,
@@ -48,7 +51,7 @@ def block_adam(
 
     Args:
         learning_rate: A number or a schedule, of the count of all updates.
-        geometry: As for `block_mirror_descent`, like the other arguments up to `order`.
+        geometry: As for `block_mirror_descent`, like those up to `always` and those of `update`.
         key: The key, or integer seed, that draws the blocks.
         penalty: A penalty on every block that has none of its own.
         blocks: Other blocks than the leaves.
@@ -56,7 +59,9 @@ def block_adam(
         averaging: The weights for `averaged_params`. False saves two copies of the parameters.
         order: `"random"`, `"cyclic"`, `"shuffled"` or `"all"`.
         hold: The number of steps for which a drawn block is kept. Above 1, the moments start from
-            zero at each draw, so that only those of one block are stored.
+            zero at each draw, so that only those of the moving blocks are stored.
+        blocks_per_step: How many distinct blocks are drawn for each step; one by default.
+        always: Blocks that move at every step. They keep their moments from hold to hold.
         b1: The decay of the mean of the gradients.
         b2: The decay of the mean of their squares.
         eps: What is added to the root of the latter.
@@ -80,6 +85,8 @@ def block_adam(
         2021.
         Luo, Yu and Li, BAdam: a memory efficient full parameter optimization method for large
         language models, 2024.
+        Pan et al., LISA: layerwise importance sampling for memory-efficient large language model
+        fine-tuning, 2024.
     """
     for name, decay in (("b1", b1), ("b2", b2)):
         require_number(name, decay, lambda b: (b >= 0) & (b < 1), "one number in [0, 1)")
@@ -88,8 +95,9 @@ def block_adam(
         require_number("weight_decay", weight_decay, lambda w: w >= 0, "one non-negative number")
     adam = Adam(Decay.of(b1), Decay.of(b2), eps, weight_decay)
     cut = Cut(geometry, blocks, penalty)
-    recipe = OptimizerRecipe(learning_rate, cut, key, probabilities, averaging, order, hold, adam)
-    if averaging is True and not is_traced(hold) and hold > 1:
+    choice = BlockChoice(order, probabilities, hold, blocks_per_step, always)
+    recipe = OptimizerRecipe(learning_rate, cut, key, averaging, choice, adam)
+    if averaging is True and choice.holds:
         warnings.warn(
             "hold saves no memory while the parameters are averaged: the average takes two float32 "
             "copies of them, and with the held moments the state is up to twice Adam's. Pass "

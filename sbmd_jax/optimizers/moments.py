@@ -1,21 +1,20 @@
-"""Adam's moments, for every block or for the one that is held."""
+"""Adam's moments, and their upkeep where every block has its own."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from sbmd_jax._base.arrays import PyTree, is_traced, put, take, working_dtype
+from sbmd_jax._base.arrays import PyTree, put, take, working_dtype
 from sbmd_jax._base.numerics import nonzero
-from sbmd_jax._base.sharding import is_on_mesh
-from sbmd_jax.optimizers.pieces import everywhere, kinds_of, pieces_of, zero_piece
-from sbmd_jax.optimizers.pool import Pool, pool_for
+from sbmd_jax.optimizers.choice import BlockDraws
+from sbmd_jax.optimizers.places import lanes_of, places_of
 from sbmd_jax.optimizers.step import Stride
-from sbmd_jax.optimizers.updates import Direction, places_of
+from sbmd_jax.optimizers.updates import Direction
 from sbmd_jax.problem.blocks import Blocks
 from sbmd_jax.problem.families import Leaves
 
@@ -35,9 +34,9 @@ class Decay(NamedTuple):
         kept, added = (jnp.asarray(factor, moment.dtype) for factor in self)
         return added * sample + kept * jnp.where(fresh, 0, moment)
 
-    def unbiased(self, moments: Leaves, visits: jax.Array) -> Leaves:
+    def unbiased(self, moment: jax.Array, visits: jax.Array) -> jax.Array:
         weight = 1 - jnp.asarray(self.kept, float) ** visits.astype(float)
-        return [moment / weight.astype(moment.dtype) for moment in moments]
+        return moment / weight.astype(moment.dtype)
 
 
 class Adam(NamedTuple):
@@ -59,9 +58,10 @@ class Adam(NamedTuple):
         scaled = self.second.next(jnp.where(nu < 0, -nu, nu / unit**2), (grad / unit) ** 2, fresh)
         return jnp.where(scaled > 2**-20, -scaled, plain)
 
-    def direction(self, mu: Leaves, nu: Leaves, visits: jax.Array) -> Direction:
-        roots = map(_root, self.second.unbiased(nu, visits))
-        return Direction(self.first.unbiased(mu, visits), list(roots))
+    def direction(self, mu: Leaves, nu: Leaves, visits: Leaves) -> Direction:
+        """The direction from some arrays of moments, whose entries have had `visits` steps."""
+        roots = map(_root, map(self.second.unbiased, nu, visits))
+        return Direction(list(map(self.first.unbiased, mu, visits)), list(roots))
 
 
 def _large_unit(nu: jax.Array) -> float:
@@ -82,117 +82,59 @@ class Moments(NamedTuple):
     visits: jax.Array | None
 
 
-def first_moments(
-    blocks: Blocks | None, params: PyTree, hold: chex.Numeric, moves_all: bool
-) -> Moments:
+def first_moments(blocks: Blocks | None, params: PyTree, moves_all: bool) -> Moments:
     """Zero moments. `blocks` is None for a tree without entries."""
-    if is_traced(hold) or hold == 1:  # A traced hold cannot choose the state's shapes.
 
-        def zeros() -> PyTree:
-            return jax.tree.map(lambda p: jnp.zeros_like(p, working_dtype(p.dtype)), params)
+    def zeros() -> PyTree:
+        return jax.tree.map(lambda p: jnp.zeros_like(p, working_dtype(p.dtype)), params)
 
-        shape = () if moves_all or blocks is None else (blocks.num_blocks,)
-        return Moments(zeros(), zeros(), jnp.zeros(shape, jnp.int32))
-    if blocks is None:  # One leaf, so that optax.tree.map_params takes the pool for no parameters.
-        return Moments(jnp.zeros(()), jnp.zeros(()), None)
-
-    leaves, pool = jax.tree.leaves(params), _pool(blocks, params, not is_on_mesh(params))
-
-    def slot(number: int) -> jax.Array:
-        if (owner := pool.owner_of(number)) is None:
-            return jnp.zeros(pool.slots[number].shape, pool.slots[number].dtype)
-        family = blocks.families[owner[0]]
-        return zero_piece(family, family.own(leaves), owner[1])
-
-    slots = range(len(pool.slots))
-    return Moments(tuple(map(slot, slots)), tuple(map(slot, slots)), None)
-
-
-def _pool(blocks: Blocks, params: PyTree, flatten: bool) -> Pool:
-    leaves = jax.tree.leaves(params)
-    members = [kinds_of(family, family.own(leaves), working_dtype) for family in blocks.families]
-    if flatten:
-        members = [tuple(kind._replace(split=None) for kind in kinds) for kinds in members]
-    return pool_for(tuple(members), flatten)
-
-
-def pool_of(moments: Moments, blocks: Blocks, params: PyTree) -> Pool | None:
-    """The pool that held moments lie in, or None if all blocks have theirs."""
-    if moments.visits is not None:
-        return None
-    # The state may have been made before the parameters were put on a mesh, or taken off it.
-    for flatten in (not is_on_mesh(params), is_on_mesh(params)):
-        pool = _pool(blocks, params, flatten)
-        if [slot.shape for slot in pool.slots] == [slot.shape for slot in moments.mu]:
-            return pool
-    raise ValueError(
-        "The held moments of block_adam do not fit these parameters, whose blocks or shardings "
-        "have changed. Call init again."
-    )
+    shape = () if moves_all or blocks is None else (blocks.num_blocks,)
+    return Moments(zeros(), zeros(), jnp.zeros(shape, jnp.int32))
 
 
 def observe(
     adam: Adam,
     blocks: Blocks,
-    pool: Pool | None,
+    draws: BlockDraws | None,
     stride: Stride,
-    hold: chex.Numeric | None,
-    moments: Moments,
-    grads: PyTree,
-) -> tuple[Moments, Callable[[int], Direction]]:
-    """The moments after this gradient, and a function that gives each family's direction."""
-    leaves = [leaf.astype(working_dtype(leaf.dtype)) for leaf in jax.tree.leaves(grads)]
-    if pool is None:
-        return _observe_all(adam, blocks, stride, hold, moments, leaves)
-    if hold is None:
-        raise ValueError("This state holds one block's moments, so it needs a hold above 1.")
-    visits = stride.count % hold + 1
-    places = places_of(blocks, stride.block)
-    pieces = {
-        number: [jnp.where(active, piece, 0) for piece in pieces_of(family, family.own(leaves), j)]
-        for number, (family, (active, j)) in enumerate(zip(blocks.families, places, strict=True))
-    }
-    samples = pool.pack(pieces)
-    mu = [adam.first.next(m, g, visits == 1) for m, g in zip(moments.mu, samples, strict=True)]
-    nu = [adam.next_nu(v, g, visits == 1) for v, g in zip(moments.nu, samples, strict=True)]
-
-    def direction_of(number: int) -> Direction:
-        family = blocks.families[number]
-        own = family.own(leaves)
-        first, second = (everywhere(family, own, pool.unpack(m, number)) for m in (mu, nu))
-        return adam.direction(first, second, visits)
-
-    return Moments(tuple(mu), tuple(nu), None), direction_of
-
-
-def _observe_all(
-    adam: Adam,
-    blocks: Blocks,
-    stride: Stride,
-    hold: chex.Numeric | None,
     moments: Moments,
     grads: Leaves,
 ) -> tuple[Moments, Callable[[int], Direction]]:
-    counts, block = moments.visits, stride.block
-    assert counts is not None
-    fresh = False if hold is None else (hold > 1) & (stride.count % hold == 0)
-    before = counts if block is None else take(counts, block)
-    visits = jnp.where(fresh, 1, optax.safe_increment(before))
+    """The moments after this gradient, and a function that gives each family's direction."""
+    visits, counts = _visits(draws, stride, moments.visits)
+    if visits.ndim:
+        pairs = zip(blocks.families, blocks.by_family(visits), strict=True)
+        ages = [[own[owner] for owner in f.owners(f.own(grads))] for f, own in pairs]
+    else:
+        ages = [[visits] * len(family.leaves) for family in blocks.families]
 
-    masks: list[list[chex.Numeric]] = [[] for _ in grads]
-    for family, (active, j) in zip(blocks.families, places_of(blocks, block), strict=True):
-        for number, mask in zip(family.leaves, family.covers(family.own(grads), j), strict=True):
-            masks[number].append(active & mask)
     mu, nu = jax.tree.leaves(moments.mu), jax.tree.leaves(moments.nu)
-    for n, grad in enumerate(grads):
-        drawn = functools.reduce(jnp.logical_or, masks[n], jnp.array(block is None))
-        grad = grad.astype(mu[n].dtype)
-        mu[n] = jnp.where(drawn, adam.first.next(mu[n], grad, fresh), mu[n])
-        nu[n] = jnp.where(drawn, adam.next_nu(nu[n], grad, fresh), nu[n])
+    places = places_of(blocks, stride.block)
+    for family, place, own_ages in zip(blocks.families, places, ages, strict=True):
+        masks = place.masks(family, family.own(grads))
+        for n, mask, age in zip(family.leaves, masks, own_ages, strict=True):
+            grad = grads[n].astype(mu[n].dtype)
+            fresh = False if draws is None or draws.hold is None else age == 1
+            mu[n] = jnp.where(mask, adam.first.next(mu[n], grad, fresh), mu[n])
+            nu[n] = jnp.where(mask, adam.next_nu(nu[n], grad, fresh), nu[n])
 
     def direction_of(number: int) -> Direction:
         family = blocks.families[number]
-        return adam.direction(family.own(mu), family.own(nu), visits)
+        return adam.direction(family.own(mu), family.own(nu), ages[number])
 
-    counts = visits if block is None else put(counts, block, visits)
     return Moments(blocks.treedef.unflatten(mu), blocks.treedef.unflatten(nu), counts), direction_of
+
+
+def _visits(draws: BlockDraws | None, stride: Stride, counts: Any) -> tuple[jax.Array, jax.Array]:
+    """The steps that the moving blocks' moments hold after this one, and all blocks' counts."""
+    block = stride.block
+    if draws is None or block is None:
+        return optax.safe_increment(counts), optax.safe_increment(counts)
+    hold = draws.hold  # Here it is a traced one, which could not choose the state's shapes.
+    fresh = False if hold is None else (hold > 1) & (stride.count % hold == 0)
+    if block.ndim == 0:
+        visits = jnp.where(fresh, 1, optax.safe_increment(take(counts, block)))
+        return visits, put(counts, block, visits)
+    drawn = jnp.ones(counts.size, bool).at[np.array(draws.always, int)].set(False)
+    visits = jnp.where(fresh & drawn, 1, optax.safe_increment(counts))
+    return visits, jnp.where(lanes_of(block, counts.size) >= 0, visits, counts)

@@ -7,10 +7,10 @@ here, and an update whose sum leaves the set is moved to the next float.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from sbmd_jax._base.integers import mix
 from sbmd_jax._base.numerics import clip, rounding
 from sbmd_jax.geometry.base import Room
 
@@ -105,16 +105,9 @@ def _rounded_at_random(x: jax.Array, dtype: DTypeLike, seed: jax.Array) -> jax.A
     The draw is a hash of the seed, of `x` and of the entry's place, so it needs no communication.
     The place enters as a sum over the axes, so that a symmetric matrix stays symmetric.
     """
-    place = sum(_hashed(lax.broadcasted_iota(jnp.uint32, x.shape, axis)) for axis in range(x.ndim))
+    place = sum(mix(lax.broadcasted_iota(jnp.uint32, x.shape, axis)) for axis in range(x.ndim))
     bits = lax.bitcast_convert_type(x.astype(jnp.float32), jnp.uint32)
-    uniform = (_hashed(bits ^ (_hashed(seed) + place)) >> 8).astype(x.dtype) / 2**24
+    uniform = (mix(bits ^ (mix(seed) + place)) >> 8).astype(x.dtype) / 2**24
     below, above = -_rounded_up(-x, dtype), _rounded_up(x, dtype)
     down = jnp.isinf(above - below) | (uniform * (above - below) >= x - below)
     return jnp.where(down, below, above)
-
-
-def _hashed(word: jax.Array) -> jax.Array:
-    """The finaliser of MurmurHash3: each bit of the result depends on every bit of `word`."""
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)

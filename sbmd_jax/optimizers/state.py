@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from sbmd_jax._base.arrays import PyTree
+from sbmd_jax.optimizers.choice import BlockChoice
 from sbmd_jax.optimizers.gradient import block_value_and_grad
 from sbmd_jax.optimizers.layout import Cut, has_entries
 from sbmd_jax.optimizers.running_mean import RunningMean
@@ -31,7 +32,7 @@ class BlockAdamState(NamedTuple):
     """The state of `block_adam`: that of `block_mirror_descent`, and Adam's moments.
 
     `mu` and `nu` are trees like the parameters, and `visits` counts the steps of each block. With
-    `hold`, they are tuples of arrays that hold the active block alone, and `visits` is None.
+    `hold`, they are tuples of arrays that hold the moving blocks alone, and `visits` is None.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -53,10 +54,11 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
     """What the block optimizers return: optax's `init` and `update`, and two helpers."""
 
     _cut: Cut
+    _choice = BlockChoice()
 
-    def on(self, cut: Cut) -> Self:
+    def on(self, cut: Cut, choice: BlockChoice) -> Self:
         """The same optimizer, which now knows its blocks."""
-        self._cut = cut
+        self._cut, self._choice = cut, choice
         return self
 
     def project(self, params: PyTree) -> PyTree:
@@ -66,7 +68,7 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
         return projected(self._cut.blocks(params), jax.tree.map(jnp.asarray, params))
 
     def value_and_grad(self, loss: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
-        """Like `jax.value_and_grad`, but only for the leaves that hold the coming block.
+        """Like `jax.value_and_grad`, but only for the leaves that hold the coming blocks.
 
         The other gradients are zero, and the part of the backward pass that only they need is
         skipped. Call the result under `jax.jit`.
@@ -76,7 +78,8 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
             has_aux: Whether `loss` returns a pair of the scalar and other data.
 
         Returns:
-            A function `(params, opt_state, *args, **kwargs) -> (value, grads)`.
+            A function `(params, opt_state, *args, **kwargs) -> (value, grads)`. If `update` is to
+            get `active_blocks=`, give it the same.
 
         Examples:
             >>> import jax.numpy as jnp, sbmd_jax as sbmd
@@ -90,14 +93,19 @@ class BlockMirrorDescent(optax.GradientTransformationExtraArgs):
             6.0 3.0 0.0
         """
 
-        def differentiate(params: PyTree, opt_state: PyTree, *args: Any, **kwargs: Any) -> Any:
-            i = _only_state(opt_state, "value_and_grad", masked=False).next_block
+        def differentiate(
+            params: PyTree, opt_state: PyTree, *args: Any, active_blocks: Any = None, **kwargs: Any
+        ) -> Any:
+            state = _only_state(opt_state, "value_and_grad", masked=False)
+            blocks, block = self._cut.blocks(params), _unboxed(state.next_block)
+            if active_blocks is not None:
+                block, _ = self._choice.chosen(blocks, active_blocks, _unboxed(state.count), block)
 
             def scalar(params: PyTree) -> tuple[jax.Array, Any]:
                 result = loss(params, *args, **kwargs)
                 return as_scalar("loss", result[0] if has_aux else result), result
 
-            return block_value_and_grad(scalar, params, self._cut, _unboxed(i))
+            return block_value_and_grad(scalar, params, blocks, block, self._choice.draws(blocks))
 
         return differentiate
 
@@ -134,6 +142,8 @@ def averaged_params(opt_state: optax.OptState, params: PyTree) -> PyTree:
 
 def next_block(opt_state: optax.OptState) -> jax.Array:
     """The number of the block that the next update will move. No other gradient is read.
+
+    With `blocks_per_step` or `always` it is a vector, which opens with the blocks in `always`.
 
     Examples:
         >>> import jax.numpy as jnp, sbmd_jax as sbmd

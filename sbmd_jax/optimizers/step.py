@@ -17,7 +17,7 @@ class Stride(NamedTuple):
     """What all blocks share in the step that follows `count` steps.
 
     Attributes:
-        block: The block that moves, or None for all.
+        block: The block that moves, or a list of them, or None for all.
         seed: The bits that decide this step's random rounding.
         eps: Adam's, as is `weight_decay`.
     """

@@ -2,23 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from sbmd_jax._base.arrays import PyTree, is_traced
-from sbmd_jax._base.checks import as_count, as_key, require_nonnegative, require_option
+from sbmd_jax._base.arrays import PyTree, working_dtype
+from sbmd_jax._base.checks import as_key, require_nonnegative
 from sbmd_jax._base.sharding import sharded_like
 from sbmd_jax._base.threefry import with_unrolled_keys
-from sbmd_jax.kernel.orders import Uniform, checked_probabilities, make_order
 from sbmd_jax.kernel.rule import Step
 from sbmd_jax.kernel.weights import Averaging, check_averaging, weight_at
+from sbmd_jax.optimizers.choice import BlockChoice, BlockDraws
+from sbmd_jax.optimizers.held import first_held, observe_held, shelves_of
 from sbmd_jax.optimizers.layout import Cut, has_entries
-from sbmd_jax.optimizers.moments import Adam, Moments, first_moments, observe, pool_of
+from sbmd_jax.optimizers.moments import Adam, Moments, first_moments, observe
 from sbmd_jax.optimizers.rule_schedule import RuleSchedule
 from sbmd_jax.optimizers.running_mean import RunningMean
 from sbmd_jax.optimizers.start import first_duals
@@ -38,7 +38,6 @@ from sbmd_jax.optimizers.updates import (
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.blocks import Blocks
 
-_ORDERS = ("random", "cyclic", "shuffled", "all")
 #: The state holds its key as plain integers. A typed key would defeat `np.asarray` and so most
 #: checkpoint formats, and it makes each call of a jitted step slower.
 _KEYS = "threefry2x32"
@@ -55,13 +54,20 @@ def block_mirror_descent(
     averaging: Averaging = True,
     order: str = "random",
     hold: int = 1,
+    # Not 1: optax.inject_hyperparams would add a number to its state, and old ones would not load.
+    blocks_per_step: int | None = None,
+    always: Sequence[int] | None = None,
 ) -> BlockMirrorDescent:
     """Stochastic block mirror descent, for optax. It goes **last** in a chain.
 
     Each update draws a block i and moves it to the minimiser over its set of
     `<grad_i, u> + V(x_i, u) / learning_rate + penalty(u)`. Other blocks get zero updates.
-    `update` needs `params`. Its optional extra argument `block_key` draws the block as a native
-    method's `step` does, in place of the state's `next_block`.
+
+    `update` needs `params`, and takes two optional arguments in place of the state's draw.
+    `active_blocks` is an array of the numbers of the blocks to move, beside those in `always`.
+    Repeats count once, and -1 pads; so does any other number that is no block's, if it is traced.
+    With `hold` it is read when a hold starts, and may list at most `blocks_per_step` blocks.
+    `block_key` draws the blocks as a native method's `step` does.
 
     Args:
         learning_rate: A number or a schedule (the paper's gamma); see also `schedules`.
@@ -79,6 +85,9 @@ def block_mirror_descent(
         order: `"random"`, `"cyclic"` or `"shuffled"`; or `"all"` to move every block at each
             step, which is plain mirror descent or proximal SGD.
         hold: The number of steps for which a drawn block is kept.
+        blocks_per_step: How many distinct blocks are drawn for each step; one by default.
+        always: The numbers of blocks that move at every step, beside the drawn ones. Their entries
+            in `probabilities` are left out.
 
     Examples:
         >>> import jax.numpy as jnp, optax, sbmd_jax as sbmd
@@ -90,8 +99,8 @@ def block_mirror_descent(
         0.75 0.25
     """
     cut = Cut(geometry, blocks, penalty)
-    recipe = OptimizerRecipe(learning_rate, cut, key, probabilities, averaging, order, hold)
-    return recipe.optimizer()
+    choice = BlockChoice(order, probabilities, hold, blocks_per_step, always)
+    return OptimizerRecipe(learning_rate, cut, key, averaging, choice).optimizer()
 
 
 @dataclasses.dataclass(eq=False)
@@ -101,31 +110,29 @@ class OptimizerRecipe:
     learning_rate: optax.ScalarOrSchedule
     cut: Cut
     key: Any
-    probabilities: Any
     averaging: Averaging
-    order: str
-    hold: chex.Numeric
+    choice: BlockChoice
     adam: Adam | None = None
 
     def __post_init__(self) -> None:
-        if self.key is None and self.order in ("random", "shuffled"):
+        if self.key is None and self.choice.order in ("random", "shuffled"):
             raise TypeError(
-                f"order={self.order!r} draws blocks, so it needs a key. Pass key=0, or move every "
-                "block with order='all'."
+                f"order={self.choice.order!r} draws blocks, so it needs a key. Pass key=0, or move "
+                "every block with order='all'."
             )
         self.key = as_key(0 if self.key is None else self.key)
         check_averaging(self.averaging, horizon=False)
         if not callable(self.learning_rate):
             require_nonnegative("learning_rate", self.learning_rate)
             _rate_at(self.learning_rate, 0)
-        require_option("order", self.order, _ORDERS)
-        if not is_traced(self.hold):  # optax.inject_hyperparams traces integers too.
-            self.hold = as_count("hold", self.hold)
-            if self.hold > 1 and self.order == "all":
-                raise ValueError("hold keeps one block, but order='all' moves every block.")
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "choice" not in fields:  # An older pickle has that class's fields here.
+            fields["choice"] = BlockChoice(*map(fields.pop, ("order", "probabilities", "hold")))
+        vars(self).update(fields)
 
     def optimizer(self) -> BlockMirrorDescent:
-        return BlockMirrorDescent(self.init, self.update).on(self.cut)
+        return BlockMirrorDescent(self.init, self.update).on(self.cut, self.choice)
 
     def init(self, params: PyTree) -> State:
         if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(params)):
@@ -138,14 +145,17 @@ class OptimizerRecipe:
             blocks.warn_of_stalls(params, loses_small_steps)
         if self.cut.may_store_duals:
             duals = params if blocks is None else first_duals(blocks, params)
-        state = _first_state(self.key, self._draws(blocks), self._schedule)
+        draws = self.choice.draws(blocks)
+        state = _first_state(self.key, draws, self._schedule)
         # Made one by one, as optax does, the zeros are sharded like their parameters.
         mean = RunningMean.zeros(params) if self.averaging else None
         state = state._replace(duals=duals, mean=mean)
         if self.adam is None:
             return state
-        hold = 1 if self.order == "all" else self.hold
-        moments = first_moments(blocks, params, hold, moves_all=self.order == "all")
+        if draws is not None and self.choice.holds:
+            moments = first_held(blocks, draws, params)
+        else:
+            moments = first_moments(blocks, params, moves_all=draws is None)
         return BlockAdamState(**state._asdict(), **moments._asdict())
 
     def update(
@@ -154,6 +164,7 @@ class OptimizerRecipe:
         state: State,
         params: PyTree = None,
         *,
+        active_blocks: Any = None,
         block_key: jax.Array | None = None,
         **extra_args: Any,
     ) -> tuple[PyTree, State]:
@@ -173,22 +184,18 @@ class OptimizerRecipe:
             step, clock = schedule.rule.schedule(state.clock, optax.safe_increment(state.count))
             weighs_result = schedule.rule.weighs_result
         step = Step(step.stepsize, weight_at(self.averaging, state.count, step.weight))
-        state, draws = state._replace(clock=clock), self._draws(blocks)
-        holds = draws is not None and (is_traced(self.hold) or self.hold > 1)
-        hold = jnp.asarray(self.hold, jnp.int32) if holds else None
+        state, draws = state._replace(clock=clock), self.choice.draws(blocks)
         if draws is not None and block_key is not None:
-            state = _with_block(state, draws, hold, as_key(block_key))
-        return _update(blocks, draws, hold, self.adam, step, grads, state, params, weighs_result)
+            state = _with_block(state, draws, as_key(block_key))
+        block = state.next_block
+        if active_blocks is not None:
+            block, kept = self.choice.chosen(blocks, active_blocks, state.count, block)
+            state = state._replace(next_block=kept)
+        return _update(blocks, draws, block, self.adam, step, grads, state, params, weighs_result)
 
     @property
     def _schedule(self) -> RuleSchedule | None:
         return self.learning_rate if isinstance(self.learning_rate, RuleSchedule) else None
-
-    def _draws(self, blocks: Blocks | None) -> Uniform | None:
-        if blocks is None:
-            return None if self.order == "all" else make_order(self.order, 1)
-        checked = checked_probabilities(self.probabilities, blocks.num_blocks, self.order)
-        return None if self.order == "all" else make_order(self.order, blocks.num_blocks, checked)
 
 
 def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
@@ -203,15 +210,15 @@ def _rate_at(learning_rate: optax.ScalarOrSchedule, count: Any) -> jax.Array:
 
 @jax.jit
 def _first_state(
-    key: jax.Array, order: Uniform | None, schedule: RuleSchedule | None
+    key: jax.Array, draws: BlockDraws | None, schedule: RuleSchedule | None
 ) -> BlockMirrorDescentState:
     """The first state, short of its arrays like the parameters."""
     rng_key, block_key, clock_key, order_key = jax.random.split(key, 4)
-    count, seed = jnp.zeros((), jnp.int32), None if order is None else order.seed(order_key)
+    count, seed = jnp.zeros((), jnp.int32), None if draws is None else draws.order.seed(order_key)
     return BlockMirrorDescentState(
         count=count,
         rng_key=jax.random.bits(rng_key, (2,), jnp.uint32),
-        next_block=None if order is None else order.draw(block_key, count, seed),
+        next_block=None if draws is None else draws.draw(block_key, count, seed),
         duals=None,
         mean=None,
         clock=None if schedule is None else schedule.start(clock_key),
@@ -222,8 +229,8 @@ def _first_state(
 @functools.partial(jax.jit, static_argnames="weighs_result")
 def _update(
     blocks: Blocks,
-    order: Uniform | None,
-    hold: jax.Array | None,
+    draws: BlockDraws | None,
+    block: jax.Array | None,
     adam: Adam | None,
     step: Step,
     grads: PyTree,
@@ -232,7 +239,7 @@ def _update(
     weighs_result: bool,
 ) -> tuple[PyTree, State]:
     seed = state.rng_key[0] + state.count.astype(jnp.uint32)
-    stride = Stride(state.count, state.next_block, step.stepsize, seed)
+    stride = Stride(state.count, block, step.stepsize, seed)
     if adam is not None:
         stride = stride._replace(eps=adam.eps, weight_decay=adam.weight_decay)
     moments = (
@@ -241,7 +248,7 @@ def _update(
     if (moments is None) != (adam is None):
         raise TypeError(f"state is a {type(state).__name__}, which another optimizer made.")
     updates, duals, moments = _moves(
-        blocks, hold, adam, stride, grads, state.duals, moments, params
+        blocks, draws, adam, stride, grads, state.duals, moments, params
     )
     if isinstance(state, BlockAdamState):
         state = state._replace(**moments._asdict())
@@ -250,22 +257,21 @@ def _update(
         point = optax.apply_updates(params, updates) if weighs_result else params
         mean = mean.add(point, step.weight)
     state = state._replace(count=optax.safe_increment(state.count), duals=duals, mean=mean)
-    if order is None:
+    if draws is None:
         return updates, state
 
     def draw(key: jax.Array) -> State:
         rng_key, block_key = jax.random.split(key)
-        bits = jax.random.key_data(rng_key)
-        if hold is not None:  # so that the blocks come in the same order for every hold
-            bits = jnp.where(state.count % hold == 0, bits, state.rng_key)
-        return _with_block(state, order, hold, block_key)._replace(rng_key=bits)
+        # The key is held too, so that the blocks come in the same order for every hold.
+        bits = draws.unless_held(state.count, jax.random.key_data(rng_key), state.rng_key)
+        return _with_block(state, draws, block_key)._replace(rng_key=bits)
 
     return updates, with_unrolled_keys(draw, jax.random.wrap_key_data(state.rng_key, impl=_KEYS))
 
 
 def _moves(
     blocks: Blocks,
-    hold: jax.Array | None,
+    draws: BlockDraws | None,
     adam: Adam | None,
     stride: Stride,
     grads: PyTree,
@@ -276,27 +282,31 @@ def _moves(
     """The updates, the next dual points and the next moments."""
     # Pools are laid out by the parameters' shardings, which `sharded_like` hides.
     pool = pool_of_updates(blocks, params)
-    held = None if moments is None else pool_of(moments, blocks, params)
+    shelves = None
+    if moments is not None and moments.visits is None:
+        shelves = shelves_of(moments, blocks, draws, params)
 
     def move(inputs: tuple[Any, ...]) -> tuple[PyTree, PyTree, Moments | None]:
-        blocks, hold, adam, stride, grads, duals, moments, params = inputs
+        blocks, draws, adam, stride, grads, duals, moments, params = inputs
+        leaves = [leaf.astype(working_dtype(leaf.dtype)) for leaf in jax.tree.leaves(grads)]
 
         def plain(number: int) -> Direction:
-            return Direction(blocks.families[number].own(jax.tree.leaves(grads)))
+            return Direction(blocks.families[number].own(leaves))
 
         direction_of: Callable[[int], Direction] = plain
-        if adam is not None:
-            moments, direction_of = observe(adam, blocks, held, stride, hold, moments, grads)
+        if shelves is not None:
+            moments, direction_of = observe_held(
+                adam, blocks, shelves, stride, draws.hold, moments, leaves
+            )
+        elif adam is not None:
+            moments, direction_of = observe(adam, blocks, draws, stride, moments, leaves)
         return *block_updates(blocks, pool, stride, direction_of, params, duals), moments
 
-    inputs = (blocks, hold, adam, stride, grads, duals, moments, params)
+    inputs = (blocks, draws, adam, stride, grads, duals, moments, params)
     return sharded_like((params, duals, moments), move, inputs)
 
 
-def _with_block(state: State, order: Uniform, hold: jax.Array | None, key: jax.Array) -> State:
-    """The state with its next block drawn from `key`, unless the last one is still held."""
-    if hold is None:
-        return state._replace(next_block=order.draw(key, state.count, state.order_seed))
-    assert state.next_block is not None
-    drawn = order.draw(key, state.count // hold, state.order_seed)
-    return state._replace(next_block=jnp.where(state.count % hold == 0, drawn, state.next_block))
+def _with_block(state: State, draws: BlockDraws, key: jax.Array) -> State:
+    """The state with its next blocks drawn from `key`, unless the last ones are still held."""
+    drawn = draws.draw(key, state.count, state.order_seed)
+    return state._replace(next_block=draws.unless_held(state.count, drawn, state.next_block))

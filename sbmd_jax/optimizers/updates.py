@@ -4,7 +4,7 @@ A geometry that steps on a dual point, such as log-weights, keeps that point in 
 state. It reads the parameters, which `apply_updates` rounds, only if someone else has moved them.
 
 optax touches every parameter at each step anyway. So where each entry steps alone, all of them
-step and a mask keeps the drawn block: XLA fuses that into the sum with the parameters, and no
+step and a mask keeps the drawn blocks: XLA fuses that into the sum with the parameters, and no
 device needs another's entries. Other blocks step in a branch.
 """
 
@@ -24,6 +24,7 @@ from sbmd_jax.geometry.euclidean import Euclidean
 from sbmd_jax.geometry.overrides import knows_room, steps_entrywise
 from sbmd_jax.kernel.step import when
 from sbmd_jax.optimizers.pieces import cut_up, kinds_of, with_pieces
+from sbmd_jax.optimizers.places import Place, places_of
 from sbmd_jax.optimizers.pool import Pool, pool_for
 from sbmd_jax.optimizers.step import StepInputs, Stride, free_change, next_point, update_of
 from sbmd_jax.penalties import Penalty
@@ -32,7 +33,7 @@ from sbmd_jax.problem.families import Family, Leaves
 
 
 class Direction(NamedTuple):
-    """What moves a family, as arrays like its leaves. Only the drawn block's entries count.
+    """What moves a family, as arrays like its leaves. Only the moving blocks' entries count.
 
     Attributes:
         grads: The gradient, or Adam's mean of it.
@@ -41,11 +42,6 @@ class Direction(NamedTuple):
 
     grads: Leaves
     roots: Leaves | None = None
-
-
-def places_of(blocks: Blocks, block: jax.Array | None) -> list[tuple[Any, Any]]:
-    """For each family: whether it moves, and which of its blocks does (None: all)."""
-    return [(True, None)] * len(blocks.families) if block is None else blocks.locate(block)
 
 
 def pool_of_updates(blocks: Blocks, params: PyTree) -> Pool:
@@ -73,37 +69,42 @@ def block_updates(
     places = places_of(blocks, stride.block)
 
     def move(number: int, _: Leaves, own_points: Leaves) -> tuple[Leaves, Leaves]:
-        family, j = blocks.families[number], places[number][1]
+        family, j = blocks.families[number], places[number].j
         own = family.own(leaves)
         pieces, own_points = _move_block(family, j, stride, own, direction_of(number), own_points)
         packed = pool.pack({number: pieces})
         return [packed[slot] for slot in pool.slots_of(number)], own_points
 
+    def move_many(number: int, own_updates: Leaves, own_points: Leaves) -> tuple[Leaves, Leaves]:
+        family, direction = blocks.families[number], direction_of(number)
+        own, place = family.own(leaves), places[number]
+        return _move_many(family, place, stride, own, direction, own_updates, own_points)
+
     branched = []
-    for number, (family, (active, j)) in enumerate(zip(blocks.families, places, strict=True)):
+    for number, (family, place) in enumerate(zip(blocks.families, places, strict=True)):
         own, own_updates, own_points = map(family.own, (leaves, updates, points))
         if _is_entrywise(family):
-            masks = [active & mask for mask in family.covers(own, j)]
+            masks = place.masks(family, own)
             changes, moved = _move_entries(family, stride, own, direction_of(number), own_points)
             own_updates = list(map(jnp.where, masks, changes, own_updates))
             if family.geometry.stores_dual:
                 own_points = list(map(jnp.where, masks, moved, own_points))
-        elif j is None:
-            direction = direction_of(number)
-            own_updates, own_points = _move_all(
-                family, stride, own, direction, own_updates, own_points
-            )
+        elif stride.block is None:
+            own_updates, own_points = move_many(number, own_updates, own_points)
+        elif place.j is None:
+            step = functools.partial(move_many, number)
+            own_updates, own_points = when(blocks, place.active, step, own_updates, own_points)
         else:
             used = pool.slots_of(number)
-            step = functools.partial(move, number)
-            filled, own_points = when(blocks, active, step, [slots[n] for n in used], own_points)
+            step, blank = functools.partial(move, number), [slots[n] for n in used]
+            filled, own_points = when(blocks, place.active, step, blank, own_points)
             for n, slot in zip(used, filled, strict=True):
                 slots[n] = slot
             branched.append(number)
         updates, points = family.merge(updates, own_updates), family.merge(points, own_points)
 
     for number in branched:
-        family, (active, j) = blocks.families[number], places[number]
+        family, (active, j, _) = blocks.families[number], places[number]
         pieces = [jnp.where(active, piece, 0) for piece in pool.unpack(slots, number)]
         updates = family.merge(updates, with_pieces(family, family.own(updates), j, pieces))
     unflatten = blocks.treedef.unflatten
@@ -169,17 +170,31 @@ def _move_block(
     return pieces, duals if dual is None else family.write(duals, j, dual)
 
 
-def _move_all(
+def _move_many(
     family: Family,
+    place: Place,
     stride: Stride,
     own: Leaves,
     direction: Direction,
     updates: Leaves,
     duals: Leaves,
 ) -> tuple[Leaves, Leaves]:
-    """`updates` and `duals` with the moves of all the family's blocks."""
+    """`updates` and `duals` with the moves of all the family's blocks, or of the listed ones."""
     step = functools.partial(_block_step, stride, own)
-    changes, dual = family.map(step, _inputs(family, family.read_all, own, direction, duals))
+    inputs = _inputs(family, family.read_all, own, direction, duals)
+    if stride.block is None or place.lanes is None:
+        changes, dual = family.map(step, inputs)
+    else:
+        size = min(stride.block.size, family.count)
+        (rows,) = jnp.nonzero(place.lanes >= 0, size=size, fill_value=family.count)
+        # A row that pads repeats the first, whose step is sound, and is dropped.
+        read = jnp.where(rows < family.count, rows, rows[0] % family.count)
+        listed = jax.tree.map(lambda stack: stack[read], inputs)
+        moved = jax.vmap(lambda j, inputs: step(*family.at(j), inputs))(read, listed)
+        zeros = {name: jnp.zeros_like(inputs.value, name) for name in moved[0]}
+        changes, dual = jax.tree.map(
+            lambda old, new: old.at[rows].set(new, mode="drop"), (zeros, inputs.dual), moved
+        )
     updates = _in_own_dtypes(own, changes, lambda change: family.write_all(updates, change))
     return updates, duals if dual is None else family.write_all(duals, dual)
 

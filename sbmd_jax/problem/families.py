@@ -4,7 +4,6 @@ All blocks of a family share a shape and the types of their geometry and penalty
 compiled code serves them all, however many they are.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, put, take, working_dtype
 from sbmd_jax._base.pytree import Struct, static
@@ -50,8 +48,8 @@ class Family(Struct):
     def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
         raise NotImplementedError
 
-    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
-        """For each leaf, a mask that broadcasts to it: block `j`, or with None all blocks."""
+    def owners(self, own: Leaves) -> list[Any]:
+        """Each entry's block, or -1 for another family's, as arrays that broadcast to `own`."""
         raise NotImplementedError
 
     def kept_axes(self, leaf: jax.Array) -> list[int | None]:
@@ -111,8 +109,7 @@ class Joined(Family):
     def read(self, own: Leaves, j: Any) -> jax.Array:
         if len(own) == 1:
             return _widen(own[0])
-        dtype = np.result_type(*(working_dtype(leaf.dtype) for leaf in own))
-        return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in own])
+        return _concatenated([_widen(leaf).ravel() for leaf in own])
 
     def write(self, own: Leaves, j: Any, block: jax.Array) -> Leaves:
         pieces = jnp.split(block.ravel(), np.cumsum([leaf.size for leaf in own])[:-1])
@@ -127,8 +124,8 @@ class Joined(Family):
     def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
         return self.write(own, 0, blocks[0])
 
-    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
-        return [True] * len(own)
+    def owners(self, own: Leaves) -> list[Any]:
+        return [0] * len(own)
 
 
 class Sliced(Family):
@@ -152,8 +149,9 @@ class Sliced(Family):
     def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
         return [jnp.moveaxis(blocks, 0, self.axis).reshape(own[0].shape).astype(own[0].dtype)]
 
-    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
-        return [True if j is None else _along(own[0], self.axis) // (self.width or 1) == j]
+    def owners(self, own: Leaves) -> list[Any]:
+        places = _along(own[0], self.axis)
+        return [places if self.width is None else places // self.width]
 
     def kept_axes(self, leaf: jax.Array) -> list[int | None]:
         cut = [] if self.width is None else [None]
@@ -190,11 +188,11 @@ class Crossed(Family):
         blocks = blocks.reshape(*(own[0].shape[axis] for axis in self.axes), *self.shape)
         return [jnp.moveaxis(blocks, range(len(self.axes)), self.axes).astype(own[0].dtype)]
 
-    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
-        if j is None:
-            return [True]
-        masks = [_along(own[0], axis) == index for axis, index in self._indices(own[0], j).items()]
-        return [functools.reduce(jnp.logical_and, masks)]
+    def owners(self, own: Leaves) -> list[Any]:
+        number: Any = 0
+        for axis in self.axes:
+            number = number * own[0].shape[axis] + _along(own[0], axis)
+        return [number]
 
     def kept_axes(self, leaf: jax.Array) -> list[int | None]:
         return [axis for axis in range(leaf.ndim) if axis not in self.axes]
@@ -235,10 +233,11 @@ class Indexed(Family):
         blocks = blocks.astype(leaf.dtype).reshape(self.count, *self._piece(leaf))
         return [leaf.at[self._at(self.indices)].set(jnp.moveaxis(blocks, 0, self.axis))]
 
-    def covers(self, own: Leaves, j: Any) -> list[ArrayLike]:
-        places = _along(own[0], self.axis)
-        chosen = self.indices if j is None else take(self.indices, j)
-        return [jnp.zeros(places.size, bool).at[chosen].set(True).reshape(places.shape)]
+    def owners(self, own: Leaves) -> list[Any]:
+        places, numbers = _along(own[0], self.axis), _along(self.indices, 0)
+        return [
+            jnp.full_like(places.ravel(), -1).at[self.indices].set(numbers).reshape(places.shape)
+        ]
 
     def kept_axes(self, leaf: jax.Array) -> list[int | None]:
         dropped = len(self.shape) < leaf.ndim
@@ -246,6 +245,46 @@ class Indexed(Family):
 
     def _piece(self, leaf: jax.Array) -> Shape:
         return (*leaf.shape[: self.axis], self.indices.shape[1], *leaf.shape[self.axis + 1 :])
+
+
+class Stacked(Family):
+    """Block `j` is slice `j` of each of several leaves, flattened and concatenated.
+
+    Attributes:
+        cuts: For each leaf, the family of its slices. Only their reads and writes are used.
+    """
+
+    cuts: tuple[Family, ...]
+
+    def read(self, own: Leaves, j: Any) -> jax.Array:
+        slices = [cut.read([leaf], j) for cut, leaf in zip(self.cuts, own, strict=True)]
+        return _concatenated([piece.ravel() for piece in slices])
+
+    def write(self, own: Leaves, j: Any, block: jax.Array) -> Leaves:
+        parts = zip(self.cuts, own, self.split(block), strict=True)
+        return [cut.write([leaf], j, piece)[0] for cut, leaf, piece in parts]
+
+    def read_all(self, own: Leaves) -> jax.Array:
+        stacks = [cut.read_all([leaf]) for cut, leaf in zip(self.cuts, own, strict=True)]
+        return _concatenated([lax.collapse(stack, 1) for stack in stacks])
+
+    def write_all(self, own: Leaves, blocks: jax.Array) -> Leaves:
+        parts = zip(self.cuts, own, self.split(blocks), strict=True)
+        return [cut.write_all([leaf], stack)[0] for cut, leaf, stack in parts]
+
+    def owners(self, own: Leaves) -> list[Any]:
+        return [cut.owners([leaf])[0] for cut, leaf in zip(self.cuts, own, strict=True)]
+
+    def split(self, blocks: jax.Array) -> Leaves:
+        """Each leaf's slice in a block, or in each of stacked blocks."""
+        ends = np.cumsum([math.prod(cut.shape) for cut in self.cuts])[:-1]
+        pieces = zip(self.cuts, jnp.split(blocks, ends, axis=-1), strict=True)
+        return [piece.reshape(blocks.shape[:-1] + cut.shape) for cut, piece in pieces]
+
+
+def _concatenated(arrays: Leaves) -> jax.Array:
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return jnp.concatenate([array.astype(dtype) for array in arrays], axis=-1)
 
 
 def _along(leaf: jax.Array, axis: int) -> jax.Array:

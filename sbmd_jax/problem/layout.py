@@ -13,8 +13,9 @@ from sbmd_jax._base.arrays import PyTree, eagerly, is_traced
 from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.pytree import Parametrised
 from sbmd_jax.geometry.base import Geometry, Shape
+from sbmd_jax.geometry.euclidean import Euclidean
 from sbmd_jax.penalties import Penalty
-from sbmd_jax.problem.families import Crossed, Family, Indexed, Joined, Sliced
+from sbmd_jax.problem.families import Crossed, Family, Indexed, Joined, Sliced, Stacked
 
 #: A family and the numbers of its blocks within their part (None: all of them, in order).
 Placed = tuple[Family, np.ndarray | None]
@@ -49,6 +50,15 @@ class Slices:
         size: The length of a slice, the last one being shorter if need be. By default block `i`
             is index `i` of the axis, and the axis is dropped.
         penalty: One penalty or a list, in place of the problem's.
+        joint: Whether slice `i` of every leaf below is one block, as for layers that are stacked
+            for `scan`. The slices are flattened and concatenated for the geometry and the penalty.
+
+    Examples:
+        >>> import jax.numpy as jnp, sbmd_jax as sbmd
+        >>> layers = {"kernel": jnp.zeros((12, 8, 8)), "bias": jnp.zeros((12, 8))}
+        >>> layout = sbmd.Slices(sbmd.geometry.Euclidean(), joint=True)
+        >>> sbmd.Blocks.from_tree(layers, layout).num_blocks
+        12
     """
 
     geometry: Geometry | Sequence[Geometry]
@@ -56,6 +66,7 @@ class Slices:
     axis: int | tuple[int, ...] = 0
     size: int | None = None
     penalty: Penalty | Sequence[Penalty | None] | None = None
+    joint: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,7 +88,7 @@ class Groups:
 
 
 def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
-    """The families of each part of a layout. A part is a leaf, or the leaves of one `Whole`."""
+    """The families of each part of a layout. A part is a leaf, or the leaves that share blocks."""
     shapes = [tuple(np.shape(leaf)) for leaf in jax.tree.leaves(params)]
     treedef: Any
     specs, treedef = jax.tree.flatten(layout, lambda node: isinstance(node, Geometry))
@@ -102,6 +113,9 @@ def parts_of(params: PyTree, layout: PyTree) -> list[list[Placed]]:
             )
         for _ in jax.tree.leaves(subtree):
             number = next(numbers)
+            if isinstance(spec, Slices) and spec.joint:
+                members.setdefault(("subtree", place), (spec, []))[1].append(number)
+                continue
             if not isinstance(spec, Whole):
                 members[number] = (Whole(spec) if isinstance(spec, Geometry) else spec, [number])
                 continue
@@ -132,6 +146,8 @@ def _cut(spec: Any, leaves: tuple[int, ...], shapes: list[Shape], part: int) -> 
         shape = shapes[0] if len(shapes) == 1 else (sum(int(np.prod(s)) for s in shapes),)
         return [(Joined(spec.geometry, _for_blocks(spec.penalty, 1), leaves, 1, shape, part), None)]
 
+    if len(shapes) > 1:
+        return [(_stacked(spec, leaves, shapes, part), None)]
     (shape,) = shapes
     axis, *others = _checked_axes(spec.axis, shape)
     if others:
@@ -189,11 +205,35 @@ def _crossed(
         raise ValueError(f"Groups, and Slices with a size, cut one axis, got axis={spec.axis}.")
     count = math.prod(shape[axis] for axis in axes)
     block = tuple(length for axis, length in enumerate(shape) if axis not in axes)
+    geometry, penalty = _of_one_kind("Slices along several axes", spec, count, block)
+    return Crossed(geometry, penalty, leaves, count, block, part, axes)
+
+
+def _stacked(spec: Slices, leaves: tuple[int, ...], shapes: list[Shape], part: int) -> Stacked:
+    lengths = {tuple(shape[axis] for axis in _checked_axes(spec.axis, shape)) for shape in shapes}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"Slices with joint=True need leaves of one length along axis {spec.axis}, got the "
+            f"shapes {shapes}. Give the leaves that are not stacked a layout of their own."
+        )
+    plain = Slices(Euclidean(), axis=spec.axis, size=spec.size)
+    cuts = tuple(_cut(plain, (0,), [shape], 0)[0][0] for shape in shapes)
+    if isinstance(cuts[0], Indexed):
+        raise ValueError(
+            f"Slices with joint=True need a size that divides the axis, got {spec.size} for the "
+            f"shapes {shapes}."
+        )
+    count, block = cuts[0].count, (sum(math.prod(cut.shape) for cut in cuts),)
+    geometry, penalty = _of_one_kind("Slices with joint=True", spec, count, block)
+    return Stacked(geometry, penalty, leaves, count, block, part, cuts)
+
+
+def _of_one_kind(name: str, spec: Slices, count: int, block: Shape) -> list[Any]:
+    """The geometry and the penalty of `count` blocks that must form one family."""
     owners = _owners(spec, count)
     if any(isinstance(owner, Sequence) and len(set(map(_kind, owner))) > 1 for owner in owners):
-        raise ValueError("Slices along several axes need geometries and penalties of one kind.")
-    geometry, penalty = (select(owner, np.arange(count), count, block) for owner in owners)
-    return Crossed(geometry, penalty, leaves, count, block, part, axes)
+        raise ValueError(f"{name} need geometries and penalties of one kind.")
+    return [select(owner, np.arange(count), count, block) for owner in owners]
 
 
 def _owners(spec: Slices | Groups, count: int) -> list[Any]:

@@ -176,6 +176,12 @@ class Partition(Stamped):
             joined = jnp.concatenate(values)
         return joined if self.places is None else joined[self.places]
 
+    def by_family(self, values: jax.Array) -> list[jax.Array]:
+        """One array for each family, from one in block order."""
+        if self.places is not None:
+            values = jnp.zeros_like(values).at[self.places].set(values, unique_indices=True)
+        return jnp.split(values, self._firsts()[1:])
+
     def map_families(self, function: Callable[..., Any], *trees: PyTree) -> list[Any]:
         """`function(geometry, penalty, *blocks)` of every block, stacked for each family."""
         return [family.map(function, *map(family.stack, trees)) for family in self.families]

@@ -90,12 +90,16 @@ def main():
     mirror = [sbmd.Slices(Entropy(), axis=1), Simplex()]
     coupled = sbmd.block_mirror_descent(0.5, mirror, key=0, order="cyclic")
     weights = [np.full((4, 4), 0.25, jnp.bfloat16), np.full((8, 8), 1 / 64, np.float32)]
+    several = {"order": "cyclic", "hold": 2, "blocks_per_step": 2, "averaging": "uniform"}
+    layers = sbmd.block_adam(0.1, Euclidean(), always=[0], **several)
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((4,), ("x",), axis_types=(kind,))
         check(mesh, held, params, specs, steps=10, quiet=True)
         check(mesh, cut, layer[:1], [ROWS], steps=3, quiet=True)
         check(mesh, coupled, weights, [COLUMNS, COLUMNS], steps=5, quiet=False)
         check_gradient(mesh, held, params, specs)
+        check(mesh, layers, [layer[0]] * 4, [ROWS] * 4, steps=3, quiet=True)
+        check_gradient(mesh, layers, [layer[0]] * 4, [ROWS] * 4)
 
 
 if __name__ == "__main__":

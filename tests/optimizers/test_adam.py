@@ -111,12 +111,16 @@ LAYOUT = {
     "layer": sbmd.Whole(Euclidean(), penalty=L1(np.linspace(0, 1, 6))),
     "rows": sbmd.Slices(Box(-1.0, UPPER)),
     "shrunk": sbmd.Whole(Euclidean(), penalty=GroupL2(0.5)),
+    "stacked": sbmd.Slices(Box(-0.3, 0.4), axis=-1, joint=True),
+    "tied": sbmd.Slices(Simplex(), joint=True),
 }
 START = {
     "groups": np.array([0, 0.5, 0.25, 0, 0.25]),
     "layer": (np.zeros((2, 2)), np.zeros(2)),
     "rows": np.zeros((2, 3)),
     "shrunk": (np.ones(3), np.ones(1)),
+    "stacked": (np.zeros(2), np.zeros((2, 2))),
+    "tied": (np.full((3, 2), 0.25), np.full(3, 0.5)),
 }
 
 
@@ -137,37 +141,61 @@ BLOCKS = [
     (range(11, 14), True, lambda x, step: x.clip(-1, 0.2)),
     (range(14, 17), True, lambda x, step: x.clip(-1, 0.3)),
     (range(17, 21), False, lambda x, step: x * max(0, 1 - 0.5 * step / np.linalg.norm(x))),
+    *(([21 + n, 23 + n, 25 + n], True, lambda x, step: x.clip(-0.3, 0.4)) for n in range(2)),
+    *(([27 + 2 * n, 28 + 2 * n, 33 + n], False, lambda x, step: on_simplex(x)) for n in range(3)),
 ]
 #: The slopes of the penalties, for each entry.
 SLOPES = {2: lambda x: np.linspace(0, 1, 6) * (x != 0), 5: lambda x: 0.5 / 4**0.5}
 
 
-@pytest.mark.quick_cases("4")
-@pytest.mark.parametrize("hold", [1, 4])
-def test_mixed_blocks_follow_numpy(hold, x64):
+SEVERAL = {"blocks_per_step": 3, "always": [3, 5, 9]}
+CHOICES = {
+    "one": {},
+    "held": {"hold": 4},
+    "several held": SEVERAL | {"hold": 4},
+    "several with a traced hold": SEVERAL | {"hold": 4},
+    "chosen": {},
+    "chosen and held": SEVERAL | {"hold": 4},
+}
+
+
+@pytest.mark.quick_cases("held")
+@pytest.mark.parametrize("name", CHOICES)
+def test_mixed_blocks_follow_numpy(name, x64):
     settings = {"b1": 0.8, "b2": 0.9, "eps": 0.01, "weight_decay": 0.3, "averaging": False}
-    optimizer = sbmd.block_adam(0.1, LAYOUT, key=1, hold=hold, **settings)
-    grads = noise_like(START, 120)
+    hold, always = CHOICES[name].get("hold", 1), CHOICES[name].get("always", [])
+    grads, chosen = noise_like(START, 200), np.random.default_rng(0).integers(-1, 11, (200, 3))
 
-    def step(carry, grad):
-        updates, state = optimizer.update(grad, carry[1], carry[0])
-        return (optax.apply_updates(carry[0], updates), state), sbmd.next_block(carry[1])
+    @jax.jit
+    def run(x, traced):
+        options = CHOICES[name] | ({"hold": traced} if "traced" in name else {})
+        optimizer = sbmd.block_adam(0.1, LAYOUT, key=1, **options, **settings)
 
-    (found, _), drawn = jax.jit(lambda x: jax.lax.scan(step, (x, optimizer.init(x)), grads))(START)
-    assert set(drawn.tolist()) == set(range(6))
-    assert (drawn.reshape(-1, hold) == drawn[::hold, None]).all()
+        def step(carry, inputs):
+            (x, state), (grad, active) = carry, inputs
+            active = active if "chosen" in name else None
+            updates, after = optimizer.update(grad, state, x, active_blocks=active)
+            return (optax.apply_updates(x, updates), after), sbmd.next_block(state).ravel()
+
+        return jax.lax.scan(step, (x, optimizer.init(x)), (grads, chosen))
+
+    (found, _), drawn = run(START, hold)
+    drawn = np.repeat((chosen if "chosen" in name else np.array(drawn))[::hold], hold, axis=0)
+    assert set(drawn.ravel()) >= set(range(11))
 
     x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(START)])
-    rows = np.hstack([leaf.reshape(120, -1) for leaf in jax.tree.leaves(grads)])
-    moments = [(0, 0, 0)] * 6
-    for count, (block, row) in enumerate(zip(drawn.tolist(), rows, strict=True)):
-        where, entrywise, prox = BLOCKS[block]
-        m, v, visits = (0, 0, 0) if hold > 1 and count % hold == 0 else moments[block]
-        m, v, visits = 0.8 * m + 0.2 * row[where], 0.9 * v + 0.1 * row[where] ** 2, visits + 1
-        moments[block] = m, v, visits
-        root = np.sqrt((v if entrywise else v.mean()) / (1 - 0.9**visits))
-        size = 0.1 / (np.maximum(root, SLOPES.get(block, lambda x: 0)(x[where])) + 0.01)
-        x[where] = prox(0.97 * x[where] - size * m / (1 - 0.8**visits), size)
+    rows = np.hstack([leaf.reshape(200, -1) for leaf in jax.tree.leaves(grads)])
+    moments = [(0, 0, 0)] * 11
+    for count, (listed, row) in enumerate(zip(drawn.tolist(), rows, strict=True)):
+        for block in {*listed, *always} - {-1}:
+            where, entrywise, prox = BLOCKS[block]
+            fresh = hold > 1 and count % hold == 0 and block not in always
+            m, v, visits = (0, 0, 0) if fresh else moments[block]
+            m, v, visits = 0.8 * m + 0.2 * row[where], 0.9 * v + 0.1 * row[where] ** 2, visits + 1
+            moments[block] = m, v, visits
+            root = np.sqrt((v if entrywise else v.mean()) / (1 - 0.9**visits))
+            size = 0.1 / (np.maximum(root, SLOPES.get(block, lambda x: 0)(x[where])) + 0.01)
+            x[where] = prox(0.97 * x[where] - size * m / (1 - 0.8**visits), size)
     assert_close(np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)]), x, 1e-12)
 
 

@@ -136,6 +136,26 @@ def test_each_part_may_have_its_own_gradient_function():
     assert x["rows"].tolist() == [[1] * 4, [2] * 4]
 
 
+@pytest.mark.parametrize("options", [{}, {"size": 2}, {"axis": (1, 0)}])
+def test_joint_slices_are_the_rows_of_the_leaves_side_by_side(options):
+    params = {"b": np.zeros((4, 2), np.float32), "w": np.zeros((4, 2, 3), np.float32)}
+    count = {"size": 2, "axis": 8}.get(next(iter(options), ""), 4)
+    target = np.random.default_rng(0).normal(size=(count, 32 // count))
+    balls = Ball(np.linspace(0.5, 1, count))
+
+    def rows(x):
+        leaves = [leaf.swapaxes(0, 1) if "axis" in options else leaf for leaf in x.values()]
+        return jnp.hstack([leaf.reshape(count, -1) for leaf in leaves])
+
+    def output(blocks, flat):
+        problem = sbmd.Problem(blocks, loss=lambda x, _: ((flat(x) - target) ** 2).sum())
+        return flat(sbmd.run(sbmd.nonsmooth(problem, stepsize=0.2), 0, 40).x)
+
+    joint = Blocks.from_tree(params, Slices(balls, joint=True, **options))
+    plain = Blocks(balls, *target.shape)
+    assert_allclose(*jax.jit(lambda: (output(joint, rows), output(plain, jnp.asarray)))(), 1e-5)
+
+
 def test_leaves_with_one_name_share_a_block():
     shared = Whole(Simplex(), name="shared")
     params = [jnp.zeros(1), jnp.zeros(2), jnp.zeros(3)]
@@ -192,6 +212,11 @@ BAD = [
         "one entry for each of the 2 leaves",
     ),
     (lambda: Blocks.from_tree(jnp.zeros(0), Euclidean()), "at least one entry"),
+    (lambda: Blocks.from_tree([VECTOR, VECTOR[:3]], Slices(Ball(), joint=True)), "of one length"),
+    (
+        lambda: Blocks.from_tree([VECTOR] * 2, Slices(Ball(), size=3, joint=True)),
+        "size that divides",
+    ),
 ]
 
 
