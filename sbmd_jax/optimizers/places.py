@@ -24,10 +24,8 @@ class Place(NamedTuple):
 
     def masks(self, family: Family, own: Leaves) -> list[Any]:
         """For each of the family's leaves, a mask of the moving entries that broadcasts to it."""
-        if family.count == 1 or (self.j is None and self.lanes is None):
-            return [self.active & (owner >= 0) for owner in family.owners(own)]
-        if self.lanes is None:
-            return [self.active & (owner == self.j) for owner in family.owners(own)]
+        if self.lanes is None or family.count == 1:
+            return [self.active & mask for mask in family.covers(own, self.j)]
         return [(owner >= 0) & (self.lanes[owner] >= 0) for owner in family.owners(own)]
 
 

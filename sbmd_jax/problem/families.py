@@ -52,6 +52,12 @@ class Family(Struct):
         """Each entry's block, or -1 for another family's, as arrays that broadcast to `own`."""
         raise NotImplementedError
 
+    def covers(self, own: Leaves, j: Any) -> list[Any]:
+        """For each leaf, a mask that broadcasts to it: block `j`, or with None all blocks."""
+        if j is None or self.count == 1:
+            return [owner >= 0 for owner in self.owners(own)]
+        return [owner == j for owner in self.owners(own)]
+
     def kept_axes(self, leaf: jax.Array) -> list[int | None]:
         """For each axis of a block cut from `leaf`: the leaf's axis, or None if that is cut."""
         raise NotImplementedError
