@@ -47,8 +47,9 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+# ARGS= goes to JupyterLab, such as ARGS=--no-browser.
 lab: $(VENV)/.lab
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-lab notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-lab $(ARGS) notebooks
 
 # First how results show in a kernel, and then the notebooks themselves.
 notebooks: $(VENV)/.docs

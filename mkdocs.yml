@@ -31,6 +31,8 @@ nav:
       - results.md
       - performance.md
   - Reference:
+      - commands.md
+      - formats.md
       - architecture.md
       - api.md
 

@@ -181,8 +181,8 @@ def curves(
 
 def _without_divergence(rows: list[np.ndarray]) -> list[np.ndarray]:
     """Each curve's quantiles, but infinite where a rising median would flatten the other curves."""
-    first, last = np.min([row[0, [0, -1]] for row in rows], axis=0)
-    top = GROWTH * max(first, last) if first > 0 else np.inf
+    first = min((row[0, 0] for row in rows if row[0, 0] > 0), default=np.inf)
+    top = GROWTH * max(first, min(row[0, -1] for row in rows))
     return [np.where((row[0] > top) & (row[0, -1] > row[0, 0]), np.inf, row) for row in rows]
 
 

@@ -29,4 +29,5 @@ def in_epochs(method: Any, cost: Cost) -> Cost | None:
         return None
     size = (method.mini_batch.size or 1) if ours and cost.samples is None else 1
     # A pass reads one row, so the passes of an exact gradient are the rows that it reads.
-    return cost._replace(per_step=size / rows, per_refresh=(cost.per_refresh or rows) / rows)
+    snapshot = (cost.per_refresh or rows) / rows
+    return Cost(size / rows, cost.samples, cost.period, snapshot)

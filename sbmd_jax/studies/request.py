@@ -235,6 +235,12 @@ class Request:
                 "Give it as refresh_cost.",
                 stacklevel=4,
             )
+        if cost.is_least:
+            warnings.warn(
+                "Only one round of the method's line search is counted, so it gets more "
+                f"{self.unit} than were asked for. Draw its curves against x='seconds' too.",
+                stacklevel=4,
+            )
         horizons = [cost.steps(float(budget)) for budget in self.budgets]
         least = float(cost.passes(1))
         if min(self.budgets) * (1 + 1e-9) < least or len(set(horizons)) < len(horizons):

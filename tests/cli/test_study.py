@@ -16,6 +16,11 @@ print("chatter")
 method, failing = problems.method(), problems.method(cliff=0.99)
 problem = problems.quadratic()
 
+def rows():
+    import sbmd_jax as sbmd
+    lasso = sbmd.models.lasso([[1], [2], [3]], [1, 2, 2], l1=0.1, sampled=True)
+    return sbmd.composite(lasso, stepsize=0.1)
+
 def broken():
     return 1 / 0
 
@@ -161,6 +166,13 @@ def test_curves_and_passes(study):
 
 
 @pytest.mark.quick
+def test_epochs_count_the_rows_of_a_finite_sum(study, capsys):
+    summary = study("own.py:rows --seeds 2 --epochs 2 --trace-at 0")
+    assert (summary["steps"], summary["passes"], summary["epochs"]) == ([6], [6], [2])
+    assert main(["study", "own.py", "--axis", "epochs"]) == 2
+    assert "--axis epochs has no meaning here" in capsys.readouterr().err
+
+
 def test_a_grid_with_files_for_a_paper(capsys):
     arguments = ["study", "own.py:tuned", "--seeds", "8", "--steps", "100", "--paper", "--json"]
     assert main([*arguments, "--grid", "stepsize=0.001,0.1", "order=random,cyclic"]) == 0

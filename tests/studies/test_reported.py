@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 from xml.etree import ElementTree
 
 import jax
@@ -18,6 +19,7 @@ from sbmd_jax.engine.seeds import SeedRunner
 from sbmd_jax.reports import charts
 from sbmd_jax.studies import archive
 from sbmd_jax.studies.request import Request
+from tests.kernel.rules import Nesterov
 from tests.problems import bowl
 from tests.studies import problems
 
@@ -133,6 +135,7 @@ def test_an_epoch_goes_through_the_data_once():
         (sbmd.composite(ROWS, stepsize=0.1, batch_size=[1, 2, 3]), 13),
         (sbmd.from_optax(optax.sgd(0.1), ROWS, batch_size=2), 18),
         (sbmd.variance_reduced(ROWS, stepsize=0.1, period=6), 12),  # Two snapshots, and 12 rows.
+        (sbmd.from_rule(Nesterov(0.1, 0.5), ROWS, samples="shuffled", blocks_per_step=2), 36),
         (sbmd.composite(exact), 12),  # Each of four columns three times.
     ]
     request = Request(0, 1, num_epochs=3)
@@ -142,6 +145,27 @@ def test_an_epoch_goes_through_the_data_once():
     for method in problems.method(), problems.SampleMean():
         with pytest.raises(ValueError, match=r"num_epochs has no meaning here.*Use num_passes"):
             request.subject(method)
+
+
+def test_a_line_search_is_warned_of_where_it_costs_more_than_is_counted():
+    class Halving(sbmd.Rule):
+        def schedule(self, shared, k):
+            return sbmd.Step(stepsize=1.0, weight=1.0), shared
+
+        def update(self, step, shared, block, memory):
+            grad, loss = block.grad(), block.loss()
+            size = jax.lax.while_loop(
+                lambda size: block.loss(at=block.prox(grad, size)) > loss,
+                lambda size: size / 2,
+                1.0,
+            )
+            return block.prox(grad, size), memory
+
+    method = sbmd.from_rule(Halving(), ROWS)
+    with pytest.warns(UserWarning, match="one round of the method's line search"):
+        Request(0, 1, num_passes=30).subject(method)
+    with warnings.catch_warnings(action="error"):
+        assert Request(0, 1, num_epochs=3).subject(method).horizons == [36]
 
 
 def with_curves(study, steps, values):
