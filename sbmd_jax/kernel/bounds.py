@@ -2,15 +2,25 @@
 
 from collections.abc import Sequence
 
-from sbmd_jax._base.arrays import PyTree, is_traced
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbmd_jax._base.arrays import PyTree, eagerly, is_traced
 from sbmd_jax._base.checks import as_count
-from sbmd_jax._base.pytree import static
+from sbmd_jax._base.pytree import is_ours, static
+from sbmd_jax.kernel.choosing import Adaptive, Chosen, Greedy
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import Uniform
-from sbmd_jax.kernel.rule import Rule
+from sbmd_jax.kernel.rule import Rule, Wrapper
 from sbmd_jax.kernel.stepper import BaseMethod
+from sbmd_jax.kernel.touched import Touched
+from sbmd_jax.problem.gathered import Gathered
+from sbmd_jax.problem.oracles import LinearOracle
+from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory import tails
 from sbmd_jax.theory.planning import Plan, make_plan
+from sbmd_jax.theory.sampling import Sampling
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
 
@@ -101,7 +111,8 @@ class Bounds(BaseMethod):
         size, varies = self.mini_batch.size, self.mini_batch.schedule is not None
 
         def bound(num_steps: int, batch_size: int | None) -> float:
-            method = self if varies else self._replace(mini_batch=MiniBatch.of(batch_size))
+            mini_batch = MiniBatch.of(batch_size, self.mini_batch.samples)
+            method = self if varies else self._replace(mini_batch=mini_batch)
             if probability is None:
                 return method.bound(num_steps, x0)
             return method.tail_bound(num_steps, probability, x0, theorem=theorem)
@@ -126,9 +137,15 @@ class Bounds(BaseMethod):
             raise NoBoundError(
                 "The theorems bound the excess objective, and not the problem's own error=."
             )
-        if not self.order.independent and self.problem.blocks.num_blocks > 1:
+        if self.mini_batch.samples != "random":
+            raise NoBoundError("Cyclic and shuffled samples carry no bound. Use samples='random'.")
+        sampling = sampling_of(self.problem, self.order, self.mini_batch)
+        if sampling.order == "in turn":
             raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
-        if not self.averaging and not self.rule.defines("output"):
+        if sampling.order == "own":
+            raise NoBoundError("No theorem here covers an Order of your own.")
+        _require_known(self.rule, self.problem, sampling)
+        if not (self.averaging or self.rule.defines("output") or sampling.order == "greedy"):
             raise NoBoundError("The theorems do not cover the last iterate. Leave out averaging.")
         return Symbols(
             self.problem,
@@ -137,6 +154,58 @@ class Bounds(BaseMethod):
             None if x0 is None else self.problem.blocks.feasible(x0, "x0"),
             NoBoundError,
             None if self.mini_batch.schedule is None else self.mini_batch.sizes,
+            sampling,
+        )
+
+
+def sampling_of(problem: Problem, order: Uniform, mini_batch: MiniBatch) -> Sampling:
+    """What the theorems need to know of an order."""
+    if isinstance(order, Touched):
+        chances = 1.0 if order.chances is None else order.chances
+        size = _most_touched(problem, order, mini_batch.size or 1)
+        return Sampling("touched", size, chances, _weighed_ridge(problem, order))
+    size = order.blocks_per_step
+    if isinstance(order, Chosen):
+        names = {Greedy: "greedy", Adaptive: "adaptive"}
+        return Sampling(names.get(type(order.order), "own"), size)
+    return Sampling("random" if order.independent or size == order.num_blocks else "in turn", size)
+
+
+def _most_touched(problem: Problem, order: Touched, batch_size: int) -> int:
+    oracle = problem.oracle
+    if not isinstance(oracle, Gathered):
+        return min(order.num_blocks, batch_size * (order.most or order.num_blocks))
+    named = jax.eval_shape(lambda: oracle.ids_by_family(problem.example_batch()))
+    return sum(
+        family.count if ids is None else min(family.count, batch_size * ids.size)
+        for family, ids in zip(problem.blocks.families, named, strict=True)
+    )
+
+
+def _weighed_ridge(problem: Problem, order: Touched) -> jax.Array | None:
+    """The strengths of a sparse model's ridge, which acts only on the touched blocks."""
+    if order.most is None or not isinstance(problem.oracle, LinearOracle):
+        return None
+    with eagerly():
+        ridge = jax.vmap(problem.oracle.ridge_of)(jnp.arange(order.num_blocks))
+    return ridge if is_traced(ridge) or np.any(ridge) else None
+
+
+def _require_known(rule: Rule, problem: Problem, sampling: Sampling) -> None:
+    """Raise if a user's own bound may not have been written for this setting."""
+    while isinstance(rule, Wrapper) and is_ours(type(rule)):
+        rule = rule.rule
+    if is_ours(type(rule).bound) and is_ours(type(rule).tail_bounds):
+        return
+    name = type(rule).__name__
+    if problem.measure is not None:
+        raise NoBoundError(f"The bound of {name} is taken to be on the excess objective.")
+    if sampling.order != "random":
+        raise NoBoundError(f"The bound of {name} is taken to be for order='random'.")
+    if sampling.size > 1 and not getattr(rule, "bound_covers_sets", False):
+        raise NoBoundError(
+            f"The bound of {name} is taken to be for one block a step. If it reads "
+            "symbols.blocks_per_step and holds for sets, set bound_covers_sets = True in the class."
         )
 
 

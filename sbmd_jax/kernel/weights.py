@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import chex
 import jax
@@ -19,10 +19,11 @@ from sbmd_jax.theory.segments import Formula, Tabulated, piece_size
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 from sbmd_jax.theory.tails import TailBounds
 
+Weights = Literal["uniform", "linear", "suffix"]
 #: True for the method's own weights, False or None for the last iterate, a name, or a function.
-Averaging = bool | str | Callable[[jax.Array], chex.Numeric] | None
+Averaging = bool | Weights | Callable[[jax.Array], chex.Numeric] | None
 
-_NAMES = ("uniform", "linear", "suffix")
+_NAMES = get_args(Weights)
 
 
 def check_averaging(averaging: Averaging, *, horizon: bool = True) -> None:
@@ -77,7 +78,7 @@ class Reweighted(Wrapper):
     """Another rule's steps, with weights from a `function` of the count or by their `name`."""
 
     function: Callable[[jax.Array], chex.Numeric] | None
-    name: str | None = static()
+    name: Weights | None = static()
     rescaled = False
 
     def init(self, key: jax.Array, num_steps: jax.Array) -> WithHorizon:

@@ -1,6 +1,6 @@
 """Accelerated proximal block descent: APPROX."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import chex
 import jax
@@ -11,12 +11,13 @@ from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.checks import require_number
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
+from sbmd_jax.kernel.choosing import Order, order_for
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.kernel.orders import make_order
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.per_block import of_block
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
 from sbmd_jax.kernel.state import State
+from sbmd_jax.methods.options import symbols_for
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.smoothness import smoothness
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
@@ -79,8 +80,10 @@ def accelerated(
     problem: Problem,
     *,
     stepsize: float | jax.Array | None = None,
-    order: str = "random",
+    order: Literal["random", "cyclic", "shuffled"] = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
 ) -> Method:
     """Accelerated block descent for a smooth convex f plus a penalty (APPROX). It needs `L`.
 
@@ -93,7 +96,10 @@ def accelerated(
         problem: The problem. Each block uses its own `L_i`.
         stepsize: One number, in place of every `1 / L_i`. It needs no constants.
         order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound and may diverge.
+        blocks_per_step: How many blocks a step moves (their tau). `b / tau` then stands for b, and
+            `tau L_i` for `L_i`, or the smaller constants that a linear model's data gives.
         batch_size: How many samples each step averages.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs, with no bound.
 
     References:
         Fercoq and Richtárik (2015). Accelerated, parallel, and proximal coordinate descent.
@@ -106,12 +112,18 @@ def accelerated(
         >>> [round(float(weight), 3) for weight in x.ravel()]
         [1.5, 0.0]
     """
-    symbols = Symbols(problem)
+    if isinstance(order, Order) or order in ("greedy", "adaptive", "touched"):
+        raise ValueError(
+            f"accelerated cannot take order={order!r}: its momentum is tuned to blocks that are "
+            "drawn equally often, whatever the run does. Use order='random', or composite."
+        )
+    mini_batch = MiniBatch.of(batch_size, samples)
+    draws = order_for(Symbols(problem).problem, order, None, blocks_per_step, mini_batch)
+    symbols = symbols_for(problem, draws, mini_batch)
     if stepsize is not None:
         require_number("stepsize", stepsize, lambda v: v > 0, "one positive, finite number")
     rule = Approx(smoothness(symbols) if stepsize is None else 1 / stepsize, symbols.epoch)
-    blocks_order = make_order(order, symbols.b)
-    return Projected(problem, "accelerated", MiniBatch.of(batch_size), rule, blocks_order, False)
+    return Projected(problem, "accelerated", mini_batch, rule, draws, False)
 
 
 class Projected(Method):

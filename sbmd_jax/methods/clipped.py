@@ -10,7 +10,7 @@ from sbmd_jax._base.arrays import eagerly, is_traced
 from sbmd_jax._base.checks import require
 from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method, from_rule
-from sbmd_jax.kernel.mini_batch import BatchSize
+from sbmd_jax.kernel.mini_batch import BatchSize, Samples
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.stepsizes import Scheduled, Stepsize, as_stepsize
@@ -37,7 +37,9 @@ def clipped(
     averaging: Averaging = True,
     probabilities: ArrayLike | None = None,
     order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
 ) -> Method:
     """Algorithm 1 along `G min(1, limit / |G|)`, in each block's dual norm. It has no bound.
 
@@ -49,8 +51,10 @@ def clipped(
         stepsize: A number or an optax schedule.
         averaging: As for `nonsmooth`. By default each iterate is weighted by its step.
         probabilities: The chance of drawing each block; uniform by default.
-        order: `"random"`, `"cyclic"` or `"shuffled"`.
+        order: Which blocks move; see `from_rule`.
+        blocks_per_step: How many distinct blocks move in a step.
         batch_size: How many samples each step averages.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs.
 
     References:
         Gorbunov, Danilova and Gasnikov (2020). Stochastic optimization with heavy-tailed noise
@@ -80,5 +84,7 @@ def clipped(
         averaging=averaging,
         probabilities=probabilities,
         order=order,
+        blocks_per_step=blocks_per_step,
         batch_size=batch_size,
+        samples=samples,
     )

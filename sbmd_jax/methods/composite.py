@@ -1,5 +1,7 @@
 """Algorithm 2 for a smooth convex f plus a penalty: Thm 3.1 and Cor 3.2."""
 
+from typing import Literal, get_args
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,15 +10,18 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.weights import Averaging
+from sbmd_jax.methods.greedy import greedy_descent, is_greedy_descent
 from sbmd_jax.methods.options import (
     check_choice,
     given_probabilities,
+    symbols_for,
     variant,
     warn_of_unlike_blocks,
 )
@@ -31,16 +36,20 @@ from sbmd_jax.theory.segments import Formula
 from sbmd_jax.theory.smoothness import proved_smoothness, smoothness
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
+RuleName = Literal["anytime", "per_block"]
+
 
 def composite(
     problem: Problem,
     *,
     stepsize: Stepsize | None = None,
-    rule: str | None = None,
+    rule: RuleName | None = None,
     distance: float | None = None,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
     averaging: Averaging = True,
 ) -> Method:
     """SBMD for a smooth convex f plus a penalty (Algorithm 2). It needs `L` and `sigma`.
@@ -58,8 +67,13 @@ def composite(
         distance: A guess at `sqrt(V(x_1, x*))` (the paper's D tilde), each block weighted by
             `L_i` for `"per_block"`. It defaults to what the problem tells, or else to 1.
         probabilities: The chance of drawing each block. The steps are tuned for uniform ones.
-        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
+        order: As for `from_rule`. `"random"` carries a bound, and so does `"touched"` without a
+            penalty or a ridge. With exact gradients `"greedy"` steps by `1 / L_i`, and outputs the
+            last iterate, which has a bound.
+        blocks_per_step: How many blocks a step moves. The default steps and the bounds then use
+            `blocks_per_step * L`, or the smaller constants that a linear model's data gives.
         batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs, with no bound.
         averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
             `"linear"`, `"suffix"` (the last half), or a function of the count.
 
@@ -74,12 +88,15 @@ def composite(
         >>> sbmd.run(sbmd.composite(problem), jax.random.key(0), 10_000).x.round(2)
         Array([[0.75], [0.75]], dtype=float32)
     """
-    check_choice(rule, ("anytime", "per_block"), stepsize, distance)
-    mini_batch = MiniBatch.of(batch_size)
+    check_choice(rule, get_args(RuleName), stepsize, distance)
     p = given_probabilities(problem, probabilities, order)
-    symbols = Symbols(problem, p, mini_batch.least)
+    mini_batch = MiniBatch.of(batch_size, samples)
+    draws = order_for(problem, order, p, blocks_per_step, mini_batch)
+    symbols = symbols_for(problem, draws, mini_batch, p)
+    if stepsize is None and is_greedy_descent(symbols):
+        return greedy_descent("composite", symbols, draws, mini_batch, averaging)
     policy = _tuned(symbols, rule, distance) if stepsize is None else general(symbols, stepsize)
-    return variant("composite", policy, symbols, order, mini_batch, averaging)
+    return variant("composite", policy, symbols, draws, mini_batch, averaging)
 
 
 def _tuned(symbols: Symbols, rule: str | None, distance: chex.Numeric | None) -> Rule:

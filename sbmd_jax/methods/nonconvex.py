@@ -1,7 +1,7 @@
 """Algorithm 3 for a smooth nonconvex f plus a penalty: Thm 4.3, Cor 4.4 and Cor 4.5."""
 
 import contextlib
-from typing import Any
+from typing import Any, Literal
 
 import chex
 import jax
@@ -15,13 +15,15 @@ from sbmd_jax._base.integers import uniform_below
 from sbmd_jax._base.pytree import static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
+from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
-from sbmd_jax.kernel.orders import as_chances, checked_probabilities, make_order
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
+from sbmd_jax.kernel.orders import as_chances, checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.state import State
-from sbmd_jax.methods.options import check_choice, warn_of_unlike_blocks
+from sbmd_jax.methods.greedy import is_greedy_descent, ranked_by, require_descent
+from sbmd_jax.methods.options import check_choice, symbols_for, warn_of_unlike_blocks
 from sbmd_jax.methods.stepsizes import (
     ROUNDING,
     Conditions,
@@ -34,7 +36,7 @@ from sbmd_jax.methods.stepsizes import (
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.algorithm3 import path_tail
-from sbmd_jax.theory.smoothness import proved_smoothness
+from sbmd_jax.theory.smoothness import proved_smoothness, smoothness
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 from sbmd_jax.theory.tails import PATH, TailBounds
 
@@ -43,10 +45,12 @@ def nonconvex(
     problem: Problem,
     *,
     stepsize: Stepsize | None = None,
-    rule: str | None = None,
+    rule: Literal["per_block"] | None = None,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
 ) -> Method:
     """SBMD for a smooth f that need not be convex, plus a penalty (Algorithm 3). It needs `L`.
 
@@ -62,10 +66,14 @@ def nonconvex(
             drawn as in Thm 4.3. It needs no constants; from `2 / L` on it has no bound.
         rule: `"per_block"` takes the steps `1 / L_i`, and draws blocks in proportion to `L_i`.
         probabilities: The chance of drawing each block, in place of the rule's.
-        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
+        order: As for `from_rule`. `"random"` carries a bound, and so does `"touched"` without a
+            penalty or a ridge. With exact gradients `"greedy"` steps by `1 / L_i`, and has one too.
+        blocks_per_step: How many blocks a step moves. `L` says nothing about such a step, so give
+            `stepsize`, unless the problem is a model whose data tells, as `robust_regression` is.
         batch_size: How many samples each step averages (the paper's T). For sizes that vary by step
             (Thm 4.3), a list whose last entry holds from then on, or a bounded function of the
             count. Every step draws the largest size, and uses the first T_k samples.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs, with no bound.
 
     Examples:
         >>> import jax.numpy as jnp, sbmd_jax as sbmd
@@ -81,22 +89,37 @@ def nonconvex(
     check_choice(rule, ("per_block",), stepsize, None)
     symbols = Symbols(problem)
     p = checked_probabilities(probabilities, symbols.b, order)
+    is_plain = order == "random" and blocks_per_step == 1
+    if rule == "per_block" and p is None and np.ndim(symbols.L) and is_plain:
+        p = symbols.L / symbols.L.sum()
+    mini_batch = MiniBatch.of(batch_size, samples)
+    draws = order_for(problem, order, p, blocks_per_step, mini_batch)
+    symbols = symbols_for(problem, draws, mini_batch, p)
+    if stepsize is not None:
+        return Stationary(problem, "nonconvex", mini_batch, _general(symbols, stepsize), draws)
+
+    v = smoothness(symbols, convex=False)
+    if is_greedy_descent(symbols):
+        rule, draws = "per_block", ranked_by(draws, v)
     policy: Rule
     if rule == "per_block":
-        if p is None and np.ndim(symbols.L) and order == "random":
-            p = symbols.L / symbols.L.sum()
-        policy = PerBlockSteps(RandomStop(1.0, 1.0, 1.0, "per_block"), 1 / symbols.L)
-    elif stepsize is None:
-        warn_of_unlike_blocks("nonconvex", symbols)
-        policy = RandomStop(1 / symbols.L.max(), symbols.L.max(), 1.0, "default")
+        policy = PerBlockSteps(RandomStop(1.0, 1.0, 1.0, "per_block"), 1 / v)
     else:
-        L = symbols.L if symbols.has("L") else symbols.array(0.0)
-        chances = symbols.p if p is None else p
-        if not (np.ndim(L) and np.ndim(chances)):  # Then one pair is the worst for every step.
-            L, chances = L.max(), chances.min()
-        policy = RandomStop(as_stepsize(stepsize), L, chances, "general")
-    blocks_order = make_order(order, symbols.b, p)
-    return Stationary(problem, "nonconvex", MiniBatch.of(batch_size), policy, blocks_order)
+        warn_of_unlike_blocks("nonconvex", symbols)
+        policy = RandomStop(1 / v.max(), v.max(), 1.0, "default")
+    return Stationary(problem, "nonconvex", mini_batch, policy, draws)
+
+
+def _general(symbols: Symbols, stepsize: Stepsize) -> Rule:
+    """The rule for a user's own steps."""
+    try:
+        L = smoothness(symbols, convex=False)
+    except ValueError:  # Without the constants, R is drawn in proportion to the steps.
+        L = symbols.array(0.0)
+    chances = symbols.p
+    if not (np.ndim(L) and np.ndim(chances)):  # Then one pair is the worst for every step.
+        L, chances = L.max(), chances.min()
+    return RandomStop(as_stepsize(stepsize), L, chances, "general")
 
 
 class RandomStop(Scheduled):
@@ -160,6 +183,10 @@ class RandomStop(Scheduled):
 
     def bound(self, symbols: Symbols, num_steps: int) -> float:
         L, variance = proved_smoothness(symbols, convex=False), symbols.p * symbols.sigma**2
+        if symbols.sampling.order == "greedy":  # It gains at least as much as a uniform draw.
+            require_descent(symbols)
+            if self.kind != "per_block":
+                raise NoBoundError("The bound of order='greedy' is for the default steps.")
         if self.kind == "general":
             self._require(self.hypotheses, num_steps, NoBoundError)
             if symbols.problem.constants.relative:
@@ -175,6 +202,8 @@ class RandomStop(Scheduled):
 
     def tail_bounds(self, symbols: Symbols, num_steps: int, probability: float) -> TailBounds:
         def along_path() -> float:
+            if symbols.sampling.order == "greedy":  # The path is not random.
+                return self.bound(symbols, num_steps)
             v = proved_smoothness(symbols, convex=False)
             if callable(self.stepsize):
                 raise NoBoundError("The bound along the path needs a constant stepsize.")

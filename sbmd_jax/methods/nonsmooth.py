@@ -1,6 +1,6 @@
 """Algorithm 1 for convex problems: Thm 2.1, Cor 2.2, and the rules that need no horizon."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import chex
 import jax
@@ -13,15 +13,16 @@ from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.numerics import nonzero, power
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
+from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.orders import checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
 from sbmd_jax.kernel.step import in_any_run
 from sbmd_jax.kernel.weights import Averaging
-from sbmd_jax.methods.options import check_choice, variant
+from sbmd_jax.methods.options import check_choice, symbols_for, variant, warn_of_kinks
 from sbmd_jax.methods.stepsizes import Averaged, Stepsize, as_stepsize
 from sbmd_jax.methods.weighted import algorithm1_analysis
 from sbmd_jax.problem.problem import Problem
@@ -33,7 +34,7 @@ from sbmd_jax.theory.recursion import Recursion
 from sbmd_jax.theory.segments import Formula
 from sbmd_jax.theory.symbols import NoBoundError, Symbols
 
-_RULES = ("anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block")
+RuleName = Literal["anytime", "anytime_uniform", "anytime_linear", "adagrad", "per_block"]
 
 
 class ConstantStep(Covered):
@@ -67,11 +68,13 @@ def nonsmooth(
     problem: Problem,
     *,
     stepsize: Stepsize | None = None,
-    rule: str | None = None,
+    rule: RuleName | None = None,
     distance: float | None = None,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
     averaging: Averaging = True,
 ) -> Method:
     """SBMD for a convex f that need not be smooth (Algorithm 1). It needs the constant `M`.
@@ -90,8 +93,10 @@ def nonsmooth(
         distance: A guess at `sqrt(V(x_1, x*))` (the paper's D tilde), which selects Cor 2.2b. On
             an unbounded set it defaults to what the problem tells, or else to 1.
         probabilities: The chance of drawing each block, in place of the rule's.
-        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
+        order: As for `from_rule`. `"random"`, `"adaptive"` and `"touched"` carry a bound.
+        blocks_per_step: How many blocks a step moves. The default steps and the bounds follow it.
         batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs, with no bound.
         averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
             `"linear"`, `"suffix"` (the last half), or a function of the count.
 
@@ -107,19 +112,23 @@ def nonsmooth(
         >>> round(sbmd.nonsmooth(problem).bound(10_000), 6)
         0.16
     """
-    check_choice(rule, _RULES, stepsize, distance)
+    check_choice(rule, get_args(RuleName), stepsize, distance)
     symbols = Symbols(problem)
     if distance is not None and rule not in (None, "anytime"):
         raise ValueError(f"rule={rule!r} takes its scale from the set, so leave out distance.")
     p = checked_probabilities(probabilities, symbols.b, order)
-    if p is None and order == "random" and stepsize is None and distance is None:
+    is_plain = order == "random" and blocks_per_step == 1
+    if p is None and is_plain and stepsize is None and distance is None:
         p = _best_probabilities(symbols, rule)
-    symbols = Symbols(problem, p)
+    mini_batch = MiniBatch.of(batch_size, samples)
+    draws = order_for(problem, order, p, blocks_per_step, mini_batch)
+    symbols = symbols_for(problem, draws, mini_batch, p)
+    warn_of_kinks("nonsmooth", symbols)
     if stepsize is None:
         policy = _tuned(symbols, rule, distance)
     else:
         policy = GivenSteps(as_stepsize(stepsize), None)
-    return variant("nonsmooth", policy, symbols, order, MiniBatch.of(batch_size), averaging)
+    return variant("nonsmooth", policy, symbols, draws, mini_batch, averaging)
 
 
 def _best_probabilities(symbols: Symbols, rule: str | None) -> Any:

@@ -7,9 +7,11 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.checks import require_option, require_positive
+from sbmd_jax.kernel.bounds import sampling_of
+from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import MiniBatch
-from sbmd_jax.kernel.orders import checked_probabilities, make_order
+from sbmd_jax.kernel.orders import Uniform, checked_probabilities
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.weights import Averaging, reweighted
 from sbmd_jax.problem.problem import Problem
@@ -32,24 +34,29 @@ def check_choice(
         require_positive("distance", distance)
 
 
-def given_probabilities(problem: Problem, probabilities: ArrayLike | None, order: str) -> Any:
+def given_probabilities(problem: Problem, probabilities: ArrayLike | None, order: OrderLike) -> Any:
     """A user's probabilities, or None if they are uniform up to rounding."""
     p = checked_probabilities(probabilities, Symbols(problem).b, order)
-    return None if Symbols(problem, p).uniform else p
+    return None if order == "random" and Symbols(problem, p).uniform else p
+
+
+def symbols_for(problem: Problem, order: Uniform, mini_batch: MiniBatch, p: Any = None) -> Symbols:
+    """The constants from which the default steps follow. `p` is zero for a fixed block."""
+    sampling = sampling_of(problem, order, mini_batch)
+    return Symbols(problem, p if sampling.is_plain else None, mini_batch.least, sampling=sampling)
 
 
 def variant(
     name: str,
     rule: Rule,
     symbols: Symbols,
-    order: str,
+    order: Uniform,
     mini_batch: MiniBatch,
     averaging: Averaging,
 ) -> Method:
-    """`from_rule`, with the probabilities of `symbols`, which are zero for a fixed block."""
-    blocks_order = make_order(order, symbols.b, symbols.p)
+    """`from_rule`, for arguments that have been checked."""
     rule = reweighted(rule, averaging)
-    return Method(symbols.problem, name, mini_batch, rule, blocks_order, bool(averaging))
+    return Method(symbols.problem, name, mini_batch, rule, order, bool(averaging))
 
 
 def check_moduli(symbols: Symbols) -> None:
@@ -58,6 +65,15 @@ def check_moduli(symbols: Symbols) -> None:
         mu, L = float(symbols.mu), float(symbols.L.min())
         if mu > L * (1 + 1e-6):
             raise ValueError(f"The constant mu = {mu:g} exceeds L = {L:g}. Every L_i is >= mu.")
+
+
+def warn_of_kinks(name: str, symbols: Symbols) -> None:
+    if symbols.sampling.order == "greedy":
+        warnings.warn(
+            f"order='greedy' can stall at a kink of f, so {name} has no bound with it. Use "
+            "order='adaptive', or a composite variant if f is smooth.",
+            stacklevel=3,
+        )
 
 
 def warn_of_unlike_blocks(name: str, symbols: Symbols) -> None:

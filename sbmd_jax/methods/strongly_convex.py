@@ -8,12 +8,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import is_traced
+from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.weights import Averaging
-from sbmd_jax.methods.options import given_probabilities, variant
+from sbmd_jax.methods.options import given_probabilities, symbols_for, variant, warn_of_kinks
 from sbmd_jax.methods.stepsizes import Averaged, Stepsize, as_stepsize
 from sbmd_jax.methods.weighted import algorithm1_analysis
 from sbmd_jax.problem.problem import Problem
@@ -33,8 +34,10 @@ def strongly_convex(
     *,
     stepsize: Stepsize | None = None,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
     averaging: Averaging = True,
 ) -> Method:
     """SBMD for a strongly convex f that need not be smooth (Algorithm 1). It needs `mu`.
@@ -48,8 +51,10 @@ def strongly_convex(
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
             the weights of Thm 2.4. It needs no constants: without `mu` or Q they are the steps.
         probabilities: The chance of drawing each block. The steps are tuned for uniform ones.
-        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
+        order: As for `from_rule`. `"random"`, `"adaptive"` and `"touched"` carry a bound.
+        blocks_per_step: How many blocks a step moves. The default steps and the bounds follow it.
         batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs, with no bound.
         averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
             `"linear"`, `"suffix"` (the last half), or a function of the count.
 
@@ -61,14 +66,18 @@ def strongly_convex(
         >>> sbmd.strongly_convex(problem).bound(999)
         0.032
     """
-    symbols = Symbols(problem, given_probabilities(problem, probabilities, order))
+    p = given_probabilities(problem, probabilities, order)
+    mini_batch = MiniBatch.of(batch_size, samples)
+    draws = order_for(problem, order, p, blocks_per_step, mini_batch)
+    symbols = symbols_for(problem, draws, mini_batch, p)
+    warn_of_kinks("strongly_convex", symbols)
     rule: Rule
     if stepsize is None:
         rule = Harmonic(2 * symbols.epoch * symbols.Q / symbols.mu)
     else:
         rule = GivenStronglyConvexSteps(as_stepsize(stepsize), decay_of(symbols))
         rule.check(1)
-    return variant("strongly_convex", rule, symbols, order, MiniBatch.of(batch_size), averaging)
+    return variant("strongly_convex", rule, symbols, draws, mini_batch, averaging)
 
 
 def decay_of(symbols: Symbols) -> chex.Numeric | None:

@@ -5,13 +5,15 @@ import jax
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.pytree import static
+from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.composite import general
-from sbmd_jax.methods.options import check_moduli, given_probabilities, variant
+from sbmd_jax.methods.greedy import greedy_descent, is_greedy_descent
+from sbmd_jax.methods.options import check_moduli, given_probabilities, symbols_for, variant
 from sbmd_jax.methods.stepsizes import Stepsize
 from sbmd_jax.methods.strongly_convex import decay_of
 from sbmd_jax.problem.problem import Problem
@@ -29,8 +31,10 @@ def strongly_convex_composite(
     *,
     stepsize: Stepsize | None = None,
     probabilities: ArrayLike | None = None,
-    order: str = "random",
+    order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
     averaging: Averaging = True,
 ) -> Method:
     """SBMD for a smooth, strongly convex f plus a penalty (Algorithm 2). It needs `L` and `mu`.
@@ -44,8 +48,13 @@ def strongly_convex_composite(
         stepsize: A number or an optax schedule (the paper's gamma), in place of the rule, with
             the weights of Thm 3.3. It needs no constants: a missing `mu` or Q counts as zero `mu`.
         probabilities: The chance of drawing each block. The steps are tuned for uniform ones.
-        order: `"random"`, or `"cyclic"` or `"shuffled"`, which carry no bound.
+        order: As for `from_rule`. `"random"` carries a bound, and so does `"touched"` without a
+            penalty or a ridge. With exact gradients `"greedy"` steps by `1 / L_i`, and outputs the
+            last iterate, which has a bound.
+        blocks_per_step: How many blocks a step moves. The default steps and the bounds then use
+            `blocks_per_step * L`, or the smaller constants that a linear model's data gives.
         batch_size: How many samples each step averages; see `from_rule` for sizes that vary.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs, with no bound.
         averaging: False for the last iterate, or other weights than the theorem's: `"uniform"`,
             `"linear"`, `"suffix"` (the last half), or a function of the count.
 
@@ -60,8 +69,13 @@ def strongly_convex_composite(
         >>> sbmd.run(method, jax.random.key(0), 10_000).x.round(3)
         Array([[1.], [1.]], dtype=float32)
     """
-    symbols = Symbols(problem, given_probabilities(problem, probabilities, order))
+    p = given_probabilities(problem, probabilities, order)
+    mini_batch = MiniBatch.of(batch_size, samples)
+    draws = order_for(problem, order, p, blocks_per_step, mini_batch)
+    symbols = symbols_for(problem, draws, mini_batch, p)
     check_moduli(symbols)
+    if stepsize is None and is_greedy_descent(symbols):
+        return greedy_descent("strongly_convex_composite", symbols, draws, mini_batch, averaging)
     rule: Rule
     if stepsize is None:
         b, L = symbols.epoch, smoothness(symbols).max()
@@ -69,8 +83,7 @@ def strongly_convex_composite(
         rule = Shifted(2 * b * symbols.Q / symbols.mu, offset, b)
     else:
         rule = general(symbols, stepsize, decay_of(symbols))
-    mini_batch = MiniBatch.of(batch_size)
-    return variant("strongly_convex_composite", rule, symbols, order, mini_batch, averaging)
+    return variant("strongly_convex_composite", rule, symbols, draws, mini_batch, averaging)
 
 
 class Shifted(Covered):

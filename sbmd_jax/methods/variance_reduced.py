@@ -10,7 +10,7 @@ from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.checks import as_count, require_positive
 from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method, from_rule
-from sbmd_jax.kernel.mini_batch import BatchSize
+from sbmd_jax.kernel.mini_batch import BatchSize, Samples
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.stepsizes import Scheduled, Stepsize, as_stepsize
@@ -51,7 +51,9 @@ def variance_reduced(
     averaging: Averaging = False,
     probabilities: ArrayLike | None = None,
     order: OrderLike = "random",
+    blocks_per_step: int = 1,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
 ) -> Method:
     """Block SVRG for a smooth f plus a penalty. It has no bound.
 
@@ -67,8 +69,10 @@ def variance_reduced(
             samples that the objective averages. The ready-made models know it.
         averaging: As for `nonsmooth`. By default the output is the last iterate.
         probabilities: The chance of drawing each block; uniform by default.
-        order: `"random"`, `"cyclic"` or `"shuffled"`.
+        order: Which blocks move; see `from_rule`.
+        blocks_per_step: How many distinct blocks move in a step.
         batch_size: How many samples each step averages.
+        samples: `"shuffled"` or `"cyclic"` takes a finite sum's rows in epochs.
 
     References:
         Johnson and Zhang (2013). Accelerating stochastic gradient descent using predictive
@@ -94,5 +98,7 @@ def variance_reduced(
         averaging=averaging,
         probabilities=probabilities,
         order=order,
+        blocks_per_step=blocks_per_step,
         batch_size=batch_size,
+        samples=samples,
     )

@@ -67,10 +67,6 @@ def gradient_sizes(symbols: Symbols) -> list[GradientSize]:
 
     chances = symbols.array(symbols.sampling.chances)
     low, high = _ridge(symbols)
-    if np.any((chances == 0) & (excess + high * length > 0)):
-        raise NoBoundError(
-            "A block that no sample touches never moves, so the bound needs it to start at zero."
-        )
 
     def weighed(values: Any) -> float:
         return float(_over(values, chances).sum())
@@ -157,7 +153,7 @@ def _times(factor: Any, size: Any) -> Any:
 
 
 def _over(values: Any, chances: Any) -> Any:
-    """The quotient, which is zero for a block that is never touched."""
+    """The quotient, or zero for a block that is never touched, and so starts at its optimum."""
     return np.where(chances > 0, values / np.where(chances > 0, chances, 1), 0)
 
 

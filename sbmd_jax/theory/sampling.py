@@ -7,7 +7,7 @@ class Sampling(NamedTuple):
     """An order, in the terms of docs/proofs.md.
 
     Attributes:
-        order: The name of the order, or `"own"` for a user's.
+        order: Its name; `"in turn"` for a cyclic or shuffled one, and `"own"` for a user's.
         size: The most blocks that one step moves, the proofs' m.
         chances: For touched blocks, the chance that a step's samples touch each.
         ridge: For touched blocks, the strengths of a model's ridge, with a row for each block.

@@ -6,6 +6,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
+import sbmd_jax as sbmd
 from sbmd_jax import models
 from sbmd_jax._base.matrices import as_matrix
 from sbmd_jax.models.norms import light_tail_bound, squared_spectral_norms
@@ -65,6 +66,7 @@ def check_constants(problem):
             assert constants.light_tails
             squares = np.linalg.norm(grads[:, own[i]], dual, axis=1) ** 2
             assert np.mean(np.exp(squares / bound("M") ** 2)) <= np.e
+            assert constants.rms is None or np.mean(squares) <= bound("rms") ** 2
         if constants.sigma is not None:
             noise = np.linalg.norm((grads - g)[:, own[i]], dual, axis=1)
             assert np.mean(noise**2) <= bound("sigma") ** 2
@@ -139,6 +141,29 @@ def test_spectral_norms(block_size):
         exact = np.array([np.linalg.norm(block, 2) ** 2 for block in blocks])
         bounds = squared_spectral_norms(as_matrix("X", given), block_size)
         assert np.all(exact <= bounds * SLACK) and np.all(bounds <= loosest * exact)
+
+
+def test_mean_bounds_use_the_mean_square_and_steps_the_light_tail():
+    problem = models.svm(X, Y > 1, l2=0.1, intercept=False)
+    radius = problem.blocks.families[0].geometry.radius
+    square = np.mean((np.linalg.norm(X, axis=1) + 0.1 * radius) ** 2)
+    assert sbmd.strongly_convex(problem).bound(999) == pytest.approx(2 * square / 0.1 / 1000)
+    assert sbmd.nonsmooth(problem).rule.scale == pytest.approx(radius / problem.constants.M)
+    assert square < 0.9 * problem.constants.M**2
+
+
+@pytest.mark.parametrize("name", ["basis svm", "sampled portfolio", "metric"])
+def test_a_rows_loss_has_the_oracles_gradient_and_the_objective_as_its_mean(name):
+    problem = CONVEX[name][0]()
+    oracle, x = problem.oracle, problem.blocks.project(problem.blocks.start() + 0.1)
+
+    def both(row):
+        loss = jax.value_and_grad(lambda x: oracle.batch_loss(x, row, oracle.refresh(x)))
+        return *loss(x), oracle_gradient(oracle, problem.blocks, x, row)
+
+    losses, gradients, expected = jax.jit(lambda rows: jax.lax.map(both, rows))(np.arange(N))
+    assert np.mean(losses) == pytest.approx(problem.objective(x))
+    np.testing.assert_allclose(gradients, expected, atol=1e-12)
 
 
 def test_the_light_tail_bound_is_nearly_the_least():
