@@ -78,7 +78,7 @@ BAD = {
     "schedule gets a traced count": lambda: sbmd.nonsmooth(bowl(), stepsize=np.sqrt).init(0, 9),
     "jnp.where in place of if": lambda: sbmd.composite(bowl(), stepsize=lambda k: 1 if k else 2),
     "rule must be one of": lambda: sbmd.nonsmooth(bowl(), rule="adam"),
-    "order must be one of": lambda: sbmd.nonsmooth(bowl(), order="greedy"),
+    "order must be one of": lambda: sbmd.nonsmooth(bowl(), order="best"),
     "key must be one PRNG key": lambda: sbmd.nonsmooth(bowl()).init("seed", 10),
     "carry no bound": lambda: sbmd.nonsmooth(bowl(), order="cyclic").bound(10),
     "Pass solution=": lambda: sbmd.nonsmooth(
