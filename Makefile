@@ -15,7 +15,7 @@ study: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/$(PYTEST) -m quick $(TESTS)
 
-test-all: $(VENV)/.test
+test-all: $(VENV)/.test $(VENV)/.recipes
 	$(BIN)/$(PYTEST) $(TESTS)
 
 # The oldest libraries that pyproject.toml allows. Some have no build for a newer Python.
@@ -68,10 +68,10 @@ $(VENV)/.core: pyproject.toml
 	touch $@
 
 # The tests import a small part of what they install, and Python compiles that part when they do.
-$(VENV)/.test: INSTALL = --no-compile
+$(VENV)/.test $(VENV)/.recipes: INSTALL = --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-$(addprefix $(VENV)/.,test lint docs lab peers): $(VENV)/.%: pyproject.toml
+$(addprefix $(VENV)/.,test recipes lint docs lab peers): $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet $(INSTALL) --editable '.[$*]'
 	touch $@ $(VENV)/.core
@@ -85,5 +85,5 @@ $(VENV)/.cuda: $(VENV)/.test
 .venv-lowest/.test: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python .ci/lowest.py > $(@D)/pins.txt
-	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/pins.txt --editable '.[test]'
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/pins.txt --editable '.[test,recipes]'
 	touch $@

@@ -22,6 +22,7 @@ nav:
       - studies.md
       - rare-events.md
       - optax.md
+      - jaxopt.md
       - solve.md
       - files.md
   - Theory and evidence:

@@ -1,6 +1,7 @@
 """Any optax optimizer as a method, so that it can be run and studied beside the built-in ones."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ import optax
 
 from sbmd_jax._base.arrays import PyTree, all_finite, is_key
 from sbmd_jax._base.checks import as_key
-from sbmd_jax._base.pytree import static
+from sbmd_jax._base.pytree import definer, static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import require_nearest
-from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch
+from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.rows import require_rows, screened
+from sbmd_jax.kernel.samples import along_chain, first_value
 from sbmd_jax.kernel.state import for_each_run, require_one_run
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK, Status
 from sbmd_jax.kernel.stepper import BaseMethod
@@ -26,7 +28,7 @@ from sbmd_jax.optimizers.running_mean import RunningMean
 from sbmd_jax.optimizers.state import find
 from sbmd_jax.penalties import Penalty, Prox
 from sbmd_jax.problem.gradients import oracle_gradient
-from sbmd_jax.problem.oracles import Loss
+from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.theory.symbols import NoBoundError
 
@@ -41,6 +43,7 @@ def from_optax(
     averaging: Averaging = False,
     prox_stepsize: Stepsize | None = None,
     batch_size: BatchSize = None,
+    samples: Samples = "random",
 ) -> "OptaxMethod":
     """An optax optimizer as a method, which `run`, `study` and `rare_event` accept.
 
@@ -52,9 +55,9 @@ def from_optax(
     the slow parameters of `lookahead`, and for `sam` the point before its adversarial steps.
 
     Args:
-        optimizer: An optax optimizer, or a function from the (traced) horizon to one. If the
-            problem has a `loss` or an `objective`, it also receives `value`, `grad` and
-            `value_fn`, which line searches and Polyak steps need.
+        optimizer: An optax optimizer, or a function from the (traced) horizon to one. It also
+            receives `value`, `grad` and `value_fn`, which line searches and Polyak steps need.
+            The values are the loss on the step's batch, or for want of one the `objective`.
         problem: The problem.
         averaging: False outputs the last iterate. True or `"uniform"`, `"linear"`, `"suffix"` (the
             last half), or a schedule of weights outputs that average of the points that
@@ -63,6 +66,7 @@ def from_optax(
             step, which for `optax.sgd` at the same rate is proximal SGD. Otherwise the penalty's
             subgradient is added to the gradient.
         batch_size: How many samples each step averages.
+        samples: `"shuffled"` or `"cyclic"` takes each row of a finite sum once an epoch.
 
     Returns:
         An object with `init`, `sample`, `step`, `iterate`, `output`, `status` and `error`.
@@ -96,11 +100,19 @@ def from_optax(
     method = OptaxMethod(
         problem,
         "from_optax",
-        MiniBatch.of(batch_size),
+        MiniBatch.of(batch_size, samples).over(problem),
         None if prox_stepsize is None else as_stepsize(prox_stepsize),
         optimizer,
         averaging,
     )
+    noisy = problem.sample is not None and problem.objective is not None
+    if noisy and not _has_batch_loss(problem) and method.needs_value():
+        warnings.warn(
+            "This optimizer needs the value of the loss, but the problem has none for a batch. It "
+            "gets the exact objective beside a noisy gradient, on which a line search or a Polyak "
+            "step can go far astray. Give the problem loss=, or its oracle a batch_loss.",
+            stacklevel=2,
+        )
     return method.restamped()
 
 
@@ -115,6 +127,19 @@ class OptaxState(NamedTuple):
     code: jax.Array
 
 
+class SampledOptaxState(NamedTuple):
+    """An `OptaxState`, with the seed of shuffled rows or the value of a chain."""
+
+    steps: jax.Array
+    horizon: jax.Array
+    x: PyTree
+    opt_state: optax.OptState
+    mean: RunningMean | None
+    code: jax.Array
+    sample_seed: jax.Array | None
+    chain: PyTree
+
+
 class OptaxMethod(BaseMethod):
     """What `from_optax` returns. Its functions mean what those of `Method` do."""
 
@@ -122,16 +147,22 @@ class OptaxMethod(BaseMethod):
     optimizer: Any = static()
     averaging: Averaging = static()
 
-    def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> OptaxState:
+    def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> Any:
         """The state before the first step."""
         num_steps, x0 = self.checked(num_steps, x0)
         x = self.problem.blocks.start() if x0 is None else x0
         self.problem.blocks.warn_of_stalls(x, lambda family: True)
         horizon = jnp.asarray(num_steps).astype(int)
         opt_state = special.first_state(self._tuned(horizon), x, self.prox_stepsize is not None)
-        opt_state = _rekeyed(opt_state, as_key(key))
+        opt_state = _rekeyed(opt_state, key := as_key(key))
         mean = RunningMean.zeros(x) if self.averaging else None
-        return OptaxState(jnp.zeros((), int), horizon, x, opt_state, mean, jnp.int32(OK))
+        state = OptaxState(jnp.zeros((), int), horizon, x, opt_state, mean, jnp.int32(OK))
+        if self.mini_batch.samples != "shuffled" and self.problem.chain is None:
+            return state
+        # With the kernel's keys, a seed gives this method the samples that it gives the others.
+        seed = self.mini_batch.seed(jax.random.fold_in(key, 2))
+        first = first_value(self.problem.chain, jax.random.fold_in(key, 3))
+        return SampledOptaxState(*state, seed, first)
 
     def step(self, state: OptaxState, key: jax.Array, batch: PyTree = None) -> OptaxState:
         """One step of the optimizer, on all blocks."""
@@ -139,7 +170,7 @@ class OptaxMethod(BaseMethod):
         self.require_batch(batch)
         require_one_run(state)
         require_rows(self, "batch", batch)
-        state = screened(self, state, batch)
+        state, batch = self._sampled(screened(self, state, batch), batch)
         key, x, problem = as_key(key), state.x, self.problem
         gradient = functools.partial(oracle_gradient, problem.oracle, problem.blocks, x)
         grad = self.mini_batch.mean(gradient, batch, state.steps)
@@ -151,7 +182,6 @@ class OptaxMethod(BaseMethod):
 
         steps, moved = state.steps + 1, optax.apply_updates(x, updates)
         stepsize, weight = self._schedules(state)
-
         prox = functools.partial(self._nearest, stepsize=stepsize)
         projected, opt_state = special.constrained(
             moved, state.opt_state, opt_state, prox, self._nearest
@@ -164,13 +194,12 @@ class OptaxMethod(BaseMethod):
         code = jnp.where(finite, jnp.int32(OK), jnp.int32(DIVERGED))
         valid = (stepsize >= 0) & (weight >= 0) & self.mini_batch.fits(state.steps)
         code = jnp.where(valid, code, INVALID_STEP)
-        return OptaxState(
-            steps,
-            state.horizon,
-            projected,
-            opt_state,
-            None if state.mean is None else state.mean.add(self._evaluated(state), weight),
-            jnp.where(state.code == OK, code, state.code),
+        return state._replace(
+            steps=steps,
+            x=projected,
+            opt_state=opt_state,
+            mean=None if state.mean is None else state.mean.add(self._evaluated(state), weight),
+            code=jnp.where(state.code == OK, code, state.code),
         )
 
     def iterate(self, state: OptaxState) -> PyTree:
@@ -201,6 +230,27 @@ class OptaxMethod(BaseMethod):
 
     def is_weighted(self, state: OptaxState) -> jax.Array | bool:
         return state.mean is None or state.mean.total.high != 0
+
+    def needs_value(self) -> bool:
+        """Whether the optimizer cannot step without the value of the loss."""
+
+        def attempt(horizon: jax.Array) -> Any:
+            x, optimizer = self.problem.blocks.zeros(), self._tuned(horizon)
+            return special.update(optimizer, x, special.first_state(optimizer, x, False), x, {})
+
+        try:
+            jax.eval_shape(attempt, 1)
+        except special.NoValueError:
+            return True
+        return False
+
+    def _sampled(self, state: Any, batch: PyTree) -> tuple[Any, PyTree]:
+        """The state once it has taken this step's samples, and the oracle's batch."""
+        if (chain := self.problem.chain) is not None:
+            z, batch = along_chain(chain, state.chain, batch, self.mini_batch, state.steps)
+            return state._replace(chain=z), batch
+        rows = self.mini_batch.rows(getattr(state, "sample_seed", None), state.steps)
+        return state, batch if rows is None else rows
 
     def _update(
         self, state: OptaxState, key: jax.Array, grad: PyTree, extras: dict[str, Any]
@@ -239,23 +289,27 @@ class OptaxMethod(BaseMethod):
 
     def _extras(self, x: PyTree, grad: PyTree, batch: PyTree, count: jax.Array) -> dict[str, Any]:
         """What optax's line searches ask for. XLA drops it where the optimizer ignores it."""
-        oracle, objective = self.problem.oracle, self.problem.objective
-        if isinstance(oracle, Loss):
-            loss = oracle.function
-        elif objective is not None:
-            loss = jax.tree_util.Partial(lambda x, _: objective(x))
-        else:
+        problem, oracle = self.problem, self.problem.oracle
+        if not _has_batch_loss(problem) and problem.objective is None:
             return {}
 
         def value_fn(x: PyTree) -> jax.Array:
-            value = self.mini_batch.mean(functools.partial(loss, x), batch, count)
-            return (
-                value + self.problem.blocks.penalty_at(x).astype(value.dtype)
-                if self._subgradient
-                else value
-            )
+            if problem.objective is None or _has_batch_loss(problem):
+                cache = oracle.refresh(x)
+                value = self.mini_batch.mean(
+                    lambda sample: oracle.batch_loss(x, sample, cache), batch, count
+                )
+            else:
+                value = jnp.asarray(problem.objective(x))
+            if self._subgradient:
+                value += problem.blocks.penalty_at(x).astype(value.dtype)
+            return value
 
         return {"value": value_fn(x), "grad": grad, "value_fn": value_fn}
+
+
+def _has_batch_loss(problem: Problem) -> bool:
+    return definer(problem.oracle, "batch_loss") is not Oracle
 
 
 def _spoiled(x: jax.Array, grad: jax.Array, moved: jax.Array) -> jax.Array:

@@ -25,6 +25,16 @@ _TWO_POINTS = {
 }
 
 
+class NoValueError(ValueError):
+    """An optimizer needs the value of the loss, and got none."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} needs the value of the loss. Give the problem a loss= or an "
+            "objective=, and keep it out of contrib.sam and lookahead, which pass no value on."
+        )
+
+
 class WithSlowParams(NamedTuple):
     """The state of `optax.lookahead`, and the slow parameters that it leaves to its caller."""
 
@@ -89,21 +99,14 @@ def update(
         extras = {}
     elif find(state, contrib.HutchinsonState):
         if "value_fn" not in extras:
-            raise ValueError(_needs_loss("contrib.sophia"))
+            raise NoValueError("contrib.sophia")
         extras = extras | {"obj_fn": extras["value_fn"]}
     try:
         return optax.with_extra_args_support(optimizer).update(grad, state, x, **extras)
     except (TypeError, ValueError) as error:
         if "value" in extras or not any(words in str(error) for words in ("'value'", "loss value")):
             raise
-        raise ValueError(_needs_loss("This optimizer")) from error
-
-
-def _needs_loss(name: str) -> str:
-    return (
-        f"{name} needs the value of the loss. Give the problem a loss= or an objective=, and do "
-        "not put the optimizer inside contrib.sam or lookahead, which pass no value on."
-    )
+        raise NoValueError("This optimizer") from error
 
 
 def constrained(

@@ -61,6 +61,46 @@ def test_a_line_search_gets_the_values_that_it_needs():
     np.testing.assert_allclose(result.x, TARGET, atol=1e-3)
 
 
+def test_a_polyak_step_gets_the_loss_of_the_row_that_gave_its_gradient():
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(size=(100, 20)), rng.normal(size=20)
+    problem = sbmd.models.lasso(rows, rows @ weights, l1=0.0, intercept=False, sampled=True)
+    x = sbmd.run(sbmd.from_optax(optax.polyak_sgd(), problem), KEY, 1000).x
+    assert np.mean((rows @ (np.ravel(x)[:20] - weights)) ** 2) / 2 < 1e-6
+
+
+def test_values_that_do_not_belong_to_the_gradient_get_a_warning(recwarn):
+    problem = sbmd.models.noisy_l1(num_blocks=2)
+    sbmd.from_optax(optax.adam(0.1), problem)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="exact objective beside a noisy gradient"):
+        sbmd.from_optax(optax.polyak_sgd(), problem)
+
+
+class PlainStep(sbmd.Rule):
+    def schedule(self, shared, k):
+        return sbmd.Step(0.1), shared
+
+
+CHAIN = sbmd.Chain(jax.random.normal, lambda z, draw: 0.9 * z + draw)
+
+
+@pytest.mark.parametrize(
+    ("noise", "options"),
+    [
+        ({"num_samples": 5}, {"samples": "shuffled", "batch_size": 2}),
+        ({"sample": jax.random.normal, "chain": CHAIN}, {}),
+    ],
+)
+def test_epochs_and_chains_give_it_the_samples_of_a_native_method(noise, options):
+    blocks = sbmd.Blocks(geometry.Euclidean(), 1, 1)
+    problem = sbmd.Problem(blocks, grad=jnp.subtract, **noise)
+    native = sbmd.from_rule(PlainStep(), problem, **options)
+    methods = native, sbmd.from_optax(optax.sgd(0.1), problem, **options)
+    points = jax.jit(lambda: [m.iterate(sbmd.run(m, KEY, 12).state) for m in methods])()
+    np.testing.assert_allclose(*points, rtol=1e-5)
+
+
 def test_the_optimizers_own_noise_follows_the_runs_key():
     method = sbmd.from_optax(optax.noisy_sgd(0.1, eta=1.0, key=0), quadratic())
     first, again, other = (sbmd.run(method, seed, 5).x for seed in (1, 1, 2))
