@@ -15,6 +15,7 @@ from sbmd_jax._base.arrays import PyTree, eagerly
 from sbmd_jax._base.numerics import norm
 from sbmd_jax._base.pytree import definer, is_ours
 from sbmd_jax.geometry.base import Geometry
+from sbmd_jax.geometry.overrides import constants_of
 from sbmd_jax.penalties import Penalty
 from sbmd_jax.penalties.norms import NormPenalty
 from sbmd_jax.problem.blocks import Blocks
@@ -44,11 +45,13 @@ class _Penalties(NamedTuple):
         slope: The Lipschitz constant of its penalty on its set.
         excess: How far that penalty is above its minimum at the start.
         length: The Euclidean length of the start.
+        radius: For a Euclidean geometry, the largest length on the set.
     """
 
     slope: Any
     excess: Any
     length: Any
+    radius: Any
 
 
 def gradient_sizes(symbols: Symbols) -> list[GradientSize]:
@@ -58,7 +61,7 @@ def gradient_sizes(symbols: Symbols) -> list[GradientSize]:
         return [GradientSize(M)]
     if symbols.sampling.order == "adaptive":
         raise NoBoundError("With a penalty, order='adaptive' has no bound.")
-    slope, excess, length = _penalties(symbols)
+    slope, excess, length, radius = _penalties(symbols)
     with np.errstate(invalid="ignore"):
         highest = excess + np.where(slope > 0, slope * symbols.diameter, 0)
     if symbols.sampling.order != "touched":
@@ -71,7 +74,6 @@ def gradient_sizes(symbols: Symbols) -> list[GradientSize]:
     def weighed(values: Any) -> float:
         return float(_over(values, chances).sum())
 
-    radius = length + symbols.diameter
     # The kernel's step takes the least ridge of a block's entries implicitly, as a penalty.
     as_penalty = GradientSize(
         M + _over(_times(high - low, radius), chances**0.5),
@@ -105,7 +107,7 @@ def oracle_size(symbols: Symbols) -> Any:
     if symbols.has("rms"):
         M = symbols.array(symbols.problem.constants.rms)
     elif symbols.sampling.ridge is not None:  # M counts the ridge, which may have lowered it
-        M = M + _times(_ridge(symbols)[1], _penalties(symbols).length + symbols.diameter)
+        M = M + _times(_ridge(symbols)[1], _penalties(symbols).radius)
     return M * _inflation(symbols)
 
 
@@ -164,16 +166,16 @@ def _penalties(symbols: Symbols) -> _Penalties:
 def _measure_penalties(symbols: Symbols) -> _Penalties:
     with eagerly():
         found = _of_blocks(symbols.problem.blocks, symbols.x0)
-    slope, excess, length = map(symbols.array, found)
+    slope, *others = map(symbols.array, found)
     if symbols.has("H"):
         slope = symbols.xp.minimum(slope, symbols.array(symbols.problem.constants.H))
-    return _Penalties(slope, excess, length)
+    return _Penalties(slope, *others)
 
 
 @jax.jit
 def _of_blocks(blocks: Blocks, x0: PyTree) -> list[jax.Array]:
     start = blocks.start() if x0 is None else x0
-    return [blocks.map_blocks(function, start) for function in (_slope, _excess, _length)]
+    return [blocks.map_blocks(function, start) for function in (_slope, _excess, _length, _radius)]
 
 
 def _slope(geometry: Geometry, penalty: Penalty | None, x: jax.Array) -> Any:
@@ -185,9 +187,8 @@ def _slope(geometry: Geometry, penalty: Penalty | None, x: jax.Array) -> Any:
     l1, group, nuclear, ridge = (
         jnp.asarray(0 if term is None else term, x.dtype) for term in penalty.terms()
     )
-    radius = norm(x) + geometry.constants(x.shape).diameter
     euclidean = group + nuclear * min(x.shape, default=1) ** 0.5
-    euclidean += jnp.where(ridge.max() > 0, ridge.max() * radius, 0)
+    euclidean += jnp.where(ridge.max() > 0, ridge.max() * _radius(geometry, penalty, x), 0)
     if measurer is not Geometry:
         euclidean = jnp.where(euclidean > 0, jnp.inf, 0)
     # No built-in norm that takes an l1 penalty depends on the signs of the entries.
@@ -203,3 +204,10 @@ def _excess(_: Geometry, penalty: Penalty | None, x: jax.Array) -> Any:
 
 def _length(_: Geometry, __: Penalty | None, x: jax.Array) -> jax.Array:
     return norm(x)
+
+
+def _radius(geometry: Geometry, _: Penalty | None, x: jax.Array) -> jax.Array:
+    """No point is farther than `sqrt(2 D)` from the minimiser of the mirror map."""
+    constants = constants_of(geometry, x.shape)
+    reach = jnp.minimum(constants.diameter, jnp.sqrt(2 * constants.D))
+    return norm(geometry.start(x.shape, x.dtype)) + reach

@@ -93,3 +93,15 @@ def test_only_the_used_part_of_a_batch_counts():
 def test_a_sampler_pickled_under_its_older_name_opens():
     draw = pickle.loads(b"csbmd_jax.models.oracles\n_draw_row\n.")
     assert draw(N, KEY) == svm_method().problem.sample(KEY)
+
+
+def test_a_study_from_before_the_mean_square_resumes_with_the_new_bound(tmp_path, monkeypatch):
+    problem = models.with_optimum(models.svm(X, SIGNS, l2=0.1, intercept=False), 0.0)
+    older = problem._replace(constants=problem.constants._replace(rms=None, V1=None))
+    options = {"num_steps": 50, "out": tmp_path, "progress": False, "vectorize": False}
+    with monkeypatch.context() as patch:
+        patch.setattr("sbmd_jax.studies.versions._source_digest", lambda: "older")
+        saved = sbmd.study(sbmd.strongly_convex(older), KEY, 4, **options)
+    resumed = sbmd.study(sbmd.strongly_convex(problem), KEY, 6, **options)
+    np.testing.assert_array_equal(resumed.errors[:4], saved.errors)
+    assert resumed.bound[0] < 0.9 * saved.bound[0]

@@ -1,5 +1,6 @@
 """Small problems with known optima, in which f is scaled by `c` and x by `z`."""
 
+import functools
 from types import SimpleNamespace
 
 import jax
@@ -135,6 +136,25 @@ def errors(method, num_steps, num_seeds=256):
     """The errors of many seeds, all of which must finish."""
     study = sbmd.study(method, 0, num_seeds=num_seeds, num_steps=[num_steps], progress=False)
     values = study.errors[:, 0]
+    assert np.isfinite(values).all()
+    return values
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _scanned(method, num_steps, num_seeds, x0):
+    def one(key):
+        def step(state, keys):
+            return method.step(state, keys[0], method.sample(keys[1])), None
+
+        keys = jax.random.split(key, (num_steps, 2))
+        return method.error(jax.lax.scan(step, method.init(key, num_steps, x0), keys)[0])
+
+    return jax.vmap(one)(jax.random.split(jax.random.key(0, impl="rbg"), num_seeds))
+
+
+def few_errors(method, num_steps, num_seeds=1, x0=None):
+    """As `errors`, from the plain scan, which compiles sooner but runs slower."""
+    values = np.asarray(_scanned(method, num_steps, num_seeds, x0))
     assert np.isfinite(values).all()
     return values
 
