@@ -23,7 +23,7 @@ from sbmd_jax.kernel.orders import Uniform, as_set_size, make_order
 from sbmd_jax.kernel.state import Seen
 from sbmd_jax.kernel.status import INVALID_STEP, OK
 from sbmd_jax.kernel.step import propose
-from sbmd_jax.kernel.sum_tree import SumTree
+from sbmd_jax.kernel.sum_tree import SumTree, num_levels
 from sbmd_jax.kernel.touched import touched_order
 from sbmd_jax.kernel.visit import Visit
 from sbmd_jax.penalties import Penalty
@@ -141,13 +141,13 @@ class Adaptive(Order):
         return SumTree.of(jnp.zeros(num_blocks))
 
     def ahead(self, key: jax.Array, num_blocks: int) -> PyTree:
-        bits = jax.random.bits(key, (3 + (num_blocks - 1).bit_length(),), jnp.uint32)
+        bits = jax.random.bits(key, (3 + num_levels(num_blocks),), jnp.uint32)
         return below(bits, num_blocks), bits[2] >> 31 == 0, (bits[3:] >> 8) * 2.0**-24
 
     def choose(self, tree: SumTree, drawn: Any, k: jax.Array, view: View) -> tuple[Any, Any]:
         (uniform_block, heads, uniforms), even = drawn, 1 / view.blocks.num_blocks
         known = tree.total > 0
-        i = jnp.where(heads & known, tree.find(uniforms), uniform_block)
+        i = lax.cond(heads & known, lambda: tree.find(uniforms), lambda: uniform_block)
         share = jnp.where(known, tree.get(i) / jnp.where(known, tree.total, 1), even)
         return i, lax.stop_gradient((even + share) / 2)
 
