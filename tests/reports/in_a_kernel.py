@@ -12,6 +12,8 @@ options = dict(key=0, num_seeds=4, num_steps=[10, 100], trace_at=5)
 study = sbmd.study(make(0.1), **options)
 comparison = sbmd.compare({"<b>_a": make(0.1), "$5_$10": make(0.01)}, **options)
 sweep = sbmd.sweep(make, {"stepsize": [0.01, 0.1, 1.0], "tag": ["<i>", "b"]}, **options)
+import pandas as pd
+fit = sbmd.solve("lasso", pd.DataFrame({"<u>": [1.0, 2.0, 4.0]}), [1.0, 2.0, 3.0], l1=0.01)
 """
 #: Each cell shows one picture. The first runs before anything has started pyplot.
 PLOTS = [
@@ -59,6 +61,7 @@ def check(run):
         "study": "<th>mean error</th>",
         "comparison": "<td>&lt;b&gt;_a</td>",
         "sweep": "<td>&lt;i&gt;</td>",
+        "fit": "<td>&lt;u&gt;</td>",
     }.items():
         (table,) = run(name)
         assert shown in table["data"]["text/html"] and len(table["data"]["text/plain"]) < 1000

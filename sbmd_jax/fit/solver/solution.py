@@ -1,16 +1,20 @@
 """The result of `solve`, and its predictions."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
 
 from sbmd_jax._base.matrices import Matrix, as_matrix, column_names
+from sbmd_jax.reports import tables
+
+#: The most weights that a table lists.
+_MOST_ROWS = 10
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What `solve` found.
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(tables.ShownAsTable):
+    """What `solve` found. It prints as its status and a table of its largest weights.
 
     Attributes:
         weights: A float64 NumPy vector in the order and the units of the columns, with exact zeros.
@@ -43,13 +47,31 @@ class Solution:
     steps: int
     status: str
     message: str
-    history: np.ndarray = field(repr=False)
+    history: np.ndarray
     l1: float | np.ndarray
     l2: float
     # Older pickles lack these, and read the defaults.
     model: str | None = None
     classes: np.ndarray | None = None
-    feature_names: tuple[str, ...] | None = field(default=None, repr=False)
+    feature_names: tuple[str, ...] | None = None
+
+    def _table(self) -> tuple[str, tables.Columns, list[str]]:
+        title = (
+            f"{self.model or 'Fit'}: {self.status} after {self.steps:,} steps, with objective "
+            f"{self.objective:.6g} and duality gap {self.gap:.1e}"
+        )
+        count = np.count_nonzero(self.weights)
+        largest = np.argsort(-np.abs(self.weights), kind="stable")[: min(count, _MOST_ROWS)]
+        columns = {
+            "column": [self.feature_names[j] if self.feature_names else str(j) for j in largest],
+            "weight": tables.numbers(self.weights[largest], "{:.4g}"),
+        }
+        shown = f", of which these are the largest {_MOST_ROWS}" * int(count > _MOST_ROWS)
+        notes = [
+            f"Non-zero weights: {count:,} of {len(self.weights):,}{shown}.",
+            f"Intercept: {self.intercept:.4g}.",
+        ]
+        return title, columns, notes if self.status == "converged" else [self.message, *notes]
 
     def decision_function(self, X: Matrix) -> np.ndarray:
         """`X @ weights + intercept`. A data frame's columns are matched by their names."""
