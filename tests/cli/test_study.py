@@ -165,7 +165,6 @@ def test_curves_and_passes(study):
     assert study("own.py --seeds 8 --steps 100 --trace-at 0")["curve"] is None
 
 
-@pytest.mark.quick
 def test_epochs_count_the_rows_of_a_finite_sum(study, capsys):
     summary = study("own.py:rows --seeds 2 --epochs 2 --trace-at 0")
     assert (summary["steps"], summary["passes"], summary["epochs"]) == ([6], [6], [2])
@@ -173,6 +172,7 @@ def test_epochs_count_the_rows_of_a_finite_sum(study, capsys):
     assert "--axis epochs has no meaning here" in capsys.readouterr().err
 
 
+@pytest.mark.quick
 def test_a_grid_with_files_for_a_paper(capsys):
     arguments = ["study", "own.py:tuned", "--seeds", "8", "--steps", "100", "--paper", "--json"]
     assert main([*arguments, "--grid", "stepsize=0.001,0.1", "order=random,cyclic"]) == 0

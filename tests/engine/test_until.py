@@ -42,6 +42,14 @@ def level_at(errors, step):
 
 
 @pytest.mark.quick
+def test_a_run_stops_at_an_accuracy_or_else_at_its_horizon():
+    result = sbmd.run(METHOD, KEY, N, until=below(0.1))
+    assert result.status == "ok" and result.state.steps < N
+    assert 0.099 < ((np.asarray(result.x) - 0.25) ** 2).sum() / 2 < 0.1
+    result = sbmd.run(METHOD, KEY, N, until=below(-1))
+    assert repr(result) == "Result(status='ok', steps=6000, x=f32[3,2])"
+
+
 def test_a_run_stops_after_the_first_step_that_passes(errors):
     records = np.flatnonzero(errors[1:] < 0.9999 * np.minimum.accumulate(errors)[:-1]) + 2
     assert records[-1] > 4096  # Beyond the first segment.
@@ -52,8 +60,6 @@ def test_a_run_stops_after_the_first_step_that_passes(errors):
             passing = [n for n in range(every, N + 1, every) if errors[n - 1] < level]
             assert (result.status, result.state.steps) == ("ok", min(passing, default=N))
             assert_allclose(METHOD.problem.error(result.x), errors[result.state.steps - 1], 1e-4)
-    result = sbmd.run(METHOD, KEY, N, until=below(-1))
-    assert repr(result) == "Result(status='ok', steps=6000, x=f32[3,2])"
 
 
 def test_a_trace_ends_with_the_run_or_under_vmap_repeats_its_end(errors):
