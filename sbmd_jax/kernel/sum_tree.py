@@ -13,8 +13,7 @@ from sbmd_jax._base.arrays import put, take
 from sbmd_jax._base.checks import as_key, require_nonnegative
 
 #: The children of a node. They share a cache line, so a wide tree waits less for memory.
-_WIDTH = int(__import__("os").environ.get("W", 8))
-_BITS = _WIDTH.bit_length() - 1
+_WIDTH, _BITS = 8, 3
 
 
 class SumTree(NamedTuple):

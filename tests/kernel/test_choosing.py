@@ -26,6 +26,16 @@ def test_a_sum_tree_draws_in_proportion_to_its_weights():
     assert [int(value) for value in sbmd.SumTree.of([2.0]).set(0, 1.0).draw(KEY)] == [0, 1]
 
 
+@pytest.mark.parametrize("count", [8, 9, 65, 600])
+def test_a_sum_tree_of_several_levels(count):
+    weights = np.zeros(count)
+    weights[[1, count - 1]] = 1.0, 3.0
+    tree = jax.jit(lambda w: sbmd.SumTree.of(w).set(1, 0.0).set(count - 2, 1.0))(weights)
+    drawn, chances = jax.jit(jax.vmap(tree.draw))(jax.random.split(KEY, 2000))
+    assert set(drawn.tolist()) == {count - 2, count - 1} and float(tree.total) == 4
+    assert abs(np.mean(drawn == count - 1) - 0.75) < 0.04 and set(chances.tolist()) == {0.25, 0.75}
+
+
 class Ledger(sbmd.Order):
     """Takes blocks k and k + 1, and at even steps only the first. It adds up what it sees."""
 
