@@ -80,7 +80,7 @@ class _Growth(FullGradient):
         return _negated_growth(take(excess, batch)[None], take(self.logs, batch), x)
 
 
-def _negated_growth(excess: jax.Array, common: float, x: jax.Array) -> jax.Array:
+def _negated_growth(excess: jax.Array, common: Any, x: jax.Array) -> jax.Array:
     return -jnp.log1p(matmul(excess, x)).mean() - common
 
 
