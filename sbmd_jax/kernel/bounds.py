@@ -144,6 +144,10 @@ class Bounds(BaseMethod):
             raise NoBoundError("Cyclic and shuffled orders carry no bound. Use order='random'.")
         if sampling.order == "own":
             raise NoBoundError("No theorem here covers an Order of your own.")
+        if self.problem.measure is not None and (sampling.order != "random" or x0 is not None):
+            raise NoBoundError(
+                "The bound on the duality gap needs order='random' and the default start."
+            )
         _require_known(self.rule, self.problem, sampling)
         if not (self.averaging or self.rule.defines("output") or sampling.order == "greedy"):
             raise NoBoundError("The theorems do not cover the last iterate. Leave out averaging.")
@@ -188,7 +192,7 @@ def _weighed_ridge(problem: Problem, order: Touched) -> jax.Array | None:
         return None
     with eagerly():
         ridge = jax.vmap(problem.oracle.ridge_of)(jnp.arange(order.num_blocks))
-    return ridge if is_traced(ridge) or np.any(ridge) else None
+    return ridge if is_traced(ridge) or np.asarray(ridge).any() else None
 
 
 def _require_known(rule: Rule, problem: Problem, sampling: Sampling) -> None:

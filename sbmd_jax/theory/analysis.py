@@ -35,8 +35,6 @@ class Analysis:
                 "order='greedy' has a bound only in the smooth variants, with exact gradients, "
                 "their default steps and their own output."
             )
-        if self.symbols.saddle and self.symbols.sampling.order != "random":
-            raise NoBoundError("The bound on the duality gap needs order='random'.")
         if self.symbols.saddle and not getattr(self.sums, "proportional", False):
             raise NoBoundError(
                 "The bound on the duality gap needs weights in proportion to the steps. Use "

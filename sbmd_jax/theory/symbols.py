@@ -245,8 +245,8 @@ class Symbols:
     def reach(self, weights: Any = 1.0) -> Any:
         """The best known bound on `sum_i weights_i V_i(x_1, x*)`; infinite if there is none."""
         xp, problem = self.xp, self.problem
-        if self.saddle:  # The gap tests every point, from the start and from the centre.
-            return self.total(weights * (self.D + (self.D if self.x0 is None else self.Omega)))
+        if self.saddle:  # The gap tests every point, against two sequences (Theorem 9).
+            return self.total(2 * weights * self.D)
         if problem.solution is not None:
             with eagerly():
                 divergences = _divergences(problem.blocks, self.x0, problem.solution)

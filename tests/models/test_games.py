@@ -48,3 +48,5 @@ def test_a_short_step_attains_half_of_the_bound():
 def test_other_weights_and_orders_have_no_bound(options):
     with pytest.raises(sbmd.NoBoundError, match=r"duality gap|last iterate"):
         sbmd.nonsmooth(GAME, **options).bound(10)
+    with pytest.raises(sbmd.NoBoundError, match="the default start"):
+        sbmd.nonsmooth(GAME).bound(10, GAME.blocks.start())

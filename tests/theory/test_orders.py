@@ -131,6 +131,14 @@ def test_the_svm_on_touched_blocks_meets_its_bounds(svm):
         assert few_errors(method, N, 2).mean() < min(bound, 0.03 * svm.optimum)
 
 
+@pytest.mark.parametrize("options", [{"order": "touched"}, {"blocks_per_step": 3}])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_step_may_be_traced_as_in_a_sweep(variant, options):
+    problem = models.logistic(SPARSE, SIGNS, l2=0.1, sampled=True, block_size=1)
+    method = jax.eval_shape(lambda step: variant(problem, stepsize=step, **options), 0.1)
+    assert method.rule.stepsize.shape == ()
+
+
 def test_a_penalty_on_touched_blocks_costs_more_where_they_are_rare():
     """f is zero, and the first visit of a long step solves a block. The error is the wait."""
     rows = jnp.array([0] + [1] * 19)
