@@ -42,12 +42,15 @@ from sbmd_jax.studies.grid import Sweep
 from sbmd_jax.studies.results import Study
 from sbmd_jax.studies.study import load_study, study
 from sbmd_jax.studies.sweep import sweep
+from sbmd_jax.studies.versions import version_of as _version_of
 from sbmd_jax.theory.planning import Plan
 from sbmd_jax.theory.symbols import NoBoundError
 
 if TYPE_CHECKING:
     from sbmd_jax import models
     from sbmd_jax.fit.solver import Solution, solve
+
+    __version__: str
 
 forward_old_modules()
 restore_old_names()
@@ -121,6 +124,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":  # Finding the metadata searches the whole path, so not at import.
+        return _version_of("sbmd-jax")
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = importlib.import_module(_LAZY[name])
@@ -128,4 +133,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY})
+    return sorted({*globals(), *_LAZY, "__version__"})

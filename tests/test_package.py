@@ -5,9 +5,10 @@ import inspect
 import re
 import subprocess
 import sys
+import tomllib
 from collections import Counter
 from graphlib import TopologicalSorter
-from importlib import import_module
+from importlib import import_module, metadata
 from pathlib import Path
 
 import pytest
@@ -117,3 +118,19 @@ def test_every_public_name_is_documented(name):
     module = getattr(sbmd, name) if name else sbmd
     members = [getattr(module, member) for member in module.__all__]
     assert [m for m in members if callable(m) and not inspect.getdoc(m)] == []
+
+
+def test_the_version_is_that_of_the_installed_package(monkeypatch):
+    def missing(name):
+        raise metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(metadata, "version", {"sbmd-jax": "1.2.3"}.get)
+    assert sbmd.__version__ == "1.2.3"
+    monkeypatch.setattr(metadata, "version", missing)
+    assert sbmd.__version__ == "unknown"
+
+
+def test_the_citation_has_the_version_of_the_package():
+    root = Path(__file__).parents[1]
+    version = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert f"version: {version}" in (root / "CITATION.cff").read_text("utf-8").splitlines()
