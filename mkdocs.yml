@@ -11,9 +11,11 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 nav:
-  - Overview: index.md
-  - tutorial.md
-  - Using it:
+  - Start here:
+      - Overview: index.md
+      - tutorial.md
+      - glossary.md
+  - Research:
       - problems.md
       - methods.md
       - own-method.md
@@ -21,21 +23,23 @@ nav:
       - models.md
       - studies.md
       - rare-events.md
+  - optax:
       - optax.md
       - jaxopt.md
+  - Fitting files:
       - solve.md
       - files.md
-  - Theory and evidence:
+  - Theory:
       - theory.md
       - proofs.md
       - errata.md
       - results.md
-      - performance.md
   - Reference:
+      - api.md
       - commands.md
       - formats.md
+      - performance.md
       - architecture.md
-      - api.md
 
 validation:
   omitted_files: warn
