@@ -19,6 +19,7 @@ nav:
       - problems.md
       - methods.md
       - own-method.md
+      - choosing.md
       - geometries.md
       - models.md
       - studies.md

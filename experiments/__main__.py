@@ -26,6 +26,10 @@ NAMES = (
     "rakhlin",
     "fercoq",
     "gorbunov",
+    "richtarik",
+    "nutini",
+    "defazio",
+    "game",
 )
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

@@ -141,6 +141,8 @@ def shrink(x: jax.Array, threshold: jax.Array) -> jax.Array:
 
 def cap_norm(x: jax.Array, radius: jax.Array, order: ArrayLike | None = None) -> jax.Array:
     """`x`, scaled down if its norm exceeds `radius`."""
+    if x.size == 1:  # An interval needs no norm, which would be half the cost of its step.
+        return clip(x, -radius, radius)
     if order is not None or not _suits_rows(x):
         return _capped(x, radius, order)
     # Most points lie well inside, and a plain sum tells so without the divisions of a safe norm.

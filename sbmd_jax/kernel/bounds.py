@@ -206,7 +206,7 @@ def _require_known(rule: Rule, problem: Problem, sampling: Sampling) -> None:
         raise NoBoundError(f"The bound of {name} is taken to be on the excess objective.")
     if sampling.order != "random":
         raise NoBoundError(f"The bound of {name} is taken to be for order='random'.")
-    if sampling.size > 1 and not getattr(rule, "bound_covers_sets", False):
+    if sampling.size > 1 and not rule.bound_covers_sets:
         raise NoBoundError(
             f"The bound of {name} is taken to be for one block a step. If it reads "
             "symbols.blocks_per_step and holds for sets, set bound_covers_sets = True in the class."

@@ -158,6 +158,8 @@ class Rule(Struct):
         refresh_cost: The passes that its exact gradient costs, where the oracle does not say.
         weighs_result: Whether a step's weight goes to the point that it reaches (Algorithm 2),
             and not to the one that it leaves (Algorithm 1).
+        bound_covers_sets: Whether `bound` also holds for several blocks a step, whose number it
+            finds in `symbols.blocks_per_step`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, sbmd_jax as sbmd
@@ -178,6 +180,7 @@ class Rule(Struct):
     period = _Unset()
     refresh_cost = _Unset()
     weighs_result: ClassVar[bool] = False
+    bound_covers_sets: ClassVar[bool] = False
     #: Whether the bound tends to a multiple of `1 / batch_size`, and not to zero.
     has_noise_floor: ClassVar[bool] = False
     #: Whether the steps or the bound rest on the constant sigma.

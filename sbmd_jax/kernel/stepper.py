@@ -139,6 +139,13 @@ def one_step(owner: Any, batch: PyTree = None) -> list[PyTree]:
 _KNOWN: weakref.WeakKeyDictionary[Stamped, dict[Any, Stamp | None]] = weakref.WeakKeyDictionary()
 
 
+#: The members of a method that are no business of its user, beside those of any `Stepper`.
+_INTERNAL = {
+    *("averages_gradient_points", "averaging", "is_plain", "mini_batch", "needs", "order"),
+    *("require_batch", "restamped", "symbols", "warn_of_noise"),
+}
+
+
 class BaseMethod(Stepper):
     """What the methods on the kernel have in common with those made from optax."""
 
@@ -150,6 +157,11 @@ class BaseMethod(Stepper):
 
     def __repr__(self) -> str:
         return f"<{self.name} method on {self.problem.blocks.num_blocks} blocks>"
+
+    def __dir__(self) -> list[str]:
+        """Tab completion leaves out what only the engine calls."""
+        names = set(super().__dir__()) - (set(dir(Stepper)) - {"sample"}) - _INTERNAL
+        return sorted(name for name in names if not name.startswith("_"))
 
     def sample(self, key: jax.Array) -> PyTree:
         """One batch for `step`. A mini-batch has a first axis of length `batch_size`.

@@ -1,6 +1,5 @@
 """A problem's constants, estimated by sampling its oracle at random points."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -93,7 +92,11 @@ def estimate_constants(
                 "domain with a smaller set or radius."
             )
         values[name] = table.max(axis=0) if name == "sigma" else _positive(table.max(axis=0))
-    return dataclasses.replace(problem.constants, **values, estimated=True)
+    # `_replace` keeps what a model knows beside its constants, such as that f is not convex.
+    checked = Constants(**values)
+    values = {name: getattr(checked, name) for name in values}
+    rms = None if "M" in values else problem.constants.rms
+    return problem.constants._replace(**values, rms=rms, estimated=True)
 
 
 def with_estimated_constants(problem: Problem, key: jax.Array, **options: Any) -> Problem:

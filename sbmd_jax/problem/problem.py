@@ -175,10 +175,12 @@ class Problem(Stamped):
     def __repr__(self) -> str:
         blocks, count = self.blocks, self.num_samples
         size = sum(math.prod(shape) for shape, _ in blocks.leaves)
+        entries = "1 entry" if size == 1 else f"{size:,} entries"
         sets = " and ".join(dict.fromkeys(type(f.geometry).__name__ for f in blocks.families))
         noise = "exact gradients" if self.sample is None else "noisy gradients"
         noise = f"{count:,} samples" if isinstance(count, int) else noise
-        parts = [f"{size:,} entries in {blocks.num_blocks:,} blocks on {sets}", noise]
+        cut = f"{blocks.num_blocks:,} block{'s' * (blocks.num_blocks > 1)}"
+        parts = [f"{entries} in {cut} on {sets}", noise]
         parts += ["Markov noise"] * (self.chain is not None) + ["a penalty"] * blocks.penalised
         names = ("M", "L", "sigma", "mu")
         if known := [name for name in names if getattr(self.constants, name) is not None]:

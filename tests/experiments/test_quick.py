@@ -125,3 +125,26 @@ def test_clipping_lowers_the_high_quantiles(rows_of):
     plain, clipped = rows_of("gorbunov")
     assert clipped["99.0%"] < plain["99.0%"] / 3
     assert clipped["99.0%"] / clipped["50.0%"] < plain["99.0%"] / plain["50.0%"] / 3
+
+
+def test_several_blocks_a_step_gain_what_sparsity_allows(rows_of):
+    sparse, dense = (row["16"].strip(")").split(" (") for row in rows_of("richtarik"))
+    for measured, predicted in (sparse, dense):
+        assert float(measured) == pytest.approx(float(predicted), rel=0.3)
+    assert float(sparse[0]) > 4 * float(dense[0])
+
+
+def test_greedy_needs_far_fewer_steps_and_about_as_many_passes(rows_of):
+    random, greedy = rows_of("nutini")
+    assert greedy["Steps"] < random["Steps"] / 10 < np.inf
+    assert greedy["Passes"] > random["Passes"] / 3
+
+
+def test_reshuffling_lowers_the_floor_and_saga_removes_it(rows_of):
+    independent, reshuffled, saga = (row["Mean error"] for row in rows_of("defazio"))
+    assert independent > 10 * reshuffled > 1e4 * saga
+
+
+def test_only_the_average_closes_the_gap_of_a_game(rows_of):
+    (_, _, early, _, _), (_, bound, late, tuned, last) = (r.values() for r in rows_of("game"))
+    assert late < min(early / 2, bound) and tuned < last / 2

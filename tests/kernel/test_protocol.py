@@ -235,3 +235,23 @@ def test_a_step_or_a_weight_that_makes_no_sense_fails_the_status():
 def test_a_rule_alone_is_no_method():
     with pytest.raises(TypeError, match="from_rule"):
         sbmd.run(Plain(0.1), KEY, 10)
+
+
+def test_what_a_notebook_shows_is_short():
+    problem = sbmd.models.lasso([[1.0], [1.0]], [1.0, 3.0], l1=0.5, intercept=False, sampled=True)
+    method = sbmd.composite(problem)
+    assert repr(problem) == (
+        "<Problem: 1 entry in 1 block on Ball; 2 samples; a penalty; constants L, sigma>"
+    )
+    assert repr(method.init(0, 10)).startswith("<state after 0 steps: ok; ")
+    assert dir(method) == [
+        *("bound", "error", "init", "iterate", "name", "output", "passes_per_step", "plan"),
+        *("problem", "rule", "sample", "status", "step", "tail_bound", "update"),
+    ]
+
+
+def test_an_estimate_keeps_what_a_model_knows_against_a_theorem():
+    problem = sbmd.models.robust_regression([[1.0], [2.0]], [0.0, 1.0], scale=1.0)
+    estimated = sbmd.with_estimated_constants(problem, 0, names="M", num_points=2)
+    with pytest.raises(sbmd.NoBoundError, match="not convex"):
+        sbmd.nonsmooth(estimated).bound(10)
