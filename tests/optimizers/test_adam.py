@@ -12,18 +12,21 @@ from sbmd_jax._base.arrays import num_bytes
 from sbmd_jax.geometry import Ball, Box, Entropy, Euclidean, Simplex
 from sbmd_jax.optimizers.pool import Kind, pool_for
 from sbmd_jax.penalties import L1, GroupL2, Prox, Ridge
-from tests.geometry.cases import BURG, LAST_PAIRS, PAIRS, dot, penalties
+from tests.geometry.cases import BURG, PAIRS, dot, penalties
 from tests.optimizers.training import assert_close, descend, minimise, noise_like
 
-LAST = {pair.id for pair in LAST_PAIRS.values()}
 #: An entrywise pair gets a step for each entry, which is new. Any other gets one number, as in
-#: `test_pairs.py`, so there one penalty for each geometry is enough.
-ADAM_PAIRS = [p for p in PAIRS if p.values[0].geometry.entrywise or p.id in LAST]
+#: `test_pairs.py`, so there one pair of each kind of mirror map and of penalty is enough.
+ENTRYWISE = ["Euclidean", "Box", "NonNegative", "Diagonal", "Burg-open"]
+NAMES = [f"{name}-ElasticNet" for name in [*ENTRYWISE, "Simplex", "Burg"]]
+NAMES += ["UnnormalizedEntropy-open-L1", "Entropy-L1", "PNorm-L1", "Spectrahedron-Nuclear"]
+NAMES += ["Euclidean-GroupL2", "Euclidean-Prox", "Sphere-L1"]
+ADAM_PAIRS = list(map({pair.id: pair for pair in PAIRS}.__getitem__, NAMES))
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:pnorm with")
 @pytest.mark.parametrize(("case", "name"), ADAM_PAIRS)
-def test_it_reaches_the_minimiser_on_every_geometry(case, name):
+def test_it_reaches_the_minimiser_on_every_kind_of_geometry(case, name):
     """The curvatures differ, so a prox in the wrong metric would settle elsewhere."""
     (penalty, expression), rng = penalties(case.shape)[name], np.random.default_rng(3)
     target, curvature = rng.normal(size=case.shape), rng.uniform(0.5, 3, case.shape)
@@ -152,7 +155,6 @@ SEVERAL = {"blocks_per_step": 3, "always": [3, 5, 9]}
 CHOICES = {
     "one": {},
     "held": {"hold": 4},
-    "several held": SEVERAL | {"hold": 4},
     "several with a traced hold": SEVERAL | {"hold": 4},
     "chosen": {},
     "chosen and held": SEVERAL | {"hold": 4},

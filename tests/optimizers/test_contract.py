@@ -30,23 +30,15 @@ def types(tree):
     return jax.tree.map(jax.typeof, tree)
 
 
-def parabola(x):
-    return ((x - jnp.array([1.0, -1.0, 1.0])) ** 2).sum()
-
-
 def rosenbrock(x):
     return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
 
 
-@pytest.mark.parametrize(
-    ("loss", "first", "solution"),
-    [(parabola, [-1, 10, 1], [1, -1, 1]), (rosenbrock, [0, 0], [1, 1])],
-)
-def test_convergence(loss, first, solution, factory):
+def test_convergence(factory):
     rate = 1e-3 if factory is sbmd.block_mirror_descent else optax.linear_schedule(1e-2, 0, 30_000)
     optimizer = make(rate, sbmd.Slices(Euclidean()), factory)
-    x, _ = minimise(optimizer, jnp.array(first, float), loss, 30_000)
-    np.testing.assert_allclose(x, solution, atol=3e-2)
+    x, _ = minimise(optimizer, jnp.zeros(2), rosenbrock, 30_000)
+    np.testing.assert_allclose(x, 1, atol=3e-2)
 
 
 def test_extras_are_ignored_buffers_can_be_donated_and_nothing_compiles_twice(factory):

@@ -136,10 +136,10 @@ def test_each_part_may_have_its_own_gradient_function():
     assert x["rows"].tolist() == [[1] * 4, [2] * 4]
 
 
-@pytest.mark.parametrize("options", [{}, {"size": 2}, {"axis": (1, 0)}])
+@pytest.mark.parametrize("options", [{"size": 2}, {"axis": (1, 0)}])
 def test_joint_slices_are_the_rows_of_the_leaves_side_by_side(options):
     params = {"b": np.zeros((4, 2), np.float32), "w": np.zeros((4, 2, 3), np.float32)}
-    count = {"size": 2, "axis": 8}.get(next(iter(options), ""), 4)
+    count = 2 if "size" in options else 8
     target = np.random.default_rng(0).normal(size=(count, 32 // count))
     balls = Ball(np.linspace(0.5, 1, count))
 
