@@ -12,7 +12,7 @@ KEY = jax.random.key(0)
 
 
 def report(quick: bool) -> Report:
-    rows, b = (60, 30) if quick else (400, 200)
+    rows, b = (200, 30) if quick else (400, 200)
     random = np.random.default_rng(0)
     X = random.normal(size=(rows, b)) + 0.5
     X /= np.sqrt((X**2).mean(axis=0))  # Every L_i is 1.
