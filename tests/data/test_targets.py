@@ -207,7 +207,6 @@ def test_a_clock_of_any_name_orders_the_prices_and_is_no_asset(write, market, cl
         ({"Date": DAYS.where(DAYS.day != 5)}, np.arange(200)[::-1]),
         ({"Date": np.nan * UNIX}, np.arange(200)),
         ({"t": np.arange(200) + 0.5}, [2, 1, 0]),
-        ({"": np.arange(200)}, np.arange(200)[::-1]),
         ({"Day": DAYS.day, "Month": DAYS.month, "Year": DAYS.year}, np.arange(200)[::-1]),
         ({"Day": DAYS.day, "Month": DAYS.month, "Year": DAYS.year}, np.arange(30)[::-1]),
         ({"Day": DAYS.day}, np.arange(15, 30)),
@@ -217,6 +216,13 @@ def test_clocks_in_parts_in_few_rows_and_out_of_order(write, market, columns, ro
     frame = pd.DataFrame(columns).join(table(50 * market.cumprod(axis=0))).iloc[rows]
     data = read(write(frame.to_csv(index=False)), "portfolio")
     np.testing.assert_allclose(data.X, market[np.sort(rows)[1:]], rtol=1e-13)
+
+
+def test_an_index_that_counts_down_keeps_the_order_of_the_rows(write, market):
+    frame = table(50 * market.cumprod(axis=0), index=np.arange(200)[::-1])
+    data = read(write(frame.to_csv()), "portfolio")
+    np.testing.assert_allclose(data.X, market[1:], rtol=1e-13)
+    assert any("count down" in note for note in data.notes)
 
 
 def test_a_clock_is_found_among_relatives_and_in_numpy_files(write, tmp_path, market):

@@ -50,19 +50,29 @@ def counts_time(grid: Grid, j: int) -> bool:
     )
 
 
-def dates_of(grid: Grid, aside: dict[int, str], assets: Collection[int]) -> np.ndarray | None:
+def dates_of(
+    grid: Grid, aside: dict[int, str], assets: Collection[int], notes: list[str]
+) -> np.ndarray | None:
     """The text that orders the rows. Of several clocks the slowest tells, as years beside days."""
     j = next((j for j in aside if aside[j] == "dates"), None)
     if j is not None and grid.is_text(j) and not is_number(grid.columns[j][0]):
         return np.asarray(grid.text(j).cells())
     clocks = []
+    counts_down = False
     for j in aside.keys() - assets:
         values = _numbers(grid, j)
         changes = np.count_nonzero(np.diff(values))
         sortable = aside[j] == "times" and not re.search(_CYCLE, fold(_name(grid, j)))
         in_order = _is_monotone(values) and counts_time(grid, j)
-        if changes and (aside[j] == "dates" or sortable or in_order):
+        if aside[j] == "row labels":  # A frame keeps its index when it is sorted, either way round.
+            counts_down |= bool(changes and in_order and values[0] > values[-1])
+        elif changes and (aside[j] == "dates" or sortable or in_order):
             clocks.append((aside[j] != "dates", changes, -values.max(), j))
+    if counts_down and not clocks:
+        notes.append(
+            "The row labels count down, but the first row is taken as the oldest. If they count "
+            "time, give their column the name 'date'."
+        )
     return np.char.mod("%.17g", _numbers(grid, min(clocks)[-1])) if clocks else None
 
 

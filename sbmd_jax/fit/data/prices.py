@@ -119,7 +119,7 @@ def _order_in_time(parsed: Parsed, notes: list[str]) -> slice | np.ndarray:
     rising = any(reading.is_monotonic_increasing for reading in readings)
     falling = any(reading.is_monotonic_decreasing for reading in readings)
     if falling and not rising:
-        notes.append("The dates or row numbers run backwards, so the rows are reversed.")
+        notes.append("The dates run backwards, so the rows are reversed.")
         return slice(None, None, -1)
     if rising and not falling:
         return slice(None)

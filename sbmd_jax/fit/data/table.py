@@ -84,7 +84,7 @@ def parse_grid(grid: Grid, options: Options, like: Schema | None, notes: list[st
     y = None
     if target is not None:
         y = values[target].astype(float) if target in values else grid.text(target).cells()
-    dates = clocks.dates_of(grid, aside, chosen) if options.task == "portfolio" else None
+    dates = clocks.dates_of(grid, aside, chosen, notes) if options.task == "portfolio" else None
     schema = Schema(
         inputs=inputs,
         target=None if target is None else columns.names[target],
