@@ -18,8 +18,9 @@ import numpy as np
 
 from sbmd_jax._base.arrays import PyTree, aligned_zeros, num_bytes, same_structure
 from sbmd_jax._base.jax_compat import is_debugging
+from sbmd_jax._base.machine import available_memory, num_cores
 from sbmd_jax.engine import loop, programs
-from sbmd_jax.engine.cores import available_memory, in_slices, most_that_fit, num_cores
+from sbmd_jax.engine.cores import in_slices, most_that_fit
 from sbmd_jax.engine.draws import CHUNK, SHORT_CHUNK, VECTOR_CHUNK
 from sbmd_jax.engine.job import Job, Outcome
 from sbmd_jax.engine.settings import Settings

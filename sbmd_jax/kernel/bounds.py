@@ -9,7 +9,8 @@ import numpy as np
 from sbmd_jax._base.arrays import PyTree, eagerly, is_traced
 from sbmd_jax._base.checks import as_count
 from sbmd_jax._base.pytree import is_ours, static
-from sbmd_jax.kernel.choosing import Adaptive, Chosen, Greedy
+from sbmd_jax.kernel.choosing import Chosen
+from sbmd_jax.kernel.informed import Adaptive, Greedy
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import Uniform
 from sbmd_jax.kernel.rule import Rule, Wrapper

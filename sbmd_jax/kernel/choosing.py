@@ -1,36 +1,26 @@
-"""Orders that look at the run: the protocol for a user's own, and the greedy and adaptive ones."""
+"""The protocol for orders that look at the run, and how the kernel drives one."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from sbmd_jax._base.arrays import PyTree
-from sbmd_jax._base.checks import require_option
-from sbmd_jax._base.integers import below, has_repeats
+from sbmd_jax._base.integers import has_repeats
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax._base.threefry import with_unrolled_keys
-from sbmd_jax.geometry.base import Geometry
-from sbmd_jax.geometry.overrides import mirror_step
 from sbmd_jax.kernel import calls
-from sbmd_jax.kernel.mini_batch import MiniBatch
-from sbmd_jax.kernel.orders import Uniform, as_set_size, make_order
+from sbmd_jax.kernel.orders import Uniform
 from sbmd_jax.kernel.state import Seen
 from sbmd_jax.kernel.status import INVALID_STEP, OK
 from sbmd_jax.kernel.step import propose
-from sbmd_jax.kernel.sum_tree import SumTree, num_levels
-from sbmd_jax.kernel.touched import touched_order
 from sbmd_jax.kernel.visit import Visit
-from sbmd_jax.penalties import Penalty
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.partition import Partition
-from sbmd_jax.problem.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,64 +89,6 @@ class Order(Struct):
         return key
 
 
-#: The argument `order` of a method.
-OrderLike = Literal["random", "cyclic", "shuffled", "greedy", "adaptive", "touched"] | Order
-
-
-class Greedy(Order):
-    """The Gauss-Southwell-q rule: the `size` blocks whose steps of `1 / L` promise the most.
-
-    Without `L` it tries the rule's own step. See Tseng and Yun (2009), and Nutini, Schmidt,
-    Laradji, Friedlander and Koepke (2015).
-    """
-
-    L: chex.Numeric | None
-    size: int = static()
-
-    def choose(self, own: None, key: jax.Array, k: jax.Array, view: View) -> tuple[Any, Any]:
-        def gain(
-            geometry: Geometry, penalty: Penalty | None, x: jax.Array, g: jax.Array, step: jax.Array
-        ) -> jax.Array:
-            step = step.astype(x.dtype)
-            new = geometry.decode(mirror_step(geometry, geometry.encode(x), g, step, penalty))
-            saved = 0 if penalty is None else penalty.value(x) - penalty.value(new)
-            return saved - jnp.sum(g * (new - x)) - geometry.divergence(x, new) / step
-
-        stepsizes = view.stepsize if self.L is None else 1 / jnp.asarray(self.L)
-        stepsizes = jnp.broadcast_to(stepsizes, (view.blocks.num_blocks,))
-        gains = view.blocks.map_blocks(gain, view.x, view.grad(), per_block=stepsizes)
-        return gains.argmax() if self.size == 1 else lax.top_k(gains, self.size)[1], 1.0
-
-
-class Adaptive(Order):
-    """Half of the draws are uniform, and half go by the root mean square of recent gradients.
-
-    Chances in proportion to that minimise the mean square of the weighted step, and the uniform
-    half keeps every weight below 2. Compare Salehi, Thiran and Celis (2018).
-    """
-
-    weighs_steps = True
-
-    def init(self, key: jax.Array, num_blocks: int) -> SumTree:
-        return SumTree.of(jnp.zeros(num_blocks))
-
-    def ahead(self, key: jax.Array, num_blocks: int) -> PyTree:
-        bits = jax.random.bits(key, (3 + num_levels(num_blocks),), jnp.uint32)
-        return below(bits, num_blocks), bits[2] >> 31 == 0, (bits[3:] >> 8) * 2.0**-24
-
-    def choose(self, tree: SumTree, drawn: Any, k: jax.Array, view: View) -> tuple[Any, Any]:
-        (uniform_block, heads, uniforms), even = drawn, 1 / view.blocks.num_blocks
-        known = tree.total > 0
-        i = lax.cond(heads & known, lambda: tree.find(uniforms), lambda: uniform_block)
-        share = jnp.where(known, tree.get(i) / jnp.where(known, tree.total, 1), even)
-        return i, lax.stop_gradient((even + share) / 2)
-
-    def observe(self, tree: SumTree, move: Seen) -> SumTree:
-        # The newest square counts for a quarter.
-        weight = jnp.hypot(0.75**0.5 * tree.get(move.index), 0.5 * move.grad_norm)
-        return tree.set(move.index, lax.stop_gradient(weight))
-
-
 class Chosen(Uniform):
     """An `Order` as the kernel drives it.
 
@@ -179,12 +111,12 @@ class Chosen(Uniform):
         asked: list[bool] = []
 
         def try_on(order: Order, blocks: Partition) -> jax.Array:
-            trial, key, x = (
-                cls(blocks.num_blocks, order, (), False),
-                jax.random.key(0),
-                blocks.zeros(),
-            )
-            view = View(x, lambda: asked.append(True) or x, jnp.ones(()), blocks)  # type: ignore[func-returns-value]
+            def gradient() -> PyTree:
+                asked.append(True)
+                return blocks.zeros()
+
+            trial, key = cls(blocks.num_blocks, order, (), False), jax.random.key(0)
+            view = View(blocks.zeros(), gradient, jnp.ones(()), blocks)
             drawn, k = order.ahead(key, blocks.num_blocks), jnp.ones((), int)
             return trial._choice(trial.first(key), drawn, k, view)[0]
 
@@ -264,49 +196,3 @@ class Chosen(Uniform):
 
     def _name(self, method: str) -> str:
         return f"{type(self.order).__name__}.{method}"
-
-
-def order_for(
-    problem: Problem,
-    order: OrderLike,
-    probabilities: Any = None,
-    blocks_per_step: int = 1,
-    mini_batch: MiniBatch = MiniBatch(),  # noqa: B008 (it is frozen)
-) -> Uniform:
-    """The order that a method's arguments ask for.
-
-    `probabilities` come from `checked_probabilities`, or from a rule, and may then hold zeros.
-    """
-    blocks = problem.blocks
-    size = as_set_size(blocks_per_step, blocks.num_blocks)
-    if isinstance(order, type) and issubclass(order, Order):
-        raise TypeError(f"order must be an instance: write {order.__name__}(...).")
-    if not isinstance(order, Order):
-        names = ("random", "cyclic", "shuffled", "greedy", "adaptive", "touched")
-        require_option("order", order, names)
-    if size > 1 and (isinstance(order, Order) or order in ("adaptive", "touched")):
-        raise ValueError(
-            f"order={order!r} decides how many blocks move, so leave out blocks_per_step."
-        )
-    if isinstance(order, Order):
-        return Chosen.of(order, blocks)
-    if order == "touched":
-        return touched_order(problem, probabilities, mini_batch)
-    if order == "adaptive":
-        return Chosen.of(Adaptive(), blocks)
-    if order == "greedy":
-        if problem.sample is not None:
-            warnings.warn(
-                "order='greedy' chooses by the noisy gradient that it then steps along. That "
-                "biases the steps, and a run may settle away from the optimum.",
-                stacklevel=3,
-            )
-        return Chosen.of(Greedy(problem.constants.L, size), blocks)
-    draws_rows = problem.num_samples is not None and mini_batch.samples == "random"
-    if order != "random" and blocks.num_blocks == 1 and draws_rows:
-        warnings.warn(
-            f"order={order!r} is about the blocks, and there is only one. To take the rows in "
-            f"epochs, pass samples={order!r}.",
-            stacklevel=3,
-        )
-    return make_order(order, blocks.num_blocks, probabilities, size)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import PyTree, all_finite, is_traced
-from sbmd_jax._base.checks import as_key, require
+from sbmd_jax._base.checks import as_key
 from sbmd_jax._base.integers import has_repeats
 from sbmd_jax._base.stamps import holds_foreign_code
 from sbmd_jax._base.threefry import with_unrolled_keys
@@ -22,24 +22,22 @@ from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel import calls, upkeep
 from sbmd_jax.kernel.bounds import Bounds
 from sbmd_jax.kernel.calls import check_rule
-from sbmd_jax.kernel.choosing import Chosen, OrderLike, order_for
-from sbmd_jax.kernel.combinations import check_combination
+from sbmd_jax.kernel.choosing import Chosen
 from sbmd_jax.kernel.cost import Cost
+from sbmd_jax.kernel.extended import along_chain, extended
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.needs import Needs, needs_of
-from sbmd_jax.kernel.orders import checked_probabilities
+from sbmd_jax.kernel.options import OrderLike, check_combination, order_for
+from sbmd_jax.kernel.orders import checked_blocks, checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rows import require_rows, screened
 from sbmd_jax.kernel.rule import Rule
-from sbmd_jax.kernel.samples import along_chain, first_tables, first_value
 from sbmd_jax.kernel.state import (
-    ExtendedState,
     Record,
     State,
     first_state,
     for_each_run,
     require_one_run,
-    with_notes,
     with_room,
 )
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, Status
@@ -140,9 +138,8 @@ class Method(Bounds):
         rule, problem = self.rule, self.problem
         if rule.defines("init_block") or holds_foreign_code(rule):
             self._set(needs=needs_of(rule, problem.blocks))
-        self._set(
-            mini_batch=self.mini_batch.over(problem, self.name if self.needs.memory else None)
-        )
+        keeps_table = self.name if self.needs.memory else None
+        self._set(mini_batch=self.mini_batch.over(problem, asker=keeps_table))
         check_combination(self.name, problem, rule, self.needs, self.order, self.mini_batch)
         self._set(stamp=self.restamped().stamp)
         if self.needs.sequences is not None and not problem.oracle.affine:
@@ -190,18 +187,7 @@ class Method(Bounds):
                 "update takes a block and no key, but this method chooses its own blocks, or its "
                 "rule draws from block.key. Use step."
             )
-        count, size = self.problem.blocks.num_blocks, self.order.blocks_per_step
-        i = np.asarray(i) if isinstance(i, list | tuple) and not is_traced(i) else i
-        if jnp.shape(i) != (size,) * (size > 1) or not jnp.issubdtype(
-            jnp.result_type(i), jnp.integer
-        ):
-            what = (
-                "one integer, the number of a block" if size == 1 else f"{size} numbers of blocks"
-            )
-            raise TypeError(f"i must be {what}, got {i!r}.")
-        require("i", i, lambda i: (i >= 0) & (i < count), f"a block number from 0 to {count - 1}")
-        if not is_traced(i) and len(np.unique(i)) < size:
-            raise ValueError(f"i must hold distinct blocks, got {i!r}.")
+        i = checked_blocks(i, self.order)
         if batch is not None:
             self.warn_of_noise()
             require_rows(self, "batch", batch)
@@ -296,32 +282,15 @@ class Method(Bounds):
                 order_seed=order.seed(jax.random.fold_in(key, 1)),
             )
             if self._extends_state:
-                state = self._extended(state, key)
+                state = extended(state, key, problem, self.rule, order, self.mini_batch, self.needs)
             if isinstance(order, Touched):
                 return order.with_room(problem, self.mini_batch, state)
             return with_room(state, order.blocks_per_step) if order.is_set else state
 
-    def _extended(self, first: State, key: jax.Array) -> ExtendedState:
-        problem, order = self.problem, self.order
-        state = ExtendedState(
-            *first,
-            order=order.first(jax.random.fold_in(key, 1)) if isinstance(order, Chosen) else None,
-            sample_seed=self.mini_batch.seed(jax.random.fold_in(key, 2)),
-            chain=first_value(problem.chain, jax.random.fold_in(key, 3)),
-        )
-        if self.needs.memory:
-            size = self.mini_batch.num_rows or 0, isinstance(order, Touched)
-            state = state._replace(
-                tables=first_tables(self.rule, problem.blocks, state.stale, *size)
-            )
-        observed = isinstance(order, Chosen) and order.observes
-        return with_notes(state, observed) if observed or self.needs.memory else state
-
-    def draw(self, key: jax.Array, steps: jax.Array, state: Any) -> PyTree:
-        return self._with_rest(self.order.draw(key, steps, state.order_seed), key, steps, state)
-
-    def _with_rest(self, blocks: PyTree, key: Any, steps: jax.Array, state: Any) -> PyTree:
-        """All that is drawn ahead for a step on these blocks."""
+    def draw(self, key: Any, steps: jax.Array, state: Any, blocks: Any = None) -> PyTree:
+        """What is drawn ahead for a step. A caller's `blocks` stand in for the order's."""
+        if blocks is None:
+            blocks = self.order.draw(key, steps, state.order_seed)
         rows = self.mini_batch.rows(getattr(state, "sample_seed", None), steps)
         own_key = jax.random.fold_in(key, _RULE_STREAM) if self.needs.key else None
         return blocks if rows is None and own_key is None else Drawn(blocks, own_key, rows)
@@ -331,8 +300,9 @@ class Method(Bounds):
         with self.as_stamped():
             if isinstance(order, Touched):
                 return order.commit(self.problem, state)
-            observes = isinstance(order, Chosen) and order.observes
-            return commit(self.problem, state, order.observe if observes else None)  # type: ignore[attr-defined]
+            if isinstance(order, Chosen) and order.observes:
+                return commit(self.problem, state, order.observe)
+            return commit(self.problem, state)
 
     def periods(self, state: State) -> list[jax.Array]:
         periods = (upkeep.cache_period(self.problem, state), self.rule.period)
@@ -419,7 +389,7 @@ def _update(method: Method, state: State, i: jax.Array, batch: PyTree) -> State:
     stray = ((i < 0) | (i >= method.problem.blocks.num_blocks)).any()
     state = failing(state, stray | has_repeats(i) if i.ndim else stray, INVALID_STEP)
     state = screened(method, state, batch)
-    drawn = method._with_rest(jnp.asarray(i, jnp.int32), None, state.steps, state)  # noqa: SLF001
+    drawn = method.draw(None, state.steps, state, blocks=jnp.asarray(i, jnp.int32))
     return method.propose(method.upkeep(method.commit(state)), drawn, batch)
 
 

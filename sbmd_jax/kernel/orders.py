@@ -194,6 +194,21 @@ def make_order(
     return Weighted(num_blocks, probabilities, *table)
 
 
+def checked_blocks(i: Any, order: Uniform) -> Any:
+    """The block, or the vector of blocks, that a caller gives in place of this order's draw."""
+    count, size = order.num_blocks, order.blocks_per_step
+    if isinstance(i, list | tuple):
+        i = (jnp if is_traced(i) else np).asarray(i)
+    what = f"{size} numbers of blocks" if order.is_set else "one integer, the number of a block"
+    is_whole = jnp.issubdtype(jnp.result_type(i), jnp.integer)
+    if jnp.shape(i) != ((size,) if order.is_set else ()) or not is_whole:
+        raise TypeError(f"i must be {what}, got {i!r}.")
+    require("i", i, lambda i: (i >= 0) & (i < count), f"a block number from 0 to {count - 1}")
+    if not is_traced(i) and len(np.unique(i)) < size:
+        raise ValueError(f"i must hold distinct blocks, got {i!r}.")
+    return i
+
+
 def checked_probabilities(probabilities: Any, num_blocks: int, order: object) -> Any:
     """A user's probabilities as a vector, or None if there are none."""
     if probabilities is None:

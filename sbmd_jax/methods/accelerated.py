@@ -11,9 +11,10 @@ from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.checks import require_number
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
-from sbmd_jax.kernel.choosing import Order, order_for
+from sbmd_jax.kernel.choosing import Order
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
+from sbmd_jax.kernel.options import order_for
 from sbmd_jax.kernel.per_block import of_block
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step
 from sbmd_jax.kernel.state import State

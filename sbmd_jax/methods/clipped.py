@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from sbmd_jax._base.arrays import eagerly, is_traced
 from sbmd_jax._base.checks import require
-from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method, from_rule
 from sbmd_jax.kernel.mini_batch import BatchSize, Samples
+from sbmd_jax.kernel.options import OrderLike
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.stepsizes import Scheduled, Stepsize, as_stepsize

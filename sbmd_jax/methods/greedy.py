@@ -5,7 +5,8 @@ import math
 import jax
 import numpy as np
 
-from sbmd_jax.kernel.choosing import Chosen, Greedy
+from sbmd_jax.kernel.choosing import Chosen
+from sbmd_jax.kernel.informed import Greedy
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.orders import Uniform

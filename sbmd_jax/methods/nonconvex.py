@@ -15,9 +15,9 @@ from sbmd_jax._base.integers import uniform_below
 from sbmd_jax._base.pytree import static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import mirror_step
-from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
+from sbmd_jax.kernel.options import OrderLike, order_for
 from sbmd_jax.kernel.orders import as_chances, checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import Rule, Step

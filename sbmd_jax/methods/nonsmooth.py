@@ -13,10 +13,10 @@ from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.numerics import nonzero, power
 from sbmd_jax._base.pytree import static
 from sbmd_jax.kernel.averaging import Sum
-from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
+from sbmd_jax.kernel.options import OrderLike, order_for
 from sbmd_jax.kernel.orders import checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Rule, Step

@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 from sbmd_jax._base.arrays import is_traced
 from sbmd_jax._base.checks import require_option, require_positive
 from sbmd_jax.kernel.bounds import sampling_of
-from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import MiniBatch
+from sbmd_jax.kernel.options import OrderLike
 from sbmd_jax.kernel.orders import Uniform, checked_probabilities
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.weights import Averaging, reweighted

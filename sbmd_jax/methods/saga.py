@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbmd_jax.kernel.choosing import OrderLike
 from sbmd_jax.kernel.method import Method, from_rule
 from sbmd_jax.kernel.mini_batch import Samples
+from sbmd_jax.kernel.options import OrderLike
 from sbmd_jax.kernel.rule import DrawnBlock, Point, Step
 from sbmd_jax.kernel.touched import TouchedBlock
 from sbmd_jax.kernel.weights import Averaging

@@ -5,10 +5,10 @@ import jax
 from jax.typing import ArrayLike
 
 from sbmd_jax._base.pytree import static
-from sbmd_jax.kernel.choosing import OrderLike, order_for
 from sbmd_jax.kernel.covered import Covered
 from sbmd_jax.kernel.method import Method
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
+from sbmd_jax.kernel.options import OrderLike, order_for
 from sbmd_jax.kernel.rule import Rule, Step
 from sbmd_jax.kernel.weights import Averaging
 from sbmd_jax.methods.composite import general

@@ -16,9 +16,9 @@ import numpy as np
 from sbmd_jax._base.arrays import PyTree, as_partial, num_bytes
 from sbmd_jax._base.checks import as_count, as_key, member, require_positive
 from sbmd_jax._base.jax_compat import is_transformed
+from sbmd_jax._base.machine import available_memory
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.adapter import Algorithm, stepper_of
-from sbmd_jax.engine.cores import available_memory
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.metrics import Metrics, Trace, TraceAt, trace_steps
 from sbmd_jax.engine.run import run

@@ -16,10 +16,10 @@ from jax.tree_util import Partial
 
 from sbmd_jax._base.arrays import as_partial, num_bytes
 from sbmd_jax._base.digests import compute_alike, digest_of_arrays
+from sbmd_jax._base.machine import available_memory, num_cores
 from sbmd_jax._base.pytree import Struct, static
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.adapter import Algorithm
-from sbmd_jax.engine.cores import available_memory, num_cores
 from sbmd_jax.engine.hosts import Hosts
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.settings import Settings, differing

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import sbmd_jax as sbmd
-from tests.release import checkpoints, programs, programs_0_2
+from tests.release import checkpoints, programs, programs_0_2, programs_0_3
 
 COMMANDS = ("study", "solve", "tail", "predict")
 #: Classes that only the library makes. Their fields stay, but not their constructors.
@@ -47,7 +47,7 @@ def record(folder):
     folder.mkdir()
     (folder / "api.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
-    key, new = jax.random.key(1), programs_0_2
+    key, new = jax.random.key(1), programs_0_3
     made = {name: sbmd.run(m(), key, programs.NUM_STEPS) for name, m in new.METHODS.items()}
     made |= {name: programs.train(make()) for name, make in new.OPTIMIZERS.items()}
     arrays = {
@@ -57,9 +57,8 @@ def record(folder):
     }
     np.savez_compressed(folder / "key_paths.npz", **arrays)
 
-    checkpoints.save(folder, programs.METHODS | new.METHODS, programs.OPTIMIZERS | new.OPTIMIZERS)
+    checkpoints.save(folder, new.METHODS, new.OPTIMIZERS)
 
-    made["sweep"] = new.sweep()
     # Without JAX's own arrays, a pickle depends on no release but ours.
     made = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, made)
     (folder / "objects.pickle").write_bytes(pickle.dumps(made, protocol=4))

@@ -1,4 +1,4 @@
-"""What a run remembers about its samples: the value of a chain, and a table with a row for each."""
+"""The further fields of an `ExtendedState`: a chain's value, a table of samples, an order's own."""
 
 from typing import Any
 
@@ -9,18 +9,43 @@ from jax import lax
 from sbmd_jax._base.arrays import PyTree, num_bytes, take
 from sbmd_jax._base.machine import available_memory
 from sbmd_jax.kernel import calls
+from sbmd_jax.kernel.choosing import Chosen
 from sbmd_jax.kernel.mini_batch import MiniBatch
+from sbmd_jax.kernel.needs import Needs
+from sbmd_jax.kernel.orders import Uniform
 from sbmd_jax.kernel.rule import Rule
+from sbmd_jax.kernel.state import ExtendedState, State, with_notes
+from sbmd_jax.kernel.touched import Touched
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.partition import Partition
+from sbmd_jax.problem.problem import Problem
 from sbmd_jax.problem.samples import Chain
 
 
-def first_value(chain: Chain | None, key: jax.Array) -> PyTree:
-    if chain is None:
-        return None
-    with advice("Chain.init"):
-        return calls.as_arrays("Chain.init", chain.init(key))
+def extended(
+    first: State,
+    key: jax.Array,
+    problem: Problem,
+    rule: Rule,
+    order: Uniform,
+    mini_batch: MiniBatch,
+    needs: Needs,
+) -> ExtendedState:
+    """A first state with the further fields that its method needs."""
+    state = ExtendedState(*first, sample_seed=mini_batch.seed(jax.random.fold_in(key, 2)))
+    if isinstance(order, Chosen):
+        state = state._replace(order=order.first(jax.random.fold_in(key, 1)))
+    if problem.chain is not None:
+        with advice("Chain.init"):
+            z = problem.chain.init(jax.random.fold_in(key, 3))
+        state = state._replace(chain=calls.as_arrays("Chain.init", z))
+    if needs.memory:
+        count, shared = mini_batch.num_rows or 0, isinstance(order, Touched)
+        state = state._replace(
+            tables=first_tables(rule, problem.blocks, state.stale, count, shared)
+        )
+    observed = isinstance(order, Chosen) and order.observes
+    return with_notes(state, observed) if observed or needs.memory else state
 
 
 def along_chain(
