@@ -14,6 +14,7 @@ from sbmd_jax.reports import style
 NAMES = (
     "rates",
     "tails",
+    "growth",
     "accuracy",
     "sharpness",
     "probabilities",

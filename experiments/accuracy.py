@@ -8,14 +8,16 @@ import jax
 import numpy as np
 
 from experiments.exact_cases import CASES, Case
+from experiments.hidden_causes import HIDDEN
 from experiments.report import Report, Row, look, panels, plain_ticks
 from sbmd_jax._base.jax_compat import enable_x64
-from sbmd_jax.engine.adapter import stepper_of
 from sbmd_jax.rare_events import api, choice, ensemble
-from sbmd_jax.rare_events.swarm import Particles
+from sbmd_jax.rare_events.result import quantiles
+from sbmd_jax.rare_events.verdict import verdict
 
 LEVELS = (1e-6, 1e-9, 1e-12)
-_LEAST = 1e-12
+_WITH_KINKS = ("kink", "wall")
+_WIDEST = 4
 
 
 class Batch(NamedTuple):
@@ -28,81 +30,73 @@ class Batch(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One search at one threshold. The estimate and its interval are over the truth."""
+    """One search at one threshold.
+
+    Attributes:
+        ratio: The estimate over the truth.
+        holds: Whether the interval holds the truth.
+        quantile_holds: Whether that of `error_at` holds the threshold; None if it has no value,
+            or the threshold is no quantile.
+    """
 
     batch: Batch
     level: float
     is_ok: bool
     ratio: float
-    low: float
-    high: float
+    holds: bool
+    quantile_holds: bool | None
     seconds: float
 
 
-_LONG = ("gauss", "blocks", "rows", "last", "student5")
-_SHORT = [name for name in CASES if name not in (*_LONG, "many", "dead")]
 BATCHES = [
-    *(Batch(name, 10_000, 1) for name in _LONG),
+    *(Batch(name, 10_000, 1) for name in ("gauss", "blocks", "rows", "last", "student5")),
     *(Batch(name, 10_000, 1, 2048) for name in ("many", "dead")),
-    *(Batch(name, 1000, 1, 2048) for name in ("momentum", "kink", "stop")),
-    *(Batch(name, 100, 15, 2048) for name in _LONG),
-    *(Batch(name, 50, 14, 2048) for name in _SHORT),
+    *(Batch(name, 50, 8, 2048) for name in CASES if name not in (*_WITH_KINKS, "many", "dead")),
+    *(Batch(name, 100, 16, 2048) for name in _WITH_KINKS),
+    *(Batch(name, 400 if name == "counter" else 100, 3) for name in HIDDEN),
 ]
 
 
 def readings(batch: Batch) -> Iterator[Reading]:
     """Each search is read at all levels, as `rare_event` reads it, but has no second attempt."""
-    case = CASES[batch.name](batch.num_steps)
+    case: Case = (CASES | HIDDEN)[batch.name](batch.num_steps)
     thresholds = [case.threshold(level) for level in LEVELS]
     with enable_x64(case.x64):
-        job = _job(case, batch)
+        request = api.request_of(jax.random.key(0), batch.num_steps, x0=case.x0)
+        (question,) = api.questions(case.method, request, num_particles=batch.num_particles)
+        setup, least = choice.setup_of(question, lambda runs: None), question.min_probability
         for seed in range(batch.num_keys):
             began = time.process_time()
-            search = ensemble.search(job, jax.random.key(seed), None, _LEAST)
+            search = ensemble.search(setup, jax.random.key(seed), None, least)
             seconds = time.process_time() - began
+            whole = verdict(search.findings(None, least), question)
             for level, threshold in zip(LEVELS, thresholds, strict=True):
-                tail = api.report(search.findings(threshold, _LEAST), threshold, batch.num_steps)
-                ratios = np.array([tail.probability, *tail.interval]) / case.tail(threshold)
-                yield Reading(batch, level, tail.status.ok, *ratios.tolist(), seconds)
+                asked, truth = question._replace(threshold=threshold), case.tail(threshold)
+                tail = verdict(search.findings(threshold, least), asked)
+                holds = tail.interval[0] <= truth <= tail.interval[1]
+                # The threshold lies a hair above the quantile.
+                value, low, high = quantiles(whole, np.array(level))
+                is_read = case.visible is None and not np.isnan(value)
+                inside = bool(low <= threshold <= high * (1 + 1e-4)) if is_read else None
+                ratio = tail.probability / truth
+                yield Reading(batch, level, tail.status.ok, ratio, holds, inside, seconds)
 
 
-def _job(case: Case, batch: Batch) -> Particles:
-    stepper = stepper_of(case.method)
-    request = choice.Question(
-        stepper=stepper,
-        key=jax.random.key(0),
-        num_steps=batch.num_steps,
-        threshold=None,
-        min_probability=_LEAST,
-        num_particles=batch.num_particles,
-        x0=stepper.checked(batch.num_steps, case.x0)[1],
-        vectorize=False,
-        devices=jax.local_devices(),
-    )
-    return choice.make_job(request, lambda runs: None)
+def _held(found: list[Reading]) -> str:
+    return f"{sum(reading.holds for reading in found)} of {len(found)}"
 
 
 def _row(batch: Batch, found: list[Reading]) -> Row:
-    row: Row = {
+    trusted = [reading for reading in found if reading.is_ok]
+    ratios = [reading.ratio for reading in trusted]
+    return {
         "Case": f"`{batch.name}`",
         "Steps": batch.num_steps,
-        "Particles": batch.num_particles,
+        "Estimate / truth": f"{min(ratios):#.2g}\N{EN DASH}{max(ratios):#.2g}" if ratios else None,
+        "Held": _held(trusted).replace(" of ", "/"),
+        "Flagged": len(found) - len(trusted),
+        "CPU s": round(float(np.median([reading.seconds for reading in found]))),
     }
-    row["Searches"] = batch.num_keys
-    for level in LEVELS:
-        ratios = [r.ratio for r in found if r.level == level and r.is_ok]
-        if not ratios:
-            text = "flagged"
-        elif batch.num_keys == 1:
-            text = f"{ratios[0]:.2f}"
-        else:
-            flagged = batch.num_keys - len(ratios)
-            text = f"{min(ratios):.2f} to {max(ratios):.2f}" + f" ({flagged})" * bool(flagged)
-        row[f"$10^{{{np.log10(level):.0f}}}$"] = text
-    trusted = [r for r in found if r.is_ok]
-    row["Held"] = f"{sum(r.low <= 1 <= r.high for r in trusted)} of {len(trusted)}"
-    row["CPU s"] = round(float(np.median([r.seconds for r in found])))
-    return row
 
 
 def summary(found: list[Reading]) -> Report:
@@ -113,25 +107,22 @@ def summary(found: list[Reading]) -> Report:
     for number, level in enumerate(LEVELS):
         at_level = [reading for reading in trusted if reading.level == level]
         places = [batches.index(reading.batch) + (number - 1) / 4 for reading in at_level]
-        ratios = [reading.ratio for reading in at_level]
+        ratios = np.clip([reading.ratio for reading in at_level], 1 / _WIDEST, _WIDEST)
         label = f"$P = 10^{{{np.log10(level):.0f}}}$"
-        ax.plot(places, ratios, linestyle="none", markersize=3, label=label, **look(number))
+        ax.plot(places, ratios, ls="none", ms=3, label=label, clip_on=False, **look(number))
     names = [f"{batch.name}, {batch.num_steps:,}" for batch in batches]
     ax.set_xticks(range(len(batches)), names, rotation=60, ha="right", rotation_mode="anchor")
-    ax.set(yscale="log", ylim=(0.25, 4), ylabel="estimate / truth")
+    ax.set(yscale="log", ylim=(1 / _WIDEST, _WIDEST), ylabel="estimate / truth")
     plain_ticks(ax)
     ax.legend(ncols=3, loc="upper left")
 
-    held = sum(reading.low <= 1 <= reading.high for reading in trusted)
-    factors = [max(reading.ratio, 1 / reading.ratio) for reading in trusted]
-    flagged = [reading for reading in found if not reading.is_ok]
+    with_kinks = [reading for reading in trusted if reading.batch.name in _WITH_KINKS]
+    inside = [reading.quantile_holds for reading in found if reading.quantile_holds is not None]
     caption = (
-        "The estimate over the truth, where the status is `ok`; in brackets, how many searches "
-        f"were flagged. Of {len(found)} readings from {len(found) // len(LEVELS)} searches, "
-        f"{len(trusted)} are `ok`. Their intervals hold the truth {held} times "
-        f"({held / len(trusted):.1%}), all but {sum(f > 2 for f in factors)} are within a factor "
-        f"of 2, and the worst is off by {max(factors):.1f}. The upper limits of the "
-        f"{len(flagged)} others hold {sum(reading.high >= 1 for reading in flagged)} times."
+        f"Points on the edge lie beyond it. In {len(found) // len(LEVELS)} searches, "
+        f"{_held(trusted)} `ok` intervals hold the truth, and {_held(with_kinks)} at walls and "
+        f"kinks. So do {_held([reading for reading in found if not reading.is_ok])} flagged "
+        f"intervals, and {sum(inside)} of {len(inside)} from `error_at`."
     )
     rows = [_row(batch, [r for r in found if r.batch == batch]) for batch in batches]
     return Report(figure, caption, rows)

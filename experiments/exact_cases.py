@@ -18,23 +18,28 @@ STEP = 0.1
 
 
 class Case(NamedTuple):
-    """A method with `t -> P(error >= t)`, its start, and whether it needs float64."""
+    """A method with `t -> P(error >= t)`, its start, and whether it needs float64.
+
+    If a hidden cause adds to that tail, `visible` is the tail without it.
+    """
 
     method: Any
     tail: laws.Tail
     x0: Any = None
     x64: bool = False
+    visible: laws.Tail | None = None
 
     def threshold(self, probability: float) -> float:
-        """The least error whose tail is at most `probability`, a little past any atom there."""
-        low = 1e-8
-        while self.tail(2 * low) > probability:
+        """The least error whose visible tail is at most `probability`, a little past any atom."""
+        low, tail = 1e-8, self.visible or self.tail
+        while tail(2 * low) > probability:
             low *= 2
-        found = optimize.bisect(lambda t: self.tail(t) - probability, low, 2 * low, rtol=1e-7)
+        found = optimize.bisect(lambda t: tail(t) - probability, low, 2 * low, rtol=1e-7)
         return found * (1 + 1e-5)
 
 
-def _problem(sample: Any, shape: tuple[int, int] = (1, 1), **changes: Any) -> sbmd.Problem:
+def bowl(sample: Any, shape: tuple[int, int] = (1, 1), **changes: Any) -> sbmd.Problem:
+    """`|x|^2 / 2`, whose batches are added to the gradient."""
     parts = {
         "blocks": sbmd.Blocks(Euclidean(), *shape),
         "block_grad": lambda x, i, noise: x[i] + noise,
@@ -44,10 +49,10 @@ def _problem(sample: Any, shape: tuple[int, int] = (1, 1), **changes: Any) -> sb
 
 
 def _averaged(sample: Any, shape: tuple[int, int] = (1, 1), **changes: Any) -> sbmd.Method:
-    return sbmd.nonsmooth(_problem(sample, shape, **changes), stepsize=STEP)
+    return sbmd.nonsmooth(bowl(sample, shape, **changes), stepsize=STEP)
 
 
-def _normal(size: int) -> Callable[[jax.Array], jax.Array]:
+def normal(size: int) -> Callable[[jax.Array], jax.Array]:
     return lambda key: jax.random.normal(key, (size,))
 
 
@@ -56,26 +61,26 @@ def _influences(num_steps: int) -> np.ndarray:
     return (1 - (1 - STEP) ** np.arange(1, num_steps)) / num_steps
 
 
-def _chi_square(influences: np.ndarray, df: int = 1) -> laws.Tail:
+def chi_square(influences: np.ndarray, df: int = 1) -> laws.Tail:
     return lambda t: stats.chi2.sf(2 * t / (influences @ influences), df)
 
 
 def gauss(num_steps: int, size: int = 1) -> Case:
     """Normal noise."""
-    return Case(_averaged(_normal(size), (1, size)), _chi_square(_influences(num_steps), size))
+    return Case(_averaged(normal(size), (1, size)), chi_square(_influences(num_steps), size))
 
 
 def last(num_steps: int, rate: float = STEP, momentum: float | None = None) -> Case:
     """The last iterate of `optax.sgd`, under normal noise."""
-    method = sbmd.from_optax(optax.sgd(rate, momentum), _problem(_normal(1)))
+    method = sbmd.from_optax(optax.sgd(rate, momentum), bowl(normal(1)))
     beta = momentum or 0.0
     response = signal.lfilter([rate], [1, rate - 1 - beta, beta], signal.unit_impulse(num_steps))
-    return Case(method, _chi_square(response))
+    return Case(method, chi_square(response))
 
 
 def stop(num_steps: int) -> Case:
     """`nonconvex`, whose error is `x^2` at an evenly drawn step."""
-    method = sbmd.nonconvex(_problem(_normal(1)), stepsize=STEP)
+    method = sbmd.nonconvex(bowl(normal(1)), stepsize=STEP)
     variances = STEP**2 * np.cumsum((1 - STEP) ** (2 * np.arange(num_steps - 1)))
     return Case(method, lambda t: stats.chi2.sf(t / variances, 1).sum() / num_steps)
 
@@ -112,7 +117,7 @@ def rows(num_steps: int) -> Case:
 
 def blocks(num_steps: int) -> Case:
     """No noise but the choice among four blocks, of which each visit to the first gains 1 / N."""
-    problem = _problem(
+    problem = bowl(
         None,
         blocks=sbmd.Blocks(Box(0.0, 1.0), 4, 1),
         block_grad=lambda x, i, _: jnp.ones(1) * (i == 0),
@@ -133,7 +138,7 @@ def blocks(num_steps: int) -> Case:
 
 def starved(num_steps: int) -> Case:
     """Two blocks that start at 1, and that a visit solves. The later one waits a geometric time."""
-    method = sbmd.nonsmooth(_problem(None, (2, 1), block_grad=lambda x, i, _: x[i]), stepsize=1.0)
+    method = sbmd.nonsmooth(bowl(None, (2, 1), block_grad=lambda x, i, _: x[i]), stepsize=1.0)
 
     def tail(t: float) -> float:
         wait = np.ceil(np.sqrt(max(2 * t * num_steps**2 - 1, 4)))
@@ -144,7 +149,7 @@ def starved(num_steps: int) -> Case:
 
 def kink(num_steps: int) -> Case:
     """`|x|` on `[-24, 24]` with noise of 2 or -2 and steps of 1: a walk on the integers."""
-    problem = _problem(
+    problem = bowl(
         lambda key: 2.0 * jax.random.rademacher(key, (1,)),
         blocks=sbmd.Blocks(Box(-24.0, 24.0), 1, 1),
         block_grad=lambda x, i, noise: jnp.sign(x[i]) + noise,
@@ -158,9 +163,25 @@ def kink(num_steps: int) -> Case:
     return Case(sbmd.nonsmooth(problem, stepsize=1.0), lambda t: 2 * law[errors >= t].sum())
 
 
+def wall(num_steps: int) -> Case:
+    """Four walks on the integers from 0, which step down three times in five, and stop at 0."""
+    problem = bowl(
+        lambda key: 2.0 * jax.random.bernoulli(key, 0.6, (4,)) - 1,
+        blocks=sbmd.Blocks(Box(0.0, 60.0), 1, 4),
+        block_grad=lambda x, i, coins: coins,
+        objective=jnp.sum,
+    )
+    sites, sums = np.arange(61), range(60 * num_steps)
+    down, up = (sites[:, None] == np.clip(sites + move, 0, 60) for move in (-1, 1))
+    law = laws.path_sum(sparse.csr_array(0.6 * down + 0.4 * up), sites, num_steps, sums)
+    law = functools.reduce(np.convolve, [law] * 4)
+    errors = np.arange(len(law)) / num_steps
+    return Case(sbmd.nonsmooth(problem, stepsize=1.0), lambda t: law[errors >= t].sum())
+
+
 def stream(num_steps: int) -> Case:
     """The last iterate of least squares on a stream of normal data. Its tail is a power law."""
-    problem = _problem(_normal(2), block_grad=lambda x, i, row: row[0] * (row[0] * x[i] - row[1]))
+    problem = bowl(normal(2), block_grad=lambda x, i, row: row[0] * (row[0] * x[i] - row[1]))
     tail = laws.streaming_iterate(STEP, num_steps)
     return Case(sbmd.from_optax(optax.sgd(STEP), problem), lambda t: tail((2 * t) ** 0.5))
 
@@ -185,8 +206,8 @@ def wells(num_steps: int) -> Case:
     moves = spacing * stats.norm.pdf(y[:, None], expected, STEP)
     law = laws.path_sum(np.where(moves > 1e-30, moves, 0), sites, num_steps, sums)
     heights = np.asarray(_wells(np.array(sums) * spacing / num_steps), float)
-    first = _chi_square(_influences(num_steps))
-    method = _averaged(_normal(2), (1, 2), block_grad=block_grad, objective=objective)
+    first = chi_square(_influences(num_steps))
+    method = _averaged(normal(2), (1, 2), block_grad=block_grad, objective=objective)
     return Case(method, lambda t: law @ first(t - heights))
 
 
@@ -204,12 +225,12 @@ def dead(num_steps: int) -> Case:
     # It dies at an evenly spread time. Alive, it adds a hundredth of the first entry's error.
     places, rates = laws.escapes(1 - 3 * STEP, STEP, edge)
     heights = cost * np.outer(np.linspace(0, 1, 400), places) ** 2 / 2
-    first = _chi_square(_influences(num_steps))
+    first = chi_square(_influences(num_steps))
 
     def tail(t: float) -> float:
         return first(t) + num_steps * first(t - heights).mean(axis=0) @ rates
 
-    return Case(_averaged(_normal(2), (1, 2), block_grad=block_grad, objective=objective), tail)
+    return Case(_averaged(normal(2), (1, 2), block_grad=block_grad, objective=objective), tail)
 
 
 def many(num_steps: int, num_blocks: int = 25, size: int = 4) -> Case:
@@ -226,7 +247,7 @@ def many(num_steps: int, num_blocks: int = 25, size: int = 4) -> Case:
         variances[at] += (STEP * duration / num_steps) ** 2
         felt[at] = (1 - STEP) * duration
         visited[at] = age
-    method = _averaged(_normal(size), (num_blocks, size))
+    method = _averaged(normal(size), (num_blocks, size))
     return Case(method, lambda t: laws.chi_square_sum(variances, size, 2 * t))
 
 
@@ -242,6 +263,7 @@ CASES: dict[str, Callable[[int], Case]] = {
     "chi8": functools.partial(gauss, size=8),
     "starved": starved,
     "kink": kink,
+    "wall": wall,
     "stream": stream,
     "wells": wells,
     "momentum": functools.partial(last, rate=0.02, momentum=0.9),

@@ -139,3 +139,15 @@ def escapes(decay: float, noise: float, edge: float) -> tuple[np.ndarray, np.nda
         law = moves[:cells] @ law
         law /= law.sum()
     return y[cells:], 2 * moves[cells:] @ law
+
+
+def first_escape(decay: float, edge: float, num_steps: int) -> float:
+    """The chance that `y' = decay y + z` passes `|y| = edge` within so many steps from 0."""
+    y, spacing = np.linspace(-edge, edge, 800, endpoint=False, retstep=True)
+    y += spacing / 2
+    moves = spacing * stats.norm.pdf(y[:, None], decay * y)
+    leaves = stats.norm.sf(edge - decay * y) + stats.norm.sf(edge + decay * y)
+    law, chance = spacing * stats.norm.pdf(y), 2 * stats.norm.sf(edge)
+    for _ in range(num_steps - 1):
+        law, chance = moves @ law, chance + leaves @ law
+    return float(chance)

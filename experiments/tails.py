@@ -8,7 +8,6 @@ import numpy as np
 import sbmd_jax as sbmd
 from experiments.report import Report, Row, panels
 from sbmd_jax._base.jax_compat import enable_x64
-from sbmd_jax.rare_events.result import error_at
 from sbmd_jax.reports import style
 
 NUM_BLOCKS = 4
@@ -44,7 +43,7 @@ SETTINGS = [
     for noise in ("gaussian", "heavy")
     for clipped in (False, True)
 ]
-FULL = Size(10_000, 2048, 2000, (_PLAIN_CHANCE, 1e-6, 1e-9, 1e-12))
+FULL = Size(10_000, 4096, 2000, (_PLAIN_CHANCE, 1e-6, 1e-9, 1e-12))
 
 
 def method_of(setting: Setting, num_steps: int) -> sbmd.Method:
@@ -82,6 +81,10 @@ def measure(setting: Setting, size: Size) -> Outcome:
     return Outcome(setting, tail, float(study.quantile(1 - _PLAIN_CHANCE).value[0]))
 
 
+def _error_at(tail: sbmd.RareEvent, chance: float) -> float | None:
+    return tail.error_at(chance).value if chance > tail.probability / 1.5 else None
+
+
 def _draw(ax: Any, outcome: Outcome, size: Size) -> Row:
     setting, tail = outcome.setting, outcome.tail
     noise = "light" if setting.noise == "gaussian" else "heavy"
@@ -97,7 +100,7 @@ def _draw(ax: Any, outcome: Outcome, size: Size) -> Row:
         "Plain runs, $10^{-2}$": outcome.plain,
     }
     for chance in size.chances:
-        row[f"$10^{{{np.log10(chance):.0f}}}$"] = error_at(tail.curve, chance)
+        row[f"$10^{{{np.log10(chance):.0f}}}$"] = _error_at(tail, chance)
     row["Bound / error"] = None
     if noise == "light" and not setting.clipped:
         method, chances = (
@@ -106,7 +109,7 @@ def _draw(ax: Any, outcome: Outcome, size: Size) -> Row:
         )
         bounds = [method.tail_bound(size.num_steps, chance) for chance in chances]
         ax.plot(bounds, chances, label="tail bound, light", **style.BOUND)
-        rarest = error_at(tail.curve, size.chances[-1])
+        rarest = _error_at(tail, size.chances[-1])
         row["Bound / error"] = rarest and bounds[-1] / rarest
     ax.set(ylim=(size.chances[-1] / 3, 1.3), title=setting.instance)
     return row

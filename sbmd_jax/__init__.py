@@ -35,6 +35,7 @@ from sbmd_jax.problem.oracles import Oracle
 from sbmd_jax.problem.problem import Problem
 from sbmd_jax.problem.samples import Chain
 from sbmd_jax.rare_events.api import rare_event
+from sbmd_jax.rare_events.comparison import TailComparison, compare_tails
 from sbmd_jax.rare_events.result import RareEvent
 from sbmd_jax.reports.estimates import Estimate
 from sbmd_jax.studies.comparison import Comparison, compare
@@ -88,6 +89,7 @@ __all__ = [
     "Study",
     "SumTree",
     "Sweep",
+    "TailComparison",
     "Whole",
     "accelerated",
     "averaged_params",
@@ -95,6 +97,7 @@ __all__ = [
     "block_mirror_descent",
     "clipped",
     "compare",
+    "compare_tails",
     "composite",
     "estimate_constants",
     "extensions",

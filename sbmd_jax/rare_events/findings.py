@@ -13,7 +13,7 @@ class Doubt(NamedTuple):
     Attributes:
         reason: The name of its message.
         error: Where it begins.
-        chance: The probability that the message quotes. The band's upper end stays above it.
+        chance: The probability that the message quotes.
     """
 
     reason: str
@@ -33,6 +33,8 @@ class Findings(NamedTuple):
         plain_errors: The errors of independent plain runs.
         num_runs: How many runs were simulated.
         remarks: The names of further messages, which leave the status as it is.
+        widened: The kinds of draw whose extremes were sought: `"noise"` and `"rows"`.
+        further: Points beyond the curve's end that can be trusted, for the quantile there.
     """
 
     estimator: str
@@ -43,3 +45,5 @@ class Findings(NamedTuple):
     plain_errors: np.ndarray
     num_runs: int
     remarks: tuple[str, ...] = ()
+    widened: tuple[str, ...] = ()
+    further: Curve | None = None

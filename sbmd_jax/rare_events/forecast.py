@@ -19,6 +19,28 @@ _NEGLIGIBLE = 1e-7
 _LEAST_SCALE = 1e-3
 #: The place of the iterate among the features. The output comes first.
 ITERATE = 1
+#: Beyond this many standard deviations all iterates are alike, and all memories. A counter of
+#: rare steps goes much further than a sum of many.
+_FARTHEST, _FARTHEST_MEMORY = 12.0, 100.0
+
+
+class Signs(NamedTuple):
+    """For each particle, what speaks for a large error at the end.
+
+    Attributes:
+        forecast: The error of its expected final output.
+        output: That of its output now.
+        iterate: That of its iterate.
+        distance: How far the iterate's most unusual coordinate is from its mean, in standard
+            deviations.
+        memory: The same for the other numbers of its state.
+    """
+
+    forecast: Any
+    output: Any
+    iterate: Any
+    distance: Any
+    memory: Any
 
 
 class Forecast(NamedTuple):
@@ -30,12 +52,16 @@ class Forecast(NamedTuple):
             The coordinates are one group, or each is its own.
         final: The mean of the final output.
         scale: The standard deviation of each coordinate of the iterate.
+        memory_mean: The mean of each of the state's other numbers.
+        memory_scale: Its standard deviation.
     """
 
     mean: Any
     slopes: Any
     final: Any
     scale: Any
+    memory_mean: Any
+    memory_scale: Any
 
     def output(self, features: jax.Array) -> jax.Array:
         """The expected final output of each particle."""
@@ -44,9 +70,14 @@ class Forecast(NamedTuple):
             return self.final + centred.reshape(len(features), -1) @ self.slopes[0]
         return self.final + (centred * self.slopes[..., 0].T).sum(axis=1)
 
-    def distance(self, features: jax.Array) -> jax.Array:
-        """How many standard deviations from its mean the iterate's most unusual coordinate is."""
-        return (jnp.abs(features[:, ITERATE] - self.mean[ITERATE]) / self.scale).max(axis=1)
+    def distances(self, features: jax.Array, memories: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`Signs.distance` and `Signs.memory`. The iterate of a failed run is the farthest."""
+        iterate = jnp.abs(features[:, ITERATE] - self.mean[ITERATE]) / self.scale
+        memory = jnp.nan_to_num(jnp.abs(memories - self.memory_mean) / self.memory_scale)
+        return (
+            jnp.fmin(iterate.max(axis=1), _FARTHEST),
+            jnp.fmin(memory.max(axis=1, initial=0), _FARTHEST_MEMORY),
+        )
 
 
 class Fit:
@@ -55,14 +86,19 @@ class Fit:
     def __init__(self) -> None:
         self._means: list[np.ndarray] = []
         self._scales: list[np.ndarray] = []
+        self._memories: list[tuple[np.ndarray, np.ndarray]] = []
         self._transitions: list[np.ndarray] = []
         self._previous: np.ndarray | None = None
         self._stops = _StopWatcher()
 
-    def add(self, features: np.ndarray) -> None:
-        """The next checkpoint's runs x features x coordinates. Runs that are not finite sit out."""
+    def add(self, features: np.ndarray, memories: np.ndarray) -> None:
+        """The next checkpoint's runs x features x coordinates, and its runs x other numbers.
+
+        Runs that are not finite sit out.
+        """
         self._stops.add(features)
         sound = np.isfinite(features).all(axis=(1, 2))
+        self._memories.append(_usual(memories[sound] if sound.any() else memories))
         count = max(int(sound.sum()), 1)
         centred = features.astype(float)
         centred[~sound] = 0
@@ -79,7 +115,7 @@ class Fit:
             grouped = np.ascontiguousarray(centred.transpose(2, 0, 1))
         if self._previous is not None:
             self._previous[:, ~sound] = 0
-            self._transitions.append(_regress(grouped, self._previous))
+            self._transitions.append(regress(grouped, self._previous))
         self._previous = grouped
 
     def forecasts(self) -> list[Forecast]:
@@ -96,9 +132,18 @@ class Fit:
                     final = self._means[number][0]
                 elif number < len(self._transitions):
                     slopes = self._transitions[number] @ slopes
+                parts: tuple[np.ndarray, ...]
                 parts = (self._means[number], slopes, final, self._scales[number])
+                parts += self._memories[number]
                 forecasts.append(Forecast(*(part.astype(jnp.result_type(float)) for part in parts)))
         return forecasts[::-1]
+
+
+def _usual(memories: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and the scales. A number that never varied is far as soon as it does."""
+    with np.errstate(all="ignore"):
+        mean, scale = memories.mean(axis=0, dtype=float), memories.std(axis=0, dtype=float)
+    return mean, np.maximum(scale, 1e-4 * np.abs(mean) + 1e-30)
 
 
 class _StopWatcher:
@@ -131,7 +176,7 @@ def _differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return ~np.isclose(first, second, rtol=1e-5, atol=0).all(axis=1)
 
 
-def _regress(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def regress(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     """Each group's least-squares `slopes` for `later = earlier @ slopes`."""
     with np.errstate(over="ignore", invalid="ignore"):
         gram = np.nan_to_num(earlier.mT @ earlier, posinf=0, neginf=0)

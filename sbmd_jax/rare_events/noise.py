@@ -16,7 +16,7 @@ from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.kernel.stepper import Stepper
 from sbmd_jax.rare_events.findings import Doubt
 from sbmd_jax.rare_events.splitting import Curve
-from sbmd_jax.rare_events.swarm import Particles, Swarm
+from sbmd_jax.rare_events.swarm import Setup, Swarm
 
 #: How much the tail's scale may grow with depth. An exponential tail gives 1, a Gaussian less.
 _MOST_GROWTH = 1.3
@@ -25,7 +25,7 @@ _NUMBERS, _AT_ONCE = 2**24, 2**16
 #: Under heavy tails, an estimate is trusted only if this many plain runs would show it.
 _PLAIN_HITS = 4
 #: The single steps to look at, for each particle of a tile.
-_STEPS = 512
+_STEPS = 256
 
 
 def heavy_tails(curve: Curve, num_plain_runs: int) -> Doubt:
@@ -35,14 +35,14 @@ def heavy_tails(curve: Curve, num_plain_runs: int) -> Doubt:
     return Doubt("heavy_tailed", min(beyond, default=np.inf), trusted)
 
 
-def has_heavy_steps(job: Particles, key: jax.Array) -> bool:
+def has_heavy_steps(setup: Setup, rng: np.random.Generator) -> bool:
     """Whether the length of a step has a tail that is clearly heavier than exponential.
 
     This sees noise wherever it is made, and does not see what the method clips.
     """
-    swarm = Swarm(job._replace(on_progress=lambda _: None), key, job.group)
-    swarm.advance(min(job.num_steps - 1, 16))
-    return _scale_grows(np.concatenate([swarm.trial_step(n) for n in range(_STEPS)]))
+    swarm = Swarm(setup._replace(on_progress=lambda _: None), rng, setup.group)
+    swarm.advance(min(setup.num_steps - 1, 16))
+    return _scale_grows(np.concatenate([swarm.trial_step(rng) for _ in range(_STEPS)]))
 
 
 def is_heavy_tailed(stepper: Stepper, key: jax.Array) -> bool:

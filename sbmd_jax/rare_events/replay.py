@@ -1,8 +1,8 @@
 """Runs that are given by one seed a step, so that a part of their randomness can be redrawn.
 
-A *splice* is a row of `num_steps + 1` seeds: the first for `init`, and one for each step's block
-and batch. A step's keys depend only on its number and its seed. So a row of random seeds is a
-random run, and changing one seed redraws one step and leaves the others as they were.
+A *splice* is a row of `num_steps + 1` seeds: the first for the instance and `init`, and one for
+each step's block and batch. A step's keys depend only on its number and its seed. So a row of
+random seeds is a random run, and changing one seed redraws one step and leaves the others alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sbmd_jax._base.arrays import PyTree, put, take
+from sbmd_jax._base.arrays import put, take
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
 from sbmd_jax.engine.cores import in_slices, most_that_fit, num_cores
 from sbmd_jax.engine.draws import CHUNK, VECTOR_CHUNK
-from sbmd_jax.kernel.stepper import Stepper
+from sbmd_jax.engine.job import Job
 
 #: The most steps, and the most rows, that one call is given on a CPU.
 _CALL_STEPS = 2**20
@@ -30,17 +30,14 @@ class Replayer:
     """Runs splices on all cores and devices.
 
     Args:
-        stepper: The method.
+        job: The method and the start.
         key: The key that all seeds are folded into.
-        x0: The start of every run.
         devices: The devices to use.
         room: The bytes for runs side by side under `vmap`, or None to take them in turn.
     """
 
-    def __init__(
-        self, stepper: Stepper, key: jax.Array, x0: PyTree, devices: Sequence[Any], room: int | None
-    ) -> None:
-        copies = [jax.device_put((stepper, key, x0), device) for device in devices]
+    def __init__(self, job: Job, key: jax.Array, devices: Sequence[Any], room: int | None) -> None:
+        copies = [jax.device_put((job, key), device) for device in devices]
         on_cpu = devices[0].platform == "cpu"
         workers = max(num_cores(), len(copies)) if on_cpu else len(copies)
         self._inputs = [copies[worker % len(copies)] for worker in range(workers)]
@@ -81,33 +78,32 @@ class Replayer:
 
 
 def _outcome(
-    stepper: Stepper, key: jax.Array, x0: PyTree, splice: jax.Array, longest: int, fuse: bool
+    job: Job, key: jax.Array, splice: jax.Array, longest: int, fuse: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The error and the status code of one splice, with chunks of at most `longest` steps."""
     num_steps, fold = len(splice) - 1, jax.random.fold_in
     first_key = with_unrolled_keys(lambda key: fold(fold(key, 0), splice[0]), key)
+    stepper, x0 = job.instance(first_key)
     state = stepper.start(first_key, num_steps, x0)
     segment = loop.Segment(0, num_steps)
     state = loop.advance(stepper, state, key, segment, seeds=splice[1:], longest=longest, fuse=fuse)
-    return loop.conclude(stepper, stepper.commit(state))
+    return job.conclude(stepper, x0, stepper.commit(state), {})[:2]
 
 
 @jax.jit
-def _side_by_side(
-    stepper: Stepper, key: jax.Array, x0: PyTree, splices: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _side_by_side(job: Job, key: jax.Array, splices: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The errors and codes of all `splices`, under `vmap`."""
-    return jax.vmap(lambda splice: _outcome(stepper, key, x0, splice, VECTOR_CHUNK, False))(splices)
+    return jax.vmap(lambda splice: _outcome(job, key, splice, VECTOR_CHUNK, False))(splices)
 
 
 @Hinted
 def _in_turn(
-    stepper: Stepper, key: jax.Array, x0: PyTree, splices: jax.Array, count: Any, fuse: bool
+    job: Job, key: jax.Array, splices: jax.Array, count: Any, fuse: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The errors and codes of the first `count` of `splices`, one after another."""
 
     def one(row: jax.Array, results: Any) -> Any:
-        error, code = _outcome(stepper, key, x0, take(splices, row), CHUNK, fuse)
+        error, code = _outcome(job, key, take(splices, row), CHUNK, fuse)
         return put(results[0], row, error.astype(float)), put(results[1], row, code)
 
     return lax.fori_loop(

@@ -1,18 +1,18 @@
 """One checkpoint of a weighted ensemble (Huber and Kim, 1996), in NumPy.
 
-A particle's *value* is how many offspring a unit of its weight should have. There are two. The
-first is one over the chance of a larger forecast error, so that every factor of ten in that tail
-holds equally many particles. The second is one over the weight at the iterate's distance from the
-usual one: these *scouts* follow excursions that the forecast takes to be harmless.
+A particle's *value* is how many offspring a unit of its weight should have. The main one is one
+over the chance of a larger score, so that every factor of ten in that tail holds equally many
+particles. The others are one over the weight at the particle's distance from the usual state:
+these *scouts* follow excursions that the score takes to be harmless.
 
 Whatever the values, each replicate keeps its total weight, and each particle its expected weight.
 So the estimate is unbiased, and the replicates are uncorrelated although they share the values.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-#: Beyond this many standard deviations all distances are alike.
-_FARTHEST = 12.0
 #: A value that all have. It keeps enough ordinary runs, from which one huge draw can start.
 _BULK = 3.0
 
@@ -20,45 +20,49 @@ _BULK = 3.0
 def resample(
     rng: np.random.Generator,
     weights: np.ndarray,
-    errors: np.ndarray,
-    distances: np.ndarray,
+    scores: Sequence[np.ndarray],
+    scouts: Sequence[tuple[float, np.ndarray]],
     floor: float,
-    scouts: float,
+    size: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each new particle's parent within its replicate, and its weight.
 
     Args:
         rng: The source of randomness.
         weights: Replicates x particles. Each row sums to about one.
-        errors: The errors of the particles' forecasts.
-        distances: Their iterates' distances from the usual one, in standard deviations.
+        scores: Guesses of the errors that the particles are heading for. The rarest counts.
+        scouts: For each kind of scout, its share of the new particles, and the particles' finite
+            distances from the usual state, in standard deviations.
         floor: The chance below which nothing is split further.
-        scouts: The share of the new particles that distance claims.
+        size: The new particles of a replicate; by default as many as before.
     """
-    # The bins narrow as a normal tail steepens, and widen again far out.
-    bins = (24 * np.log1p(np.minimum(distances, _FARTHEST, dtype=float) ** 2 / 48)).astype(int)
-    # Unlike a tail, a bin's weight is small on a ridge even if much lies in the valley beyond.
-    nearby = np.bincount(bins.ravel(), weights.ravel())[bins] / len(weights)
-    above = tail_above(errors, weights)
-    by_error = _share(1 - scouts, weights, _BULK + 1 / np.maximum(above, floor))
-    by_distance = _share(scouts, weights, 1 / np.maximum(nearby, floor))
-    values = by_error + by_distance
+    above = np.min([tail_above(score, weights) for score in scores], axis=0)
+    rest = 1 - sum(share for share, _ in scouts)
+    values = largest = _share(rest, weights, _BULK + 1 / np.maximum(above, floor))
+    groups, first_group = np.zeros(weights.shape, int), 1
+    for share, distances in scouts:
+        # The bins narrow as a normal tail steepens, and widen again far out.
+        bins = (24 * np.log1p(distances**2 / 48)).astype(int)
+        # Unlike a tail, a bin's weight is small on a ridge even if much lies in the valley beyond.
+        nearby = np.bincount(bins.ravel(), weights.ravel()) / len(weights)
+        claims = _share(share, weights, (1 / np.maximum(nearby, floor))[bins])
+        groups = np.where(claims > largest, first_group + bins, groups)
+        values, largest = values + claims, np.maximum(largest, claims)
+        first_group += len(nearby)
 
-    # Only neighbours in this order are merged: the scouts by distance, then the rest by error.
+    # Only neighbours in this order are merged: the scouts by distance, then the rest by score.
     # Within each kind the rare end comes first, so that sums keep weights of 1e-100.
-    is_scout = by_distance > by_error
-    rank = np.log(np.maximum(above, 1e-300)) - 1000 * np.where(is_scout, bins + 1, 0)
-    orders = np.argsort(rank, axis=1)
-
-    size = weights.shape[1]
-    parents, new_weights = np.empty(weights.shape, int), np.empty(weights.shape)
+    orders = np.argsort(np.log(np.maximum(above, 1e-300)) - 1000 * groups, axis=1)
+    size = size or weights.shape[1]
+    parents, new_weights = np.empty((len(weights), size), int), np.empty((len(weights), size))
     for row, order in enumerate(orders):
-        own, cut = weights[row, order], is_scout[row].sum()
+        own, cut = weights[row, order], np.count_nonzero(groups[row])
         worth = own * values[row, order]
         count = round(size * worth[:cut].sum() / worth.sum())
-        count = min(max(count, int(cut > 0)), size - int(cut < size))
+        count = min(max(count, int(cut > 0)), size - int(cut < len(own)))
         for old, new in ((slice(cut), slice(count)), (slice(cut, None), slice(count, None))):
-            chosen, new_weights[row, new] = _stratify(rng, own[old], worth[old], len(order[new]))
+            strata = len(parents[row, new])
+            chosen, new_weights[row, new] = _stratify(rng, own[old], worth[old], strata)
             parents[row, new] = order[old][chosen]
     return parents, new_weights
 

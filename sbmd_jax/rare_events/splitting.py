@@ -167,18 +167,27 @@ def _disagree(estimates: np.ndarray) -> bool:
     return bool(estimates.std(ddof=1) > _MOST_SPREAD * estimates.mean())
 
 
-def pool(estimates: np.ndarray, num_particles: int) -> Estimate:
+def relative_variances(estimates: np.ndarray) -> np.ndarray:
+    """Of each row of replicates."""
+    return (estimates / estimates.mean(axis=1, keepdims=True)).var(axis=1, ddof=1)
+
+
+def pool(
+    estimates: np.ndarray, num_particles: int, variances: np.ndarray | None = None
+) -> Estimate:
     """The mean of each row of replicates, with its confidence interval.
 
     This is Clopper and Pearson's interval for the number of independent runs that would be as
     precise as the replicates are, reduced because their variance is itself an estimate. Unlike
     Student's interval it stays within (0, 1), and it leans upwards as the estimates do.
+    `variances` replace the rows' own `relative_variances`.
     """
     from scipy import stats
 
     mean, side = estimates.mean(axis=1), (1 - CONFIDENCE) / 2
     widening = (stats.t.isf(side, REPLICATES - 1) / stats.norm.isf(side)) ** 2
-    relative = widening * (estimates / mean[:, None]).var(axis=1, ddof=1) / REPLICATES
+    variances = relative_variances(estimates) if variances is None else variances
+    relative = widening * variances / REPLICATES
     # Replicates can agree by chance or by ties, but no more precisely than independent particles.
     hits = num_particles * np.maximum(mean, 0.5)
     hits = np.minimum(hits, np.divide(1 - mean, relative, out=hits.copy(), where=relative > 0))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sbmd_jax.rare_events.splitting import Curve, pool
+from sbmd_jax.rare_events.splitting import Curve, pool, relative_variances
 
 #: The replicates' standard deviation over their mean, beyond which a few of them carry the mean.
-_MOST_SPREAD = 1.0
+_MOST_SPREAD = 1.5
 #: The fewest runs that an estimate may rest on, counted as `(sum w)^2 / sum w^2`.
-_LEAST_HITS = 30
+_LEAST_HITS = 10
 _POINTS_PER_HALVING = 4
 
 
@@ -50,28 +50,31 @@ class WeightedRuns:
         return np.unique(self._errors.ravel()[order[ranks]])
 
     def band(self, thresholds: np.ndarray) -> Curve:
-        """The curve at thresholds that some run reaches."""
-        return Curve(thresholds, *pool(self.estimates(thresholds), self._errors.size))
+        """The curve at rising thresholds that some run reaches.
+
+        Replicates that all lack a rare, heavy run are too low and agree too well. Such runs show
+        at some levels only, so the widest spread so far stands for each level's own.
+        """
+        estimates = self.estimates(thresholds)
+        variances = np.maximum.accumulate(relative_variances(estimates))
+        return Curve(thresholds, *pool(estimates, self._errors.size, variances))
 
     def curve(self, threshold: float | None, min_probability: float) -> tuple[Curve, str]:
-        """The curve and its ending, as `splitting.split` gives them."""
+        """The curve and its ending, as `splitting.split` gives them. Every point is trusted."""
         levels = self.levels(min_probability)
         last, largest = levels[-1], self._errors.max()
         goal = last if threshold is None else threshold
         chance, last_chance = self.estimates(np.array([goal, last])).mean(axis=1)
         # The largest error is an atom, and nothing in the search lies beyond it.
         is_tied = last == largest and last_chance > 2 * min_probability
-        if chance >= min_probability / 10 and self.trusted(np.array([goal]))[0]:
+        points = np.append(levels[levels < goal], goal)
+        count = int(np.append(self.trusted(points), False).argmin())
+        if count == len(points) and chance >= min_probability / 10:
             ending = "tied" if threshold is None and is_tied and goal < np.inf else "ok"
-            return self.band(np.append(levels[levels < goal], goal)), ending
-
-        trusted = self.trusted(levels) & (levels < goal)
-        if trusted[-1] and (is_tied or chance < min_probability):
+            return self.band(points), ending
+        if count >= len(levels) and (is_tied or chance < min_probability):
             return self.band(levels), "tied" if is_tied else "too_rare"
-        # Among many points a few agree by luck, so the curve ends with a whole halving that does.
-        steady = np.convolve(trusted, np.ones(_POINTS_PER_HALVING))[: len(levels)]
-        steady = steady >= np.minimum(np.arange(1, len(levels) + 1), _POINTS_PER_HALVING)
-        return self.band(levels[: max(np.flatnonzero(steady), default=0) + 1]), "stalled"
+        return self.band(levels[: max(count, 1)]), "stalled"
 
     def _sum_above(self, thresholds: np.ndarray, terms: np.ndarray) -> np.ndarray:
         columns = [

@@ -18,7 +18,7 @@ from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.programs import side_by_side
 from sbmd_jax.engine.settings import Settings
 from sbmd_jax.geometry import Entropy, Simplex
-from sbmd_jax.rare_events import programs, replay
+from sbmd_jax.rare_events import programs, readings, replay
 from sbmd_jax.rare_events.forecast import Forecast
 from sbmd_jax.rare_events.widening import Widener, WideSteps
 from tests.engine.hlo import rough_products, whole_vector_work
@@ -89,34 +89,30 @@ def test_an_optimizer_lowers(make):
 
 
 def particles(method, monkeypatch):
-    """The stepper, 37 states, and the function that takes ten steps of them off a CPU."""
+    """The job, 37 states, and the function that takes ten steps of them off a CPU."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    stepper = stepper_of(method)
-    widener = Widener.of(survey(stepper.sample, KEY), 1000, 1e-12)
-    chunk = programs.Chunk(0, 10, SEEDS, WideSteps(SEEDS, SEEDS % 2, SEEDS / 10))
-    states = programs.start.eval_shape(stepper, KEY, 1000, None, len(SEEDS))
-    return (
-        stepper,
-        states,
-        lambda states: programs.advance.plain(stepper, widener, KEY, states, chunk),
-    )
+    job, streams = Job(stepper_of(method)), jnp.zeros((len(SEEDS), 2, 2), jnp.uint32)
+    widener = Widener.of(survey(lambda _: method.sample, KEY), 1000, 1e-12)
+    chunk = programs.Chunk(0, 10, SEEDS, WideSteps(SEEDS, SEEDS % 2, SEEDS / 10, SEEDS, SEEDS))
+    states = programs.start.eval_shape(job, streams[:, 0], 1000)
+    return job, states, lambda states: programs.advance.plain(job, widener, streams, states, chunk)
 
 
 def test_a_rare_event_search_lowers_with_its_particles_side_by_side(monkeypatch):
-    stepper, _, advance = particles(sbmd.nonsmooth(bowl()), monkeypatch)
+    job, _, advance = particles(sbmd.nonsmooth(bowl()), monkeypatch)
 
     def search(states):
         states, ratios = advance(states)
-        features = programs.observe(stepper, states)
+        features, memories = readings.observe(job, states)
         slopes = jnp.ones((1, features[0].size, 6))
-        forecast = Forecast(features[0], slopes, features[0, 0], features[0, 1])
-        scores = programs.judge(stepper, states, forecast, False)
-        return ratios, scores, programs.conclude(stepper, states)
+        forecast = Forecast(features[0], slopes, *features[0, :2], memories[0], memories[1])
+        scores = readings.judge(job, states, forecast, False)
+        return ratios, scores, readings.conclude(job, states)
 
     splices = jnp.zeros((len(SEEDS), 101), jnp.uint32)
     for module in (
-        lowered(lambda key: search(programs.start(stepper, key, 1000, None, len(SEEDS))), KEY),
-        lowered(lambda splices: replay._side_by_side(stepper, KEY, None, splices), splices),
+        lowered(lambda seeds: search(programs.start(job, seeds, 1000)), splices[:, :2]),
+        lowered(lambda splices: replay._side_by_side(job, KEY, splices), splices),
     ):
         assert not faults(module)
         assert re.search(r"stablehlo\.scatter", module) and "tensor<37x3x2xf32>" in module

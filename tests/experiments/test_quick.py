@@ -58,7 +58,12 @@ def test_tails_agree_with_plain_runs_and_lie_below_the_bound(rows_of):
 
 def test_the_accuracy_table_counts_the_intervals_that_hold(rows_of):
     (row,) = rows_of("accuracy")
-    assert row["Held"] in ("5 of 6", "6 of 6")
+    assert row["Held"] in ("5/6", "6/6")
+
+
+def test_the_last_iterate_has_the_longest_tail(rows_of):
+    last, average, _ = (row["1e-03"] / row["1e-01"] for row in rows_of("growth"))
+    assert last > average > 1
 
 
 @pytest.mark.parametrize("name", ["probabilities", "entropy", "smoothness"])

@@ -53,18 +53,18 @@ def test_the_steps_of_a_study_do_not_wait_for_the_host(make, stops, most_launche
 
 def test_the_steps_of_particles_do_not_wait_for_the_host(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    stepper = stepper_of(sbmd.nonsmooth(PROBLEM))
-    widener = Widener.of(survey(stepper.sample, KEY), 1000, 1e-12)
-    states = particles.start(stepper, KEY, 1000, None, len(SEEDS))
+    job, streams = Job(sbmd.nonsmooth(PROBLEM)), np.zeros((len(SEEDS), 2, 2), np.uint32)
+    widener = Widener.of(survey(lambda _: job.stepper.sample, KEY), 1000, 1e-12)
+    states = particles.start(job, streams[:, 0], 1000)
     chunk = particles.Chunk(0, 50, SEEDS, no_wide_steps(SEEDS.shape))
-    program = a100.compiled(particles.advance.plain, stepper, widener, KEY, states, chunk)
+    program = a100.compiled(particles.advance.plain, job, widener, streams, states, chunk)
     assert_steps_go_in_groups(program, most_launches=22)
 
 
 def test_the_steps_of_subset_simulation_do_not_wait_for_the_host():
     splices = np.zeros((512, 1001), np.uint32)
-    stepper = stepper_of(sbmd.nonsmooth(PROBLEM))
-    loops = a100.step_loops(a100.compiled(replay._side_by_side, stepper, KEY, None, splices))
+    job = Job(sbmd.nonsmooth(PROBLEM))
+    loops = a100.step_loops(a100.compiled(replay._side_by_side, job, KEY, splices))
     assert loops and all(loop.trips for loop in loops)
 
 
@@ -108,7 +108,7 @@ def test_a_call_leaves_room_for_an_objective_on_a_million_rows(monkeypatch, tall
 
 def test_so_does_a_call_of_subset_simulation(monkeypatch, tall_svm):
     made = planned_on_the_card(monkeypatch, replay, "_side_by_side")
-    replayer = replay.Replayer(stepper_of(tall_svm), KEY, None, jax.devices(), a100.MEMORY // 2)
+    replayer = replay.Replayer(Job(tall_svm), KEY, jax.devices(), a100.MEMORY // 2)
     replayer._on_cpu = False
     assert 1024 <= replayer._rows_per_call(10**5, 101) < 8192
     assert made[-1].memory_analysis().temp_size_in_bytes <= a100.MEMORY / 2

@@ -91,7 +91,7 @@ def test_the_result_depends_on_the_key_and_not_on_the_cores(monkeypatch):
 
 def test_a_threshold_below_every_error_is_certain():
     tail = walk(-10.0)
-    assert (tail.status, tail.probability, tail.num_runs) == ("ok", 1, 2048 + 4096)
+    assert (tail.status, tail.probability, tail.num_runs) == ("ok", 1, 2048 + 1024 + 4096)
     assert tail.interval == pytest.approx((0.025 ** (1 / 4096), 1))
 
 
@@ -107,10 +107,10 @@ def test_an_impossible_threshold_says_so(cap):
     assert f"has the error {cap:g}," in tail.status.message
 
 
-def test_a_threshold_beyond_min_probability_gets_an_upper_limit():
-    tail = walk(9.0, min_probability=1e-3)
+def test_a_threshold_beyond_min_probability_gets_the_upper_limit_of_plain_runs():
+    tail = walk(9.0, min_probability=1e-5)
     assert (tail.status, tail.probability, tail.threshold) == ("too_rare", 0, 9)
-    assert tail.interval[0] == 0 and 0.5e-3 < tail.interval[1] < 2e-3
+    assert tail.interval == (0, tail.plain_limit) == pytest.approx((0, 1 - 0.025 ** (1 / 2048)))
 
 
 def test_failed_runs_count_as_exceeding_every_threshold():
@@ -121,24 +121,12 @@ def test_failed_runs_count_as_exceeding_every_threshold():
     assert walk(1.0, Walk(cliff=-10.0)).probability == 1
 
 
-def test_a_stalled_search_gives_no_number():
-    tail = walk(6.5, num_steps=1001, method=Walk(scale=1001**-0.5), num_particles=256)
+def test_a_stalled_search_gives_no_number(stalling, monkeypatch):
+    monkeypatch.setattr(choice, "_SHORT", 10)
+    tail = walk(6.5)
     assert tail.status == "stalled" and np.isnan(tail.probability) and "unknown" in repr(tail)
-    assert tail.interval[0] == 0 and stats.norm.sf(6.5) < tail.interval[1] < 0.01
+    assert tail.interval == pytest.approx((0, 1 - 0.025 ** (1 / 2048)))
     assert tail.plot(Figure().subplots()).lines[0].get_label() == "splitting (stalled)"
-
-
-def test_an_untrusted_pass_is_repeated_nearer_to_a_moderate_threshold(monkeypatch):
-    trusted, passes = weighted.WeightedRuns.trusted, []
-
-    def all_but_the_first(runs, thresholds):
-        passes.append(runs)
-        return trusted(runs, thresholds) & (runs is not passes[0])
-
-    monkeypatch.setattr(weighted.WeightedRuns, "trusted", all_but_the_first)
-    tail = walk(4.0)
-    assert (tail.status, tail.estimator) == ("ok", "weighted_ensemble")
-    assert tail.num_runs == 2048 + 2 * 4096 and 0.5 < tail.probability / stats.norm.sf(4) < 2
 
 
 @pytest.fixture
@@ -165,14 +153,14 @@ def test_a_second_attempt_that_denies_what_the_first_saw_is_dropped(stalling, mo
 
 @pytest.mark.quick
 def test_states_that_do_not_fit_leave_a_short_run_to_subset_simulation(monkeypatch):
-    monkeypatch.setattr(choice, "_ensemble_bytes", lambda job, key: 10**15)
+    monkeypatch.setattr(choice, "_ensemble_bytes", lambda setup: 10**15)
     tail = walk(3.0)
     assert (tail.status, tail.estimator) == ("ok", "subset_simulation")
     assert tail.probability == pytest.approx(stats.norm.sf(3), rel=0.5)
     assert "do not fit" in tail.status.message
 
     heavy = walk(None, Walk(heavy=True), min_probability=2e-3, num_particles=1024)
-    assert heavy.status == "heavy_tailed" and heavy.interval[1] > 4 / 1024
+    assert heavy.status == "heavy_tailed" and heavy.interval[1] == heavy.plain_limit > 3 / 1024
     with pytest.raises(MemoryError, match=r"4,096 states of 4 bytes, and need about 1e\+06 GB"):
         walk(3.0, num_steps=10_000)
 
@@ -187,10 +175,10 @@ def test_ctrl_c_stops_a_long_search_within_a_call(monkeypatch, request):
         if len(calls) == 3000:  # By now a stretch between checkpoints is hundreds of calls.
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    make_job, before = choice.make_job, set(threading.enumerate())
-    monkeypatch.setattr(choice, "make_job", lambda request, _: make_job(request, interrupt))
+    setup_of, before = choice.setup_of, set(threading.enumerate())
+    monkeypatch.setattr(choice, "setup_of", lambda request, _: setup_of(request, interrupt))
     with pytest.raises(KeyboardInterrupt):
-        walk(3.0, num_steps=10**6, num_particles=256)
+        walk(3.0, num_steps=10**6, num_particles=256, vectorize=False)
     for thread in set(threading.enumerate()) - before:
         if not thread.daemon:
             thread.join()
@@ -215,7 +203,7 @@ def test_heavy_tails_are_told_from_light_ones(law, heavy):
 
 
 def test_the_plot_shows_the_curve_and_the_bound_from_the_same_start(tmp_path):
-    tail, ax = walk(7.0, x0=5.0), Figure().subplots()
+    tail, ax = pickle.loads(pickle.dumps(walk(7.0, x0=5.0))), Figure().subplots()
     tail.plot(tmp_path / "tail.svg")
     assert "<svg" in (tmp_path / "tail.svg").read_text()
     assert tail.plot(ax, label="mine", color="red") is ax
@@ -243,7 +231,66 @@ def test_the_report_and_the_progress_bar(capsys):
     assert "run/s" in capsys.readouterr().err
     assert repr(tail).startswith(f"P(error >= 1) = {tail.probability:.3g} after 16 steps\n95% ")
     assert tail.estimator == "weighted_ensemble" and "(weighted ensemble)" in repr(tail)
-    assert pickle.loads(pickle.dumps(tail.status)).message == tail.status.message
+    assert "could have missed a sudden cause" in repr(tail) and "1 run in 560." in tail.blind_spot
+    assert tail.blind_spot in tail._repr_html_() and "P(error &gt;= 1)" in tail._repr_html_()
+
+
+def test_the_intervals_of_error_at_hold_the_quantiles_of_a_normal_law():
+    chances = np.array([0.3, 1e-3, 1e-6])
+    options = {"min_probability": 1e-6, "num_particles": 512}
+    found = [sbmd.rare_event(Walk(), n, 16, **options).error_at(chances) for n in range(20)]
+    value, low, high = np.moveaxis(np.array(found), 1, 0) - stats.norm.isf(chances)
+    assert np.mean((low <= 0) & (high >= 0)) >= 0.9
+    assert np.abs(value.mean(axis=0)).max() < 0.05 and np.median(high - low) < 0.35
+
+
+def test_error_at_beyond_the_curve_says_why_it_has_no_value():
+    tail = walk(None, min_probability=1e-3)
+    with pytest.warns(UserWarning, match="curve ends at the probability 0.001"):
+        value, low, high = tail.error_at(1e-9)
+    assert np.isnan(value) and 3 < low < stats.norm.isf(1e-9) and high == np.inf
+    with pytest.raises(ValueError, match="probability must be between 0 and 1"):
+        tail.error_at(99)
+
+
+def test_each_run_can_have_an_instance_and_a_start_of_its_own(monkeypatch):
+    def make(key):
+        return Walk(scale=jnp.where(jax.random.bernoulli(key, 0.25), 0.5, 0.25))
+
+    def start(key):
+        return 3.0 * jax.random.bernoulli(key)
+
+    exact = np.array([0.25, 0.75]) @ stats.norm.sf([[10], [7]], scale=[2, 1]).mean(axis=0)
+    for num_bytes, estimator in (0, "weighted_ensemble"), (10**15, "subset_simulation"):
+        monkeypatch.setattr(choice, "_ensemble_bytes", lambda _, num_bytes=num_bytes: num_bytes)
+        tail = walk(10.0, make, x0=start, num_particles=1024)
+        assert (tail.status, tail.estimator) == ("ok", estimator)
+        assert 0.6 < tail.probability / exact < 1.6 and "rare instance" in tail.blind_spot
+
+
+def lifted(**known):
+    """The last iterate is minus the last noise, and the objective is 1500 above its square."""
+    problem = sbmd.Problem(
+        sbmd.Blocks(sbmd.geometry.Euclidean(), num_blocks=1, block_size=1),
+        block_grad=lambda x, i, noise: x[i] + noise,
+        sample=lambda key: known.get("scale", 1.0) * jax.random.normal(key),
+        objective=lambda x: 1500 + (x**2).sum(),
+        optimum=known.get("optimum"),
+    )
+    return sbmd.nonsmooth(problem, stepsize=1.0, averaging=False)
+
+
+def test_without_an_optimum_the_objective_is_measured_and_the_result_pickles():
+    tail = pickle.loads(pickle.dumps(walk(1516.0, lifted(), 3, num_particles=4096)))
+    assert tail.status == "ok" and repr(tail).startswith("P(objective >= 1516) = ")
+    assert tail.probability == pytest.approx(stats.chi2.sf(16, 1), rel=0.3)
+    assert tail.plot(Figure().subplots()).get_xlabel() == "objective $t$"
+
+
+def test_errors_below_the_spacing_of_floats_are_reported():
+    with pytest.warns(UserWarning, match="mostly rounding.*float64"):
+        tail = walk(None, lifted(optimum=1500.0, scale=0.01), 3, min_probability=1e-3)
+    assert "mostly rounding" in tail.status.message
 
 
 @pytest.mark.quick
@@ -262,6 +309,7 @@ def test_the_report_and_the_progress_bar(capsys):
         ({"num_particles": 10**12}, MemoryError, r"4 bytes, and need about .* GB"),
         ({"devices": []}, ValueError, "devices must be a list of JAX devices"),
         ({"method": quadratic(1)}, TypeError, "method must be a method"),
+        ({"x0": lambda key: float(jax.random.normal(key))}, TypeError, "JAX cannot trace"),
     ],
 )
 def test_bad_input_is_named(options, error, match):

@@ -7,6 +7,9 @@ import pytest
 
 import sbmd_jax as sbmd
 from experiments.exact_cases import CASES
+from experiments.hidden_causes import HIDDEN
+from sbmd_jax.engine.job import Job
+from sbmd_jax.rare_events import passes, stand_in
 
 KEY = jax.random.key(0)
 
@@ -60,6 +63,57 @@ def test_a_cause_that_acts_between_checkpoints_is_reported():
     assert 1e-9 < case.tail(threshold) < tail.interval[1]
 
 
+@pytest.mark.parametrize(
+    ("name", "num_steps", "num_particles"), [("batches", 20, 1024), ("counter", 40, 2048)]
+)
+def test_a_hidden_cause_is_found(name, num_steps, num_particles):
+    case = HIDDEN[name](num_steps)
+    threshold = case.threshold(1e-11)
+    tail, exact = search(case.method, num_steps, threshold, num_particles), case.tail(threshold)
+    assert exact > 1e-8 and tail.status == "ok" and 1 / 1.5 < tail.probability / exact < 1.5
+
+
+def test_a_mistyped_row_of_a_finite_sum_is_found_and_only_few_errors_are_exact(monkeypatch):
+    """The last iterate is the last row drawn, and the objective has 100,000 terms."""
+    data = np.tile(np.float32([-1, 1]), 50_000)
+    data[12_345] = 30
+    problem = sbmd.Problem(
+        sbmd.Blocks(sbmd.geometry.Euclidean(), num_blocks=1, block_size=1),
+        loss=lambda x, row: (x[0, 0] - jnp.asarray(data)[row]) ** 2 / 2,
+        num_samples=len(data),
+        objective=lambda x: jnp.mean((x[0, 0] - data) ** 2) / 2,
+    )
+    counts, outcomes = [], passes.Swarm.outcomes
+    monkeypatch.setattr(passes.Swarm, "outcomes", lambda s: counts.append(s.shape) or outcomes(s))
+    tail = search(sbmd.nonsmooth(problem, stepsize=1.0, averaging=False), 3, 400.0)
+    assert tail.status == "ok" and tail.probability == pytest.approx(1e-5, rel=0.3)
+    assert tail.curve.thresholds[0] == pytest.approx(1, abs=0.01) and counts[-1] == (16, 128)
+    assert "did look for outlying rows" in tail.blind_spot
+
+
+def test_the_stand_in_for_least_squares_is_its_objective_up_to_a_constant():
+    rng = np.random.default_rng(0)
+    X, y, points = rng.normal(size=(600, 3)), rng.normal(size=600), rng.normal(size=(100, 3))
+    problem = sbmd.models.lasso(X, y, l1=0.1, intercept=False, sampled=True)
+    job = Job(sbmd.nonsmooth(problem, stepsize=0.1))
+    cheap = stand_in.with_stand_in(job, points).stepper.problem
+    shape = problem.blocks.start().shape
+    gaps = jax.vmap(lambda x: problem.value(x) - cheap.value(x))(points.reshape(-1, *shape))
+    assert cheap is not problem and np.ptp(gaps) < 1e-3
+
+
+def test_a_cause_that_no_search_can_find_is_within_the_plain_limit():
+    case = HIDDEN["pair"](10)
+    tail = search(case.method, 10, 40.0, 512, min_probability=1e-10)
+    assert not tail.status.ok and tail.curve.high[-1] < case.tail(40.0) < tail.interval[1]
+
+
+def test_a_wall_does_not_stall_the_search():
+    case = CASES["wall"](60)
+    tail = search(case.method, 60, case.threshold(1e-10), 2048)
+    assert tail.status == "ok" and 0.5 < tail.probability / case.tail(tail.threshold) < 2
+
+
 def test_noise_that_float32_truncates_is_reported():
     case = CASES["hidden5"](30)
     tail = search(case.method, 30, case.threshold(1e-6))
@@ -79,9 +133,27 @@ class Shrinking(sbmd.Rule):
         return sbmd.Step(stepsize=1 / (k + 1), weight=1.0 * k), shared
 
 
+def three_blocks(**parts):
+    blocks = sbmd.Blocks(sbmd.geometry.Euclidean(), num_blocks=3, block_size=1)
+    return sbmd.Problem(blocks, objective=lambda x: (x**2).sum() / 2, optimum=0.0, **parts)
+
+
+def markov():
+    chain = sbmd.Chain(lambda key: jnp.zeros(()), lambda z, draw: 0.8 * z + draw)
+    return three_blocks(block_grad=lambda x, i, z: x[i] + z, sample=jax.random.normal, chain=chain)
+
+
+def finite_sum():
+    return three_blocks(block_grad=lambda x, i, row: x[i] + (row - 4) / 4, num_samples=9)
+
+
 METHODS = {
     "from_rule": lambda problem: sbmd.from_rule(Shrinking(), problem, batch_size=2),
-    "clipped": lambda problem: sbmd.clipped(problem, limit=1.0, stepsize=0.2),
+    "sets of blocks, a chain": lambda _: sbmd.composite(markov(), stepsize=0.2, blocks_per_step=2),
+    "adaptive, shuffled": lambda _: sbmd.nonsmooth(
+        finite_sum(), stepsize=0.2, order="adaptive", samples="shuffled"
+    ),
+    "saga": lambda _: sbmd.saga(finite_sum(), stepsize=0.2),
     "accelerated": sbmd.accelerated,
     "variance_reduced": lambda problem: sbmd.variance_reduced(problem, stepsize=0.2, period=7),
 }

@@ -4,6 +4,7 @@ import pytest
 
 import sbmd_jax as sbmd
 from sbmd_jax.engine.adapter import stepper_of
+from sbmd_jax.engine.job import Job
 from sbmd_jax.rare_events.replay import Replayer
 
 KEY = jax.random.key(3)
@@ -36,7 +37,7 @@ def by_hand(method):
 
 @pytest.mark.parametrize("lanes", [None, 4])
 def test_a_splice_is_the_run_with_its_keys(method, by_hand, lanes):
-    replayer, finished = Replayer(stepper_of(method), KEY, None, jax.devices(), lanes), []
+    replayer, finished = Replayer(Job(stepper_of(method)), KEY, jax.devices(), lanes), []
     errors, codes = replayer.run(SPLICES, finished.append)
     assert sum(finished) == len(SPLICES)
     np.testing.assert_allclose(errors, by_hand, rtol=1e-4)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import random
-from scipy import stats
+from scipy import special, stats
 
 from sbmd_jax._base import variates
 
@@ -15,7 +15,7 @@ Z = np.array([-9, -5, -1, -0.01, 0.3, 2, 5, 9], np.float32)
 
 
 def draws(sample, z):
-    survey = variates.survey(sample, KEY)
+    survey = variates.survey(lambda _: sample, KEY)
     assert survey.complete and len(survey.spacings) == z.shape[1]
     return jax.jit(jax.vmap(lambda z: variates.from_variates(sample, KEY, z, survey.gamma_tables)))(
         z
@@ -44,7 +44,7 @@ def test_a_uniform_draw_keeps_to_the_values_that_jax_can_give():
     found = draws(lambda key: random.uniform(key, minval=1.0, maxval=2.0), Z[:, None])
     np.testing.assert_allclose(found, 1 + stats.norm.cdf(Z), atol=3e-7)
     assert (found[0], found[-1]) == (1, 2 - 2.0**-23)
-    assert variates.survey(random.uniform, KEY).spacings == [2.0**-23]
+    assert variates.survey(lambda _: random.uniform, KEY).spacings == [2.0**-23]
 
 
 def test_composed_and_batched_samplers_keep_their_laws():
@@ -78,8 +78,32 @@ def _exponential(key):
     ],
 )
 def test_the_survey_says_what_it_cannot_reach(sample, count, complete):
-    survey = variates.survey(sample, KEY)
+    survey = variates.survey(lambda _: sample, KEY)
     assert (len(survey.spacings), survey.complete) == (count, complete)
+
+
+def rows_and_a_block(key):
+    first, second, third = random.split(key, 3)
+    rows = jax.vmap(lambda key: random.randint(key, (), 5, 1005))(random.split(first, 3))
+    return rows, random.randint(second, (), 0, 100), random.randint(third, (2,), 5, 1005)
+
+
+def test_the_integers_of_the_widest_range_are_the_rows():
+    found = variates.survey(lambda _: rows_and_a_block, KEY).rows
+    assert found == variates.RowDraws(low=5, size=1000, places=5, draws=(True, False, True))
+
+    def own_range(instance):
+        return lambda key: random.randint(key, (), 0, 100 + random.bits(instance) % 9)
+
+    assert variates.survey(own_range, KEY).rows is None
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 2e-5), ("float64", 1e-13)])
+def test_the_normal_tail_is_right_at_its_ends_and_to_the_last_digit_at_its_centre(dtype, rtol, x64):
+    z = np.concatenate([np.linspace(-12, 12, 2001), np.geomspace(1e-17, 0.1, 200)]).astype(dtype)
+    found, exact = jax.jit(variates._smaller_tail)(z), special.ndtr(-np.abs(z.astype(float)))
+    np.testing.assert_allclose(found, exact, rtol=rtol)
+    np.testing.assert_allclose(found[2001:], exact[2001:], rtol=np.finfo(dtype).eps)
 
 
 def test_a_user_s_function_is_not_taken_for_jax_s_namesake():
