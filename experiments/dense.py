@@ -1,4 +1,13 @@
-"""Where blocks pay on functions of `B x - q` with a dense B."""
+"""Where blocks pay on functions of `B x - q` with a dense B.
+
+B is standard normal, and `B x = q` has a solution. The theorem is Cor 3.2 for least squares, and
+Cor 2.2b with the ideal distance for the absolute loss. One block runs both with the cache and with
+plain products, and the faster counts.
+
+On a wide B, L is far above L_i, and an exact step on a column removes about 1 / m of the error. On
+a tall one no pass is saved, and a pass in pieces is slower than one whole product. Acceleration
+gains little, since these matrices are well conditioned and the target is near.
+"""
 
 from typing import Any
 

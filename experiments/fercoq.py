@@ -1,4 +1,7 @@
-"""Fercoq and Richtárik (2015): accelerated against plain coordinate descent on a lasso."""
+"""Fercoq and Richtárik (2015): accelerated against plain coordinate descent on a lasso.
+
+Our lasso is small, dense and generated, where theirs are large and sparse.
+"""
 
 import functools
 

@@ -1,4 +1,8 @@
-"""Gorbunov, Danilova and Gasnikov (2020): clipping tames the quantiles under heavy-tailed noise."""
+"""Gorbunov, Danilova and Gasnikov (2020): clipping tames the quantiles under heavy-tailed noise.
+
+We use fewer dimensions than they do, tune each method's step, and show the quantiles of many runs
+in place of single ones.
+"""
 
 import functools
 import math

@@ -1,4 +1,8 @@
-"""Nemirovski, Juditsky, Lan and Shapiro (2009): entropy against Euclidean steps on a simplex."""
+"""Nemirovski, Juditsky, Lan and Shapiro (2009): entropy against Euclidean steps on a simplex.
+
+Our utility has one kink where theirs has many, which gives the objective in closed form. M comes
+from a formula, and not from samples.
+"""
 
 import jax
 import jax.numpy as jnp

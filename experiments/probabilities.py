@@ -1,4 +1,8 @@
-"""Blocks drawn in proportion to `sqrt(D_i)` (Cor 2.2a) against uniform draws."""
+"""Blocks drawn in proportion to `sqrt(D_i)` (Cor 2.2a) against uniform draws.
+
+The uniform method has the theorem's step for uniform draws. At the largest widths the common step
+is longer than a narrow block, so the measured ratio departs from that of the bounds.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,9 @@
-"""Where blocks pay when the prox is the cost: many matrices, each on the PSD cone."""
+"""Where blocks pay when the prox is the cost: many matrices, each on the PSD cone.
+
+The theorem is Cor 3.2, and there is no cache. Without coupling, one exact step on all matrices
+solves the problem, while random draws need about four passes to visit each. With coupling, blocks
+win by their longer steps, and beside so costly a prox they need no cache to do so.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,12 @@
-"""Each corollary's mean error against the horizon N and the number of blocks b."""
+"""Each corollary's mean error against the horizon N and the number of blocks b.
+
+Cor 2.2b is given the ideal distance. Cor 4.4 has no noise, and Cor 4.5 has mini-batches that grow
+with N, since a fixed batch leaves a floor. Its shortest runs have few visits to a block and batches
+of one sample, which is why they lie further below the bound.
+
+The bounds that use M grow slightly faster in b than the theory says, because the light-tailed M is
+relatively larger for a short block.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

@@ -1,4 +1,12 @@
-"""How far the tail bounds lie above the true quantiles, on the hard instances."""
+"""How far the tail bounds lie above the true quantiles, on the hard instances.
+
+The default rules run with a coin toss for each step's noise. `quantiles.py` finds the true
+quantiles from float64 copies of those runs, which the tests check against the library.
+
+The bowl needs the recursion to come within 5 times the truth. On one block of the ramp, the least
+bound is the largest possible error. The valley is unbounded, which rules out both. On short runs
+the walls of the bowl hold its errors down, which the theorems do not see.
+"""
 
 import contextlib
 import functools

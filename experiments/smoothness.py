@@ -1,4 +1,8 @@
-"""Algorithm 2 against Algorithm 1 on a smooth problem, as its constant L grows."""
+"""Algorithm 2 against Algorithm 1 on a smooth problem, as its constant L grows.
+
+All the progress is to be made in v, while the stiff entry u sets the constants. Algorithm 1 sees L
+only through M, and Algorithm 2 sees L and sigma apart.
+"""
 
 import jax
 import jax.numpy as jnp
