@@ -35,10 +35,7 @@ def extended(
     state = ExtendedState(*first, sample_seed=mini_batch.seed(jax.random.fold_in(key, 2)))
     if isinstance(order, Chosen):
         state = state._replace(order=order.first(jax.random.fold_in(key, 1)))
-    if problem.chain is not None:
-        with advice("Chain.init"):
-            z = problem.chain.init(jax.random.fold_in(key, 3))
-        state = state._replace(chain=calls.as_arrays("Chain.init", z))
+    state = state._replace(chain=first_value(problem.chain, jax.random.fold_in(key, 3)))
     if needs.memory:
         count, shared = mini_batch.num_rows or 0, isinstance(order, Touched)
         state = state._replace(
@@ -46,6 +43,11 @@ def extended(
         )
     observed = isinstance(order, Chosen) and order.observes
     return with_notes(state, observed) if observed or needs.memory else state
+
+
+def first_value(chain: Chain | None, key: jax.Array) -> PyTree:
+    with advice("Chain.init"):
+        return None if chain is None else calls.as_arrays("Chain.init", chain.init(key))
 
 
 def along_chain(

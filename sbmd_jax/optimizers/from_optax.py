@@ -15,9 +15,9 @@ from sbmd_jax._base.checks import as_key
 from sbmd_jax._base.pytree import definer, static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.geometry.overrides import require_nearest
+from sbmd_jax.kernel.extended import along_chain, first_value
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.rows import require_rows, screened
-from sbmd_jax.kernel.samples import along_chain, first_value
 from sbmd_jax.kernel.state import for_each_run, require_one_run
 from sbmd_jax.kernel.status import DIVERGED, INVALID_STEP, OK, Status
 from sbmd_jax.kernel.stepper import BaseMethod
