@@ -36,4 +36,5 @@ class InternalMembers(griffe.Extension):
 
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         del pkg["problem.problem.Problem.batch_loss"]  # An oracle's is public.
+        del pkg["kernel.method.Method.draw"]  # A sum tree's is public.
         del pkg["kernel.rule.DrawnBlock.probe"]  # It would show in the signature.
