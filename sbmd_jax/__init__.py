@@ -126,13 +126,17 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name == "__version__":  # Finding the metadata searches the whole path, so not at import.
         return _version_of("sbmd-jax")
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = importlib.import_module(_LAZY[name])
     return module if module.__name__ == f"{__name__}.{name}" else getattr(module, name)
+
+
+if not TYPE_CHECKING:  # A checker that saw this would accept every misspelt name.
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:
