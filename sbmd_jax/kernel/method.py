@@ -27,7 +27,7 @@ from sbmd_jax.kernel.cost import Cost
 from sbmd_jax.kernel.extended import along_chain, extended
 from sbmd_jax.kernel.mini_batch import BatchSize, MiniBatch, Samples
 from sbmd_jax.kernel.needs import Needs, needs_of
-from sbmd_jax.kernel.options import OrderLike, check_combination, order_for
+from sbmd_jax.kernel.options import OrderLike, check_combination, options_of, order_for
 from sbmd_jax.kernel.orders import checked_blocks, checked_probabilities
 from sbmd_jax.kernel.per_block import PerBlockSteps
 from sbmd_jax.kernel.rows import require_rows, screened
@@ -158,6 +158,9 @@ class Method(Bounds):
             if (factors := state.pop("_multiplier")) is not None:
                 state["_rule"] = PerBlockSteps(state["_rule"], factors)
         super().__setstate__(state)
+
+    def _options(self) -> list[str]:
+        return options_of(self.order) + super()._options()
 
     def init(self, key: jax.Array, num_steps: chex.Numeric, x0: PyTree = None) -> State:
         """The state before the first step.

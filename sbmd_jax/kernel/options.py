@@ -13,13 +13,30 @@ from sbmd_jax.kernel.extended import require_table
 from sbmd_jax.kernel.informed import Adaptive, Greedy
 from sbmd_jax.kernel.mini_batch import MiniBatch
 from sbmd_jax.kernel.needs import Needs
-from sbmd_jax.kernel.orders import Cyclic, CyclicSets, Uniform, as_set_size, make_order
+from sbmd_jax.kernel.orders import (
+    Cyclic,
+    CyclicSets,
+    Shuffled,
+    ShuffledSets,
+    Uniform,
+    as_set_size,
+    make_order,
+)
 from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.touched import Touched, TouchedInTurn
 from sbmd_jax.problem.problem import Problem
 
 #: The argument `order` of a method.
 OrderLike = Literal["random", "cyclic", "shuffled", "greedy", "adaptive", "touched"] | Order
+
+_NAMES: dict[type, str] = {
+    Cyclic: "cyclic",
+    CyclicSets: "cyclic",
+    Shuffled: "shuffled",
+    ShuffledSets: "shuffled",
+    Greedy: "greedy",
+    Adaptive: "adaptive",
+}
 
 
 def order_for(
@@ -66,6 +83,17 @@ def order_for(
             stacklevel=3,
         )
     return make_order(order, blocks.num_blocks, probabilities, size)
+
+
+def options_of(order: Uniform) -> list[str]:
+    """The arguments that give this order, apart from the defaults and the probabilities."""
+    if isinstance(order, Touched):
+        return ["order='touched'"]
+    kind = type(order.order) if isinstance(order, Chosen) else type(order)
+    size = [f"blocks_per_step={order.blocks_per_step}"] if order.blocks_per_step > 1 else []
+    if kind in _NAMES:
+        return [f"order={_NAMES[kind]!r}", *size]
+    return [f"order={kind.__name__}", *size] if isinstance(order, Chosen) else size
 
 
 def check_combination(

@@ -156,7 +156,18 @@ class BaseMethod(Stepper):
     _lists_fields = False
 
     def __repr__(self) -> str:
-        return f"<{self.name} method on {self.problem.blocks.num_blocks} blocks>"
+        options = "".join(f", {option}" for option in self._options())
+        return f"<{self.name} method on {self.problem.blocks.num_blocks} blocks{options}>"
+
+    def _options(self) -> list[str]:
+        """The choices of blocks and samples that are not the defaults."""
+        batch, options = self.mini_batch, []
+        if batch.size is not None:
+            least = "" if batch.least == batch.size else f"{batch.least} to "
+            options.append(f"batch_size={least}{batch.size}")
+        if batch.samples != "random":
+            options.append(f"samples={batch.samples!r}")
+        return options
 
     def __dir__(self) -> list[str]:
         """Tab completion leaves out what only the engine calls."""

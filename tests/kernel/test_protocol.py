@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import sbmd_jax as sbmd
 from sbmd_jax.geometry import Box, Entropy, Euclidean
@@ -248,6 +249,31 @@ def test_what_a_notebook_shows_is_short():
         *("bound", "error", "init", "iterate", "name", "output", "passes_per_step", "plan"),
         *("problem", "rule", "sample", "status", "step", "tail_bound", "update"),
     ]
+
+
+class FirstBlock(sbmd.Order):
+    def choose(self, own, key, k, view):
+        return 0, 1.0
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({}, ""),
+        ({"order": "cyclic"}, ", order='cyclic'"),
+        ({"order": "adaptive"}, ", order='adaptive'"),
+        ({"order": "touched", "samples": "cyclic"}, ", order='touched', samples='cyclic'"),
+        ({"order": FirstBlock()}, ", order=FirstBlock"),
+        ({"blocks_per_step": 2, "batch_size": 3}, ", blocks_per_step=2, batch_size=3"),
+        ({"order": "shuffled", "blocks_per_step": 2}, ", order='shuffled', blocks_per_step=2"),
+        ({"batch_size": [1, 2, 4]}, ", batch_size=1 to 4"),
+    ],
+)
+def test_a_method_shows_the_choices_that_are_not_the_defaults(options, shown):
+    rows = sparse.csr_array(np.eye(3))
+    problem = sbmd.models.svm(rows, [0, 1, 1], l2=0.1, intercept=False, block_size=1)
+    method = sbmd.nonsmooth(problem, stepsize=0.1, **options)
+    assert repr(method) == f"<nonsmooth method on 3 blocks{shown}>"
 
 
 def test_an_estimate_keeps_what_a_model_knows_against_a_theorem():

@@ -1,13 +1,15 @@
-"""How results show in a real Jupyter kernel. `make notebooks` runs this script."""
+"""How results show and complete in a real Jupyter kernel. `make notebooks` runs this script."""
 
 import re
 import tempfile
 import time
 
 SETUP = """
-import sys, jax, sbmd_jax as sbmd
+import sys, jax, optax, sbmd_jax as sbmd
 problem = sbmd.models.noisy_l1(num_blocks=4)
 make = lambda stepsize, tag=None: sbmd.nonsmooth(problem, stepsize=stepsize)
+method = sbmd.nonsmooth(problem, order="shuffled", batch_size=8)
+adam = sbmd.from_optax(optax.adam(0.1), problem)
 options = dict(key=0, num_seeds=4, num_steps=[10, 100], trace_at=5)
 study = sbmd.study(make(0.1), **options)
 comparison = sbmd.compare({"<b>_a": make(0.1), "$5_$10": make(0.01)}, **options)
@@ -48,8 +50,26 @@ def execute(kernel, client, code, interrupt_after=None):
     return outputs
 
 
+def check_completions(client):
+    """Tab offers what a user calls, and not the engine's members. Jedi may see more than `dir`."""
+    for name in ("method", "adam"):
+        offered = set(client.complete(f"{name}.", reply=True, timeout=600)["content"]["matches"])
+        assert {"init", "sample", "step", "iterate", "output", "error", "bound"} <= offered, offered
+        assert not {"commit", "propose", "draw", "upkeep", "stamp", "mini_batch"} & offered, offered
+        assert len(offered) < 20, offered
+
+
 def check(run):
-    run(SETUP)
+    for name, start in {
+        "problem": "<Problem: ",
+        "method": "<nonsmooth method on 4 blocks, order='shuffled', batch_size=8>",
+        "adam": "<from_optax method on 4 blocks>",
+        "method.init(0, 100)": "<state after 0 steps: ok",
+    }.items():
+        (shown,) = run(name)
+        text = shown["data"]["text/plain"]
+        assert text.startswith(start) and len(text) < 120, text
+
     for code in PLOTS:
         pictures = [output for output in run(code) if "image/png" in output["data"]]
         assert len(pictures) == 1, f"{code} shows {len(pictures)} pictures"
@@ -80,6 +100,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         kernel, client = start_new_kernel(cwd=folder)
         try:
+            execute(kernel, client, SETUP)
+            check_completions(client)
             check(lambda code, **options: execute(kernel, client, code, **options))
         finally:
             client.stop_channels()
