@@ -14,6 +14,7 @@ NAMES = [
     "03_optax",
     "04_real_data",
     "05_your_own_geometry",
+    "06_your_own_method",
 ]
 ABSOLUTE_PATH = re.compile(r"""(?:^|[\s"'`(=:]|file://)(?:~?/[\w.-]+/|[A-Z]:\\\w)""")
 
