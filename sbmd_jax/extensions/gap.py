@@ -80,6 +80,8 @@ def with_gap(
     blocks = method.problem.blocks
     if not method.order.independent and blocks.num_blocks > 1:
         raise NoBoundError("The gap is biased unless blocks are drawn at random: order='random'.")
+    if method.problem.measure is not None:
+        raise NoBoundError("The gap bounds the excess objective, and not a problem's own error=.")
     if not method.is_plain:
         raise NoBoundError(
             "The gap is for one random block and independent samples a step. Leave out order, "

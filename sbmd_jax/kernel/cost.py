@@ -20,14 +20,15 @@ class Cost(NamedTuple):
         samples: `steps ->` the samples that each of these numbers of steps takes, if sizes vary.
         period: The steps between exact gradients, if there are any.
         per_refresh: The passes of an exact gradient; None if that is unknown, and counts as one.
-        is_least: Whether a step has a search of unknown length, of which one round is counted.
+        is_rough: Whether the work of a step depends on the run. A line search then counts for one
+            round, and an order for uniform draws.
     """
 
     per_step: float = 1.0
     samples: Callable[[np.ndarray], np.ndarray] | None = None
     period: int | None = None
     per_refresh: float | None = 1.0
-    is_least: bool = False
+    is_rough: bool = False
 
     def passes(self, num_steps: ArrayLike) -> np.ndarray:
         """The passes that each of these numbers of steps takes."""

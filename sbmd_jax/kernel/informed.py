@@ -34,8 +34,14 @@ class Greedy(Order):
         ) -> jax.Array:
             step = step.astype(x.dtype)
             new = geometry.decode(mirror_step(geometry, geometry.encode(x), g, step, penalty))
-            saved = 0 if penalty is None else penalty.value(x) - penalty.value(new)
-            return saved - jnp.sum(g * (new - x)) - geometry.divergence(x, new) / step
+            before, after = (0.0 if penalty is None else penalty.value(u) for u in (x, new))
+            distance = geometry.divergence(x, new)
+            promised = before - after - jnp.sum(g * (new - x)) - distance / step
+            # The rounding in a block that has converged would outbid the others for ever. So it is
+            # taken off, down to what strong convexity proves of any mirror step.
+            terms = jnp.abs(before) + jnp.abs(after) + jnp.abs(x).sum() / step
+            noise = 4 * jnp.finfo(x.dtype).eps * terms
+            return jnp.maximum(promised - noise, geometry.norm(new - x) ** 2 / (2 * step))
 
         stepsizes = view.stepsize if self.L is None else 1 / jnp.asarray(self.L)
         stepsizes = jnp.broadcast_to(stepsizes, (view.blocks.num_blocks,))

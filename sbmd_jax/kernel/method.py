@@ -249,9 +249,12 @@ class Method(Bounds):
             sizes[blocks.numbers(number)] = math.prod(family.shape)
         share = np.sum(np.asarray(self.order.probabilities) * sizes) / sizes.sum()
         passes = share * self.needs.num_gradients
+        is_rough = self.needs.searches
         if isinstance(self.order, Chosen) and self.order.reads_gradient:
             passes += 1 - share  # The whole gradient holds that of the chosen blocks.
-        cost = cost._replace(per_step=float(cost.per_step * passes), is_least=self.needs.searches)
+        elif isinstance(self.order, Chosen):
+            is_rough |= bool(np.ptp(sizes))
+        cost = cost._replace(per_step=float(cost.per_step * passes), is_rough=is_rough)
         if self.rule.period is None:
             return cost
         known = 1.0 if self.problem.sample is None else self.problem.oracle.exact_passes

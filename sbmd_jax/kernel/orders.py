@@ -149,14 +149,20 @@ class ShuffledSets(Nice):
 
 def in_turn(steps: jax.Array, size: int, count: int) -> tuple[jax.Array, jax.Array]:
     """The rounds and the places of the next `size` of `count` items, after so many such steps."""
-    if size * count >= 2**32 and steps.dtype.itemsize < 8:
-        raise ValueError(
-            f"Taking {size:,} of {count:,} in turn overflows the counter. Enable jax_enable_x64."
-        )
-    # `steps * size` itself may overflow.
-    whole, rest = (part.astype(f"uint{8 * part.dtype.itemsize}") for part in divmod(steps, count))
-    rounds, places = divmod(rest * size + jnp.arange(size, dtype=rest.dtype), count)
-    return whole * size + rounds, places.astype(jnp.int32)
+    whole, rest = (part.astype(jnp.uint32) for part in divmod(steps, count))
+    # `rest * size` may overflow, so it is built up by the digits of `size`, modulo `count`.
+    base = min(2**32 // count, size + 1)
+    rounds = first = jnp.zeros_like(rest)
+    for digit in _digits(size, base):
+        carried, first = divmod(first * base, count)
+        more, first = divmod(first + rest * digit, count)
+        rounds = rounds * base + carried + more
+    more, places = divmod(first + jnp.arange(size, dtype=jnp.uint32), count)
+    return whole * size + rounds + more, places.astype(jnp.int32)
+
+
+def _digits(number: int, base: int) -> list[int]:
+    return [number] if number < base else [*_digits(number // base, base), number % base]
 
 
 def as_set_size(blocks_per_step: int, num_blocks: int) -> int:

@@ -62,7 +62,11 @@ class SumTree(NamedTuple):
         return take(self.sums, self._first_leaf + index)
 
     def set(self, index: chex.Numeric, weight: chex.Numeric) -> "SumTree":
-        """The tree with one weight replaced. A negative one fails the run that draws from it."""
+        """The tree with one weight replaced. A negative weight or a stray index fails a run."""
+        if jnp.ndim(index) or jnp.ndim(weight):
+            raise ValueError("SumTree.set takes one index and one weight. For all, use SumTree.of.")
+        exists = (index >= 0) & (index < len(self.sums) - self._first_leaf)
+        index, weight = jnp.where(exists, index, 0), jnp.where(exists, weight, -1)
 
         def climb(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             sums, row = carry[0], carry[1] >> _BITS

@@ -7,14 +7,14 @@ that, so the problem stays the same.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sbmd_jax._base.arrays import PyTree, put, take
+from sbmd_jax._base.arrays import PyTree, put, take, working_dtype
 from sbmd_jax._base.pytree import static
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel.mini_batch import MiniBatch
@@ -31,20 +31,44 @@ from sbmd_jax.problem.gradients import oracle_gradient
 from sbmd_jax.problem.oracles import LinearOracle
 from sbmd_jax.problem.problem import Problem
 
+#: A chance so small that one step takes a block to the minimum of its weighted penalty.
+_NEVER = 1e-12
 
-@dataclasses.dataclass(frozen=True, eq=False)
+
+class Rarer(Penalty):
+    """A penalty over the `chance` that its block is touched, as a rule sees it."""
+
+    penalty: Penalty
+    chance: chex.Numeric
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return self.penalty.value(x) / self.chance
+
+    def prox(self, x: jax.Array, stepsize: chex.Numeric = 1.0) -> jax.Array:
+        return self.penalty.prox(x, stepsize / self.chance)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class TouchedBlock(DrawnBlock):
     """A block that a batch touches with this `chance`, and whose gradient holds `ridge * value`."""
 
-    chance: chex.Numeric = 1.0
-    ridge: chex.Numeric | None = None
+    plain: DrawnBlock
+    chance: chex.Numeric
+    ridge: chex.Numeric | None
+
+    @classmethod
+    def of(cls, block: DrawnBlock, chance: chex.Numeric, ridge: Any, **changes: Any) -> Self:
+        penalty = None if block.penalty is None else Rarer(block.penalty, chance)
+        fields: Any = vars(block) | changes | {"penalty": penalty}
+        return cls(**fields, plain=block, chance=chance, ridge=ridge)
 
     def prox(self, grad: chex.Numeric, stepsize: chex.Numeric) -> Point:
         if self.ridge is not None:  # That of a rare block is steep, so take the implicit step.
             stepsize = stepsize / (1 + stepsize * jnp.min(self.ridge))
         if self.penalty is None:
-            return super().prox(grad, stepsize)
-        return super().prox(grad * self.chance, stepsize / self.chance)
+            return self.plain.prox(grad, stepsize)
+        # The same minimiser, with the penalty as it is, which the geometry has a step for.
+        return self.plain.prox(grad * self.chance, stepsize / self.chance)
 
 
 class Touched(Uniform):
@@ -74,21 +98,11 @@ class Touched(Uniform):
             geometry: Geometry, penalty: Penalty | None, value: jax.Array, i: jax.Array
         ) -> jax.Array:
             dual = geometry.encode(value) if geometry.stores_dual else None
-            ridge = self._ridge(problem, i, 1e-12)
+            ridge = self._ridge(problem, i, _NEVER)
             grad = jnp.zeros_like(value) if ridge is None else ridge * value
-            block = TouchedBlock(
-                value,
-                i,
-                1.0,
-                geometry,
-                penalty,
-                dual,
-                None,
-                lambda _: grad,
-                chance=1e-12,
-                ridge=ridge,
-            )
-            return jnp.where(take(self.chances, i) > 0, value, block.prox(grad, 1.0).value)
+            block = DrawnBlock(value, i, 1.0, geometry, penalty, dual, None, lambda _: grad)
+            settled = TouchedBlock.of(block, _NEVER, ridge).prox(grad, 1.0)
+            return jnp.where(take(self.chances, i) > 0, value, settled.value)
 
         blocks = problem.blocks
         stacks = [
@@ -104,10 +118,8 @@ class Touched(Uniform):
             lambda batch: self._touches(problem, mini_batch, state, batch)[0], batch
         )
         moves = []
-        for number, (family, touch) in enumerate(
-            zip(problem.blocks.families, touches, strict=True)
-        ):
-            j = jnp.arange(len(touch.grads), dtype=jnp.int32)
+        for number, family in enumerate(problem.blocks.families):
+            j = jnp.arange(len(touches[number].grads), dtype=jnp.int32)
             values = family.stack(state.stale)[: len(j)]
             moves.append(Move(j, values, row(state.records[number], j), None))
         return state._replace(moves=tuple(moves))
@@ -133,6 +145,11 @@ class Touched(Uniform):
         visit = dataclasses.replace(visit, state=failing(visit.state, stray, INVALID_STEP))
         moves, finite = [], jnp.array(True)
         for number, (family, touch) in enumerate(zip(blocks.families, touches, strict=True)):
+            if len(touch.grads) != len(visit.state.moves[number].j):
+                raise ValueError(
+                    "With order='touched', a batch must name as many rows as those of the "
+                    "problem's sample do. Pad its ids with -1."
+                )
             places = jnp.arange(family.count, dtype=jnp.int32) if touch.ids is None else touch.ids
             j = jnp.minimum(places, family.count - 1)
             i = (
@@ -162,8 +179,7 @@ class Touched(Uniform):
             pull = 0 if ridge is None else ridge * block.value
             whole = (grad + pull).astype(block.value.dtype)
             probe = _Known(block.probe, i, terms and (*terms, pull))
-            fields: Any = vars(block) | {"oracle": lambda _: whole, "probe": probe}
-            return TouchedBlock(**fields, chance=chance, ridge=ridge)
+            return TouchedBlock.of(block, chance, ridge, oracle=lambda _: whole, probe=probe)
 
         return visit.move(number, j, i, 1.0, adapt=touched)
 
@@ -191,7 +207,7 @@ class Touched(Uniform):
         stacked, shares = mini_batch.each(of, batch, state.steps)
         pairs = list(zip(stacked, blocks.families, strict=True))
         stray = [
-            ((touch.ids >= family.count).any(axis=1) & (shares > 0)).any()
+            (((touch.ids < -1) | (touch.ids >= family.count)).any(axis=1) & (shares > 0)).any()
             for touch, family in pairs
             if touch.ids is not None
         ]
@@ -256,8 +272,9 @@ def _scattered(j: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
 
 def _merged(touch: Touch, shares: jax.Array, count: int) -> Touch:
     """The mean over a batch's samples, with each block once. `count` pads the blocks."""
-    weights = shares.reshape(-1, *[1] * (touch.grads.ndim - 1)).astype(touch.grads.dtype)
-    grads = jnp.where(weights > 0, weights * touch.grads, 0)
+    grads = touch.grads.astype(working_dtype(touch.grads.dtype))
+    weights = shares.reshape(-1, *[1] * (grads.ndim - 1)).astype(grads.dtype)
+    grads = jnp.where(weights > 0, weights * grads, 0)
     if touch.ids is None:
         return Touch(None, grads.sum(axis=0))
     used = (shares[:, None] > 0) & (touch.ids >= 0) & (touch.ids < count)

@@ -52,6 +52,7 @@ class Descent(Rule):
     """The step 1, which each block divides by its `v_i`."""
 
     weighs_result = True
+    uses_sigma = True
 
     def schedule(self, shared: None, k: jax.Array) -> tuple[Step, None]:
         return Step(stepsize=1.0, weight=1.0), None

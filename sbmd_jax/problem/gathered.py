@@ -110,9 +110,9 @@ class Gathered(Loss):
 
 
 def _gathered(leaf: jax.Array, ids: jax.Array | None) -> jax.Array:
-    """`leaf[ids]`, with zeros for -1. A row past the end is NaN, and so is its gradient."""
+    """`leaf[ids]`, with zeros for -1. A row that does not exist is NaN, and so is its gradient."""
     if ids is None:
         return leaf
     column = functools.partial(jnp.expand_dims, axis=range(ids.ndim, ids.ndim + leaf.ndim - 1))
-    rows = jnp.where(column(ids >= 0), leaf.at[ids].get(mode="clip"), 0)
-    return rows * jnp.where(column(ids < len(leaf)), 1, jnp.nan).astype(leaf.dtype)
+    rows = jnp.where(column(ids != -1), leaf.at[ids].get(mode="clip"), 0)
+    return rows * jnp.where(column((ids >= -1) & (ids < len(leaf))), 1, jnp.nan).astype(leaf.dtype)

@@ -235,10 +235,11 @@ class Request:
                 "Give it as refresh_cost.",
                 stacklevel=4,
             )
-        if cost.is_least:
+        if cost.is_rough:
             warnings.warn(
-                "Only one round of the method's line search is counted, so it gets more "
-                f"{self.unit} than were asked for. Draw its curves against x='seconds' too.",
+                "The work of the method's step depends on the run: a line search counts for one "
+                f"round, and unequal blocks as if drawn evenly. So it may get more {self.unit} "
+                "than were asked for. Draw its curves against x='seconds' too.",
                 stacklevel=4,
             )
         horizons = [cost.steps(float(budget)) for budget in self.budgets]

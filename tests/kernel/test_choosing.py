@@ -99,6 +99,29 @@ def test_greedy_is_gauss_southwell_q(size):
     assert method.passes_per_step == pytest.approx(1.0)
 
 
+def test_greedy_does_not_stall_on_the_rounding_of_a_penalty():
+    from sklearn.linear_model import Lasso
+
+    X = np.random.default_rng(0).normal(size=(50, 20))
+    y = X @ np.random.default_rng(1).normal(size=20) * 30
+    method = sbmd.composite(sbmd.models.lasso(X, y, l1=3.0, intercept=False), order="greedy")
+    expected = Lasso(3.0, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(X, y).coef_
+    assert_allclose(sbmd.run(method, KEY, 2000).x.ravel(), expected, atol=2e-4)
+    with pytest.warns(UserWarning, match="no sample and no sigma"):
+        method.warn_of_noise()
+
+
+def test_a_stray_weight_spoils_a_sum_tree():
+    tree = sbmd.SumTree.of(np.ones(16))
+    assert all(np.isnan(tree.set(*pair).total) for pair in [(16, 1.0), (-1, 1.0), (3, -1.0)])
+
+
+def test_the_cost_of_chosen_blocks_of_unequal_sizes_is_rough():
+    problems = coupled.mixed(), bowl(3)
+    costs = [sbmd.from_rule(Plain(0.1), p, order="adaptive").cost() for p in problems]
+    assert [cost.is_rough for cost in costs] == [True, False]
+
+
 def test_adaptive_draws_favour_steep_blocks_and_keep_the_mean_move():
     slopes = jnp.array([[8.0], [1.0], [1.0], [0.0]])
     blocks = sbmd.Blocks(sbmd.geometry.Euclidean(), 4, 1)

@@ -105,6 +105,7 @@ def test_what_cannot_work_is_refused_by_name():
     blocks, loss = sbmd.Blocks(Euclidean(), 1, 10**6), lambda x, batch: x.sum()
     huge = sbmd.Problem(blocks, block_grad=lambda x, i, row: x[i], num_samples=10**9)
     in_epochs = sbmd.from_rule(Plain(0.1), counter(4), samples="shuffled")
+    game = sbmd.nonsmooth(sbmd.models.matrix_game(np.eye(2)))
     chained = bowl(2, chain=chain)
     for attempt, error, words in [
         (lambda: sbmd.saga(huge, stepsize=0.1), MemoryError, "4,000,000.0 GB"),
@@ -114,6 +115,7 @@ def test_what_cannot_work_is_refused_by_name():
         (lambda: sbmd.run(in_epochs, KEY, 2, batches=np.arange(2)), ValueError, "no batch"),
         (lambda: sbmd.Problem(blocks, loss=loss, chain=chain), ValueError, "pass sample="),
         (lambda: bowl(2, num_samples=3), ValueError, "only one"),
+        (lambda: sbmd.extensions.with_gap(game), sbmd.NoBoundError, "own error="),
         (lambda: sbmd.estimate_constants(chained, KEY), ValueError, "Chain"),
         (lambda: sbmd.extensions.with_gap(sbmd.nonsmooth(chained)), sbmd.NoBoundError, "chain"),
         (

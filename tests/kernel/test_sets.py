@@ -49,11 +49,12 @@ def test_sets_in_passes_meet_every_block():
     assert len({tuple(one.ravel()) for one in passes}) == 10
 
 
-def test_places_in_turn_outlast_the_product_of_steps_and_size():
+@pytest.mark.parametrize(("size", "count"), [(3, 1000), (513, 10**7 + 1), (77, 2**31 - 5)])
+def test_places_in_turn_outlast_the_product_of_steps_and_size(size, count):
     steps = 2**31 - 70_000
-    rounds, places = in_turn(jnp.int32(steps), 3, 1000)
-    assert places.tolist() == [(3 * steps + n) % 1000 for n in range(3)]
-    assert int(rounds[0]) == 3 * steps // 1000
+    rounds, places = in_turn(jnp.int32(steps), size, count)
+    expected = [divmod(size * steps + n, count) for n in range(size)]
+    assert list(zip(rounds.tolist(), places.tolist(), strict=True)) == expected
 
 
 @pytest.mark.quick

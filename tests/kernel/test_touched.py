@@ -93,11 +93,44 @@ def test_a_finite_sum_finds_the_chances_of_its_gathered_rows():
     assert_allclose(method.order.chances, 1 - (1 - np.array([0.5, 0.25, 0.5, 0.5, 0, 1])) ** 2)
 
 
-@pytest.mark.parametrize("order", ["touched", "cyclic"])
-def test_a_row_past_the_end_fails_the_run(order):
+def test_a_leaf_that_is_passed_whole_is_always_touched():
+    problem = embedding(penalty=sbmd.penalties.Ridge(0.1))
+    method = sbmd.from_rule(Plain(0.1), problem, order="touched", probabilities=0.3)
+    assert_allclose(method.order.chances, [0.3] * 5 + [1])
+
+
+def test_the_chances_of_shuffled_batches_that_span_epochs():
+    method = sbmd.from_rule(Plain(0.1), net(), order="touched", batch_size=18, samples="shuffled")
+    rows = rng.permuted(np.tile(np.arange(24), (9000, 1)), axis=1).reshape(-1, 18)
+    assert_allclose(method.order.chances, (X != 0)[rows].any(axis=1).mean(axis=0), atol=0.008)
+
+
+def test_a_rule_sees_the_weighted_penalty():
+    class OwnProx(Plain):
+        def update(self, step, shared, block, own):
+            args = block.value, block.grad(), step.stepsize, block.penalty
+            return block.geometry.prox(*args), own
+
+    oracle = sbmd.Gathered(lambda row: row, lambda x, row: (x - 1).sum() ** 2 / 2)
+    blocks, penalty = sbmd.Blocks(Euclidean(), 4, 1), sbmd.penalties.L1(0.1)
+    problem = sbmd.Problem(blocks, oracle=oracle, num_samples=4, penalty=penalty)
+    method = sbmd.from_rule(OwnProx(0.5), problem, order="touched", averaging=False)
+    assert_allclose(sbmd.run(method, KEY, 300).x, 0.6, atol=1e-4)
+
+
+def test_gradients_in_bfloat16_are_summed_in_float32():
+    oracle = sbmd.Gathered(lambda row: 0 * row, lambda x, row: x.sum())
+    problem = sbmd.Problem(sbmd.Blocks(Euclidean(), 2, 1), oracle=oracle, num_samples=4)
+    method = sbmd.from_rule(Plain(1.0), problem, order="touched", batch_size=2000, averaging=False)
+    with pytest.warns(UserWarning, match="bfloat16"):
+        assert sbmd.run(method, KEY, 1, x0=jnp.zeros((2, 1), jnp.bfloat16)).x[0, 0] == -1
+
+
+@pytest.mark.parametrize(("order", "stray"), [("touched", 3), ("touched", -2), ("cyclic", 3)])
+def test_a_row_that_does_not_exist_fails_the_run(order, stray):
     oracle = sbmd.Gathered(lambda batch: batch, lambda rows, batch: (rows**2).sum())
     problem = sbmd.Problem(sbmd.Blocks(Euclidean(), 3, 2), oracle=oracle, num_samples=3)
-    problem = problem._replace(sample=jax.tree_util.Partial(lambda key: jnp.array([0, 3])))
+    problem = problem._replace(sample=jax.tree_util.Partial(lambda key: jnp.array([0, stray])))
     assert not sbmd.run(sbmd.from_rule(Plain(0.1), problem, order=order), KEY, 3).status.ok
 
 
@@ -105,11 +138,15 @@ def test_what_cannot_work_is_refused_by_name():
     oracle = sbmd.Gathered(lambda batch: batch, lambda rows, batch: rows.sum())
     blocks, sample = sbmd.Blocks(Euclidean(), 3, 2), lambda key: jax.random.randint(key, (), 0, 3)
     penalised = sbmd.Problem(blocks, oracle=oracle, sample=sample, penalty=sbmd.penalties.L1(1.0))
+    chained = penalised._replace(chain=sbmd.Chain(lambda key: 0, lambda z, draw: draw))
     whole = sbmd.Problem(
         sbmd.Blocks.from_tree(jnp.zeros((3, 2)), Ball()), oracle=oracle, sample=sample
     )
     for rule, problem, options, words in [
         (Plain(0.1), bowl(2), {}, "Gathered"),
+        (Plain(0.1), sbmd.Problem(blocks, oracle=oracle), {}, "shape of a batch"),
+        (Plain(0.1), sbmd.Problem(net().blocks, oracle=net().oracle, num_samples=9), {}, "evenly"),
+        (Plain(0.1), chained, {"probabilities": 0.3, "batch_size": 2}, "from a chain"),
         (Plain(0.1), penalised, {}, "probabilities="),
         (Plain(0.1), whole, {}, "Slices"),
         (Plain(0.1), net(), {"batch_size": [1, 2]}, "one batch_size"),

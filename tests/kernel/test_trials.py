@@ -107,7 +107,7 @@ def test_trial_points_are_paid_for():
     problem = sbmd.Problem(sbmd.Blocks(Euclidean(), 4, 1), loss=lambda x, batch: x.sum())
     costs = [sbmd.from_rule(rule, problem).cost() for rule in rules]
     assert [4 * cost.per_step for cost in costs] == [1, 2, 2, 3, 2]
-    assert [cost.is_least for cost in costs] == [False] * 4 + [True]
+    assert [cost.is_rough for cost in costs] == [False] * 4 + [True]
 
 
 def test_an_own_field_named_at_keeps_its_meaning():

@@ -162,7 +162,7 @@ def test_a_line_search_is_warned_of_where_it_costs_more_than_is_counted():
             return block.prox(grad, size), memory
 
     method = sbmd.from_rule(Halving(), ROWS)
-    with pytest.warns(UserWarning, match="one round of the method's line search"):
+    with pytest.warns(UserWarning, match="a line search counts for one round"):
         Request(0, 1, num_passes=30).subject(method)
     with warnings.catch_warnings(action="error"):
         assert Request(0, 1, num_epochs=3).subject(method).horizons == [36]
