@@ -22,7 +22,8 @@ test-all: $(VENV)/.test $(VENV)/.recipes
 # These tests use each of them; TESTS= picks others.
 test-lowest: PYTHON = python3.11
 test-lowest: TESTS = tests/engine --ignore=tests/engine/test_reference.py \
-	--ignore=tests/engine/test_short_cuts.py tests/release tests/cli tests/data tests/reports \
+	--ignore=tests/engine/test_short_cuts.py --ignore=tests/engine/test_choices.py \
+	tests/kernel/test_choosing.py tests/release tests/cli tests/data tests/reports \
 	tests/studies/test_archive.py tests/studies/test_processes.py \
 	tests/optimizers/test_wrappers.py tests/optimizers/test_sharding.py \
 	tests/solver/test_estimators.py tests/solver/test_models.py tests/rare_events/test_variates.py

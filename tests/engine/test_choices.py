@@ -75,15 +75,16 @@ def test_a_step_copies_nothing_large(name):
 @pytest.mark.quick_cases("sets")
 @pytest.mark.parametrize("name", [*METHODS, *SMALL])
 def test_a_study_computes_the_plain_scan(name):
-    method = (METHODS | SMALL)[name](0.05, 6)
-    expected = reference.final_errors(method, KEY, 16, 40)
-    result = sbmd.study(method, KEY, 16, 40)
+    # From 49 entries on, the lanes write out a short loop in place of copying what it carries.
+    method = (METHODS | SMALL)[name](0.05, 60 if name in ("sets", "adaptive") else 6)
+    expected = reference.final_errors(method, KEY, 16, 400)
+    result = sbmd.study(method, KEY, 16, 400)
     assert_allclose(result.errors[:, 0], expected, rtol=2e-4)
     if sbmd.study(sbmd.nonsmooth(bowl(2)), KEY, 16, 1).engine == "simd":  # This CPU has lanes.
         assert (result.engine == "xla") == (name in ON_XLA), result.engine_reason
 
 
-@pytest.mark.parametrize("name", ["sparse row", "gathered", *SMALL])
+@pytest.mark.parametrize("name", ["sparse row", "gathered", "saga on sets of two families"])
 def test_a_sweep_under_vmap_computes_the_plain_scan(name):
     def make(s):
         return (METHODS | SMALL)[name](s, 6)

@@ -12,6 +12,7 @@ import numpy as np
 
 from sbmd_jax._base import jax_compat
 from sbmd_jax._base.jax_compat import CALLS, Literal, threefry_partitionable
+from sbmd_jax._base.xla import equations
 from sbmd_jax.engine.simd.arrays import (
     SMALL,
     Array,
@@ -46,6 +47,8 @@ _KEY_TYPES = {"key<fry>", "key<ufry>"}
 _USUAL_ROUNDS = 3
 #: XLA has no vectors across the rounds of a scan, so this much work in each is not counted.
 _SCAN_ROUND = 500
+#: The most rounds of a scan that is written out, and what it may do to large arrays.
+_UNROLLED, _WINDOWS = 32, ("dynamic_slice", "dynamic_update_slice", "cond", "scan")
 
 
 def _dtype_of(aval: Any) -> np.dtype:
@@ -128,6 +131,8 @@ class Interpreter:
         return _bound(name, nested[name], [outs, *xs], params)(outs, *xs)
 
     def _cond(self, outs: list[Type], index: Array, *xs: Array, branches: Any) -> list[Array]:
+        if (known := index.item().number) is not None:
+            return self.run(branches[min(max(int(known), 0), len(branches) - 1)], xs)
         masks = [index.item().equals(number) for number in range(len(branches))]
         outcomes = [
             Interpreter(self.code, both(self.active, mask), in_branch=True).run(branch, xs)
@@ -182,6 +187,15 @@ class Interpreter:
     ) -> list[Array]:
         num_consts, num_carry = jax_compat.scan_counts(split)
         first = num_consts + num_carry
+        if len(outs) == num_carry and length <= _UNROLLED and _has_windows_only(jaxpr):
+            # A loop would copy a large array that it carries. Written out, it only patches it.
+            watched = xs if self.in_branch else xs[num_consts:first]
+            if any(x.size > SMALL for x in watched):
+                carried = list(xs[num_consts:first])
+                for n in range(length)[:: -1 if reverse else 1]:
+                    rows = [_row(x, Index(n)) for x in xs[first:]]
+                    carried = self.run(jaxpr, [*xs[:num_consts], *carried, *rows])
+                return carried
         if self.in_branch:
             _require_small(*xs)
         memories, shapes = self._carried(xs[num_consts:first]), [out.shape for out in outs]
@@ -226,6 +240,17 @@ def assign(
 def _row(x: Array, number: Index) -> Array:
     rest = x.shape[1:]
     return window(x, [number, *[Index()] * len(rest)], (1, *rest)).reshape(rest)
+
+
+def _has_windows_only(closed: Any) -> bool:
+    """Whether all that it does to large arrays is to read and to write small windows."""
+    for equation in equations(getattr(closed, "jaxpr", closed)):
+        is_large = any(
+            getattr(v.aval, "size", 1) > SMALL for v in equation.invars + equation.outvars
+        )
+        if is_large and equation.primitive.name not in {*_WINDOWS, *CALLS}:
+            return False
+    return True
 
 
 def _require_small(*arrays: Array) -> None:
