@@ -79,8 +79,8 @@ class Order(Struct):
     def observe(self, own: PyTree, move: Seen) -> PyTree:
         """The next state. It is called once for each block that has moved.
 
-        `move` has that block's `index` and `probability`, its `change`, and its gradient `grad`
-        before the step, whose dual norm is `grad_norm`.
+        `move` has that block's `index` and `probability`, its new `value` and its `change`, and
+        its gradient `grad` before the step, whose dual norm is `grad_norm`.
         """
         return own
 

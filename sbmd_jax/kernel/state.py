@@ -59,6 +59,7 @@ class Seen(NamedTuple):
 
     index: jax.Array  # type: ignore[assignment]
     probability: jax.Array
+    value: jax.Array
     change: jax.Array
     grad: jax.Array
     grad_norm: jax.Array
@@ -216,7 +217,11 @@ def with_notes(state: ExtendedState, observed: bool) -> ExtendedState:
             memory = jax.tree.map(lambda rows: rows[0, 0], state.tables[number])
             entry = Entry(jnp.zeros(2, jnp.int32), memory)
         still = jnp.zeros_like(move.value)
-        seen = (Seen(move.j, zero, still, still, zero), jnp.array(False)) if observed else ()
+        seen = (
+            (Seen(move.j, zero, move.value, still, still, zero), jnp.array(False))
+            if observed
+            else ()
+        )
         moves.append(NotedMove(*move[:4], entry, *seen))
     return state._replace(moves=tuple(moves))
 

@@ -132,6 +132,7 @@ class Visit:
         seen = Seen(
             index=jnp.asarray(i, jnp.int32),
             probability=jnp.asarray(probability, float),
+            value=point.value,
             change=point.value - value,
             grad=grad,
             grad_norm=block.geometry.dual_norm(grad).astype(float),

@@ -189,6 +189,11 @@ class Problem(Stamped):
             parts.append(f"optimum {self.optimum:.6g}")
         return f"<Problem: {'; '.join(parts)}>"
 
+    def __dir__(self) -> list[str]:
+        """Tab completion leaves out what only the kernel calls."""
+        internal = {*dir(Stamped), "batch_loss", "example_batch", "measure"}
+        return [name for name in super().__dir__() if name not in internal and name[0] != "_"]
+
     @property
     def num_samples(self) -> int | None:
         """The number of terms if the problem is a finite sum, and otherwise None."""

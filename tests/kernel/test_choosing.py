@@ -40,7 +40,12 @@ class Ledger(sbmd.Order):
     """Takes blocks k and k + 1, and at even steps only the first. It adds up what it sees."""
 
     def init(self, key, num_blocks):
-        return {"visits": jnp.zeros(num_blocks, int), "moved": jnp.zeros(()), "grads": 0.0}
+        return {
+            "visits": jnp.zeros(num_blocks, int),
+            "moved": jnp.zeros(()),
+            "grads": 0.0,
+            "last": 0.0,
+        }
 
     def choose(self, own, key, k, view):
         return jnp.array([k % 4, jnp.where(k % 2, (k + 1) % 4, -1)]), 1.0
@@ -50,6 +55,7 @@ class Ledger(sbmd.Order):
             "visits": own["visits"].at[move.index].add(1),
             "moved": own["moved"] + move.change.sum(),
             "grads": own["grads"] + move.grad.sum() + move.grad_norm,
+            "last": move.value.sum(),
         }
 
 
@@ -65,6 +71,7 @@ def test_an_order_sees_each_move_once():
             grads += own.sum() + np.linalg.norm(own)
     seen = method.commit(method.commit(state)).order
     assert_allclose(coupled.flat(method.iterate(state)), x, atol=1e-6)
+    assert_allclose(seen["last"], x[coupled.ENTRIES[i]].sum(), atol=1e-6)
     assert seen["visits"].tolist() == visits.tolist()
     assert_allclose([seen["moved"], seen["grads"]], [x.sum(), grads], rtol=1e-5)
 
