@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from sbmd_jax._base.arrays import PyTree
-from sbmd_jax.problem.families import Family
+from sbmd_jax.problem.families import Family, Joined, Stacked
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.oracles import Block, LinearOracle, Oracle, WholeFunction, describe
 from sbmd_jax.problem.partition import Partition
@@ -26,8 +26,11 @@ def block_gradient(
         grad = oracle.block_grad(x, block, batch, cache)
     pieces = [jnp.asarray(piece) for piece in jax.tree.leaves(grad)]
     shapes = [piece.shape for piece in pieces]
-    if len(family.leaves) > 1 and shapes == [blocks.leaves[n][0] for n in family.leaves]:
+    whole = [blocks.leaves[n][0] for n in family.leaves]
+    if isinstance(family, Joined) and len(whole) > 1 and shapes == whole:
         pieces = [family.read(pieces, 0)]
+    elif isinstance(family, Stacked) and shapes == [cut.shape for cut in family.cuts]:
+        pieces = [jnp.concatenate([piece.ravel() for piece in pieces])]
     elif shapes == [()] and block.value.size == 1:
         pieces = [pieces[0].reshape(family.shape)]
     elif len(family.shape) == 1:

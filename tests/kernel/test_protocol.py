@@ -281,3 +281,17 @@ def test_an_estimate_keeps_what_a_model_knows_against_a_theorem():
     estimated = sbmd.with_estimated_constants(problem, 0, names="M", num_points=2)
     with pytest.raises(sbmd.NoBoundError, match="not convex"):
         sbmd.nonsmooth(estimated).bound(10)
+
+
+def test_the_gradient_of_joint_slices_is_one_slice_of_each_leaf():
+    x = {"b": jnp.zeros(3), "w": jnp.zeros((3, 2))}
+    blocks = sbmd.Blocks.from_tree(x, sbmd.Slices(sbmd.geometry.Euclidean(), joint=True))
+
+    def step(block_grad):
+        method = sbmd.nonsmooth(sbmd.Problem(blocks, block_grad=block_grad), stepsize=1.0)
+        return method.iterate(method.update(method.init(0, 1), 2))
+
+    moved = step(lambda x, i, batch: {"b": x["b"][i] + 1, "w": x["w"][i] + 2})
+    assert moved["b"].tolist() == [0, 0, -1] and moved["w"][2].tolist() == [-2, -2]
+    with pytest.raises(ValueError, match="one block"):
+        step(lambda x, i, batch: x)
