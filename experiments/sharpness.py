@@ -22,8 +22,6 @@ from experiments.report import Report, Row, cell, look, panels, plain_ticks
 PROBABILITIES = (1e-2, 1e-4, 1e-9)
 #: The horizon for each number of blocks.
 HORIZONS = {1: 2000, 10: 4000, 100: 10_000}
-#: The earlier tail theorems of each variant. The composite ones have only Markov's bound.
-_EARLIER = ("thm2.6a", "thm2.6b", "sharp", "markov")
 
 
 class Case(NamedTuple):
@@ -107,7 +105,6 @@ def report(quick: bool) -> Report:
                     "`tail_bound`": _cells(ratios),
                     "Closed form, rarest": _rarest(_ratios(case, truth, "closed_form")),
                     "Recursion, rarest": _rarest(_ratios(case, truth, "recursion")),
-                    "Earlier, rarest": _rarest(_ratios(case, truth, *_EARLIER)),
                 }
             )
             number = ("ramp", "bowl", "wait", "valley").index(case.instance)
@@ -124,9 +121,9 @@ def report(quick: bool) -> Report:
     steps = ", ".join(f"{steps:,} for $b = {blocks}$" for blocks, steps in horizons.items())
     chances = " / ".join(f"$10^{{{np.log10(p):.0f}}}$" for p in probabilities)
     caption = (
-        f"Triples are for the probabilities {chances}, and the last four "
-        f"columns are bounds over the true quantile. The steps are {steps}. The wait's "
-        f"quantiles are exact. Each of the others comes from {num_runs:,} runs under importance "
+        f"Triples are for the probabilities {chances}, and the last three "
+        f"columns are bounds over the true quantile. The steps are {steps}. The quantiles "
+        f"of *wait* are exact. Each of the others comes from {num_runs:,} runs under importance "
         f"sampling, and its 95% interval is within {margin:.0%} of it."
     )
     return Report(figure, caption, rows)
