@@ -182,7 +182,9 @@ class OptaxMethod(BaseMethod):
 
         steps, moved = state.steps + 1, optax.apply_updates(x, updates)
         stepsize, weight = self._schedules(state)
-        prox = functools.partial(self._nearest, stepsize=stepsize)
+        # A prox without a gradient step would make the penalty stronger than it is.
+        stepped = special.has_stepped(state.opt_state, opt_state)
+        prox = functools.partial(self._nearest, stepsize=jnp.where(stepped, stepsize, 0))
         projected, opt_state = special.constrained(
             moved, state.opt_state, opt_state, prox, self._nearest
         )

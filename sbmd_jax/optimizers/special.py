@@ -109,6 +109,14 @@ def update(
         raise NoValueError("This optimizer") from error
 
 
+def has_stepped(before: optax.OptState, state: optax.OptState) -> jax.Array | bool:
+    """False if a `MultiSteps` around all the parameters has only gathered a gradient."""
+    kind = optax.MultiStepsState
+    if not (found := find(state, kind)) or find(find(state, optax.MaskedState), kind):
+        return True
+    return found[0].gradient_step != find(before, kind)[0].gradient_step
+
+
 def constrained(
     moved: PyTree, before: optax.OptState, state: optax.OptState, prox: Map, project: Map
 ) -> tuple[PyTree, optax.OptState]:

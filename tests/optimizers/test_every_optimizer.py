@@ -96,6 +96,16 @@ def test_the_list_is_whole():
     assert {"adam", "lbfgs", "muon", "sophia", "schedule_free_sgd", "dog"} < set(OPTIMIZERS)
 
 
+def test_the_prox_waits_while_gradients_are_gathered():
+    given = problem(Box(-2.0, 2.0), loss=loss, penalty=L1(0.3))
+    method = sbmd.from_optax(optax.MultiSteps(optax.sgd(0.1), 3), given, prox_stepsize=0.1)
+    x = np.zeros((2, 2))
+    for batches in np.reshape(2 * BATCHES[:6], (2, 3, *BATCHES.shape[1:])):
+        x = x - 0.1 * np.array([1, 3]) * (x - batches.mean(axis=0))
+        x = x - x.clip(-0.03, 0.03)
+    np.testing.assert_allclose(sbmd.run(method, KEY, 7, batches=2 * BATCHES).x, x, atol=1e-6)
+
+
 def test_schedule_free_takes_its_prox_on_the_sequence_that_it_averages():
     given = problem(Box(-0.5, 0.5), loss=loss, penalty=L1(0.3))
     method = sbmd.from_optax(contrib.schedule_free(SGD, 0.1), given, prox_stepsize=0.1)
