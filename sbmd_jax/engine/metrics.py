@@ -41,7 +41,7 @@ class _HeldOutMatrix(Struct):
         return cls(rows, columns, values, entries.shape)
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        if jnp.shape(x)[:1] != self.shape[1:]:
+        if jnp.ndim(x) > 2 or jnp.shape(x)[:1] != self.shape[1:]:
             raise ValueError(
                 f"A matrix of shape {self.shape} cannot multiply an array of shape {jnp.shape(x)}."
             )

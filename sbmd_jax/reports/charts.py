@@ -153,8 +153,8 @@ def curves(
     # A run that has failed ranks last from then on.
     ranked = [np.where(np.isnan(series.errors), np.inf, series.errors) for series in every]
     rows = [np.quantile(values, levels, axis=0, method="inverted_cdf") for values in ranked]
-    if metric == "error":
-        rows = _without_divergence(rows)
+    # Another quantity than the error may be meant to grow, so its growth proves nothing.
+    rows = _without_divergence(rows) if metric == "error" else _below_sound_curves(rows, every)
     scale, beyond = Scale.of(names.as_typed(metric), rows), set()
     if xscale is None:
         straight = any(
@@ -184,6 +184,14 @@ def _without_divergence(rows: list[np.ndarray]) -> list[np.ndarray]:
     first = min((row[0, 0] for row in rows if row[0, 0] > 0), default=np.inf)
     top = GROWTH * max(first, min(row[0, -1] for row in rows))
     return [np.where((row[0] > top) & (row[0, -1] > row[0, 0]), np.inf, row) for row in rows]
+
+
+def _below_sound_curves(rows: list[np.ndarray], every: Sequence[Series]) -> list[np.ndarray]:
+    """Each curve's quantiles, but infinite where one that diverges or fails is above all others."""
+    lost = [s.diverged or row[0, -1] == np.inf for s, row in zip(every, rows, strict=True)]
+    sound = [row[row < np.inf].max() for row, out in zip(rows, lost, strict=True) if not out]
+    top = max(sound, default=np.inf)
+    return [np.where(row > top, np.inf, row) for row in rows]
 
 
 def _falls_geometrically(x: np.ndarray, values: np.ndarray) -> bool:

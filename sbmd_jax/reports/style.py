@@ -23,6 +23,8 @@ BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.1}
 BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 #: The inches of one panel. Two fill the width of a page.
 PANEL = (3.6, 3.3)
+#: In inches. A legend is centred on the axes, which their labels push to the right.
+_WIDEST_LEGEND = 3.3
 
 _SETTINGS: dict[Any, Any] = {
     "mathtext.fontset": "stix",
@@ -174,18 +176,18 @@ def legend_above(ax: Any) -> None:
         return
     title = ax.get_legend().get_title().get_text()
     longest = max(map(len, labels))
-    half = -(-len(labels) // 2)
-    abreast = max(map(len, labels[:half])) + max(map(len, labels[half:]), default=0)
-    columns = 3 if longest <= 14 and len(labels) != 4 else 2 if abreast <= 56 else 1
-    rows = -(-len(labels) // columns) + title.count("\n")
     figure = ax.figure.figure  # the whole figure, if the axes are in a subfigure
+    for columns in (3, 2, 1) if longest <= 14 and len(labels) != 4 else (2, 1):
+        legend(
+            ax,
+            title,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1.0),
+            borderaxespad=0.1,
+            columnspacing=1.2,
+            ncols=columns,
+        )
+        if ax.get_legend().get_window_extent().width <= _WIDEST_LEGEND * figure.dpi:
+            break
+    rows = -(-len(labels) // columns) + title.count("\n")
     figure.set_figheight(max(figure.get_figheight(), PANEL[1] + 0.15 * (rows - 2)))
-    legend(
-        ax,
-        title,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        borderaxespad=0.1,
-        columnspacing=1.2,
-        ncols=columns,
-    )

@@ -114,7 +114,13 @@ def latex_intervals(estimate: Estimate) -> list[str]:
 def latex_shares(estimate: Estimate) -> list[str]:
     """Each share with its interval, in whole percent."""
     rows = zip(*(100 * np.asarray(column) for column in estimate), strict=True)
-    return [rf"${value:.0f}\;[{low:.0f}, {high:.0f}]\,\%$" for value, low, high in rows]
+    cells = ([f"{percent:.0f}" for percent in row] for row in rows)
+    return [rf"${_with_interval(*cell)}\,\%$" for cell in cells]
+
+
+def _with_interval(value: str, *ends: str) -> str:
+    """The interval is set smaller, which keeps a table narrow and lets the values stand out."""
+    return rf"{value}\,{{\scriptstyle[{', '.join(ends)}]}}" if ends else value
 
 
 def _latex_column(rows: list[list[float]]) -> list[str]:
@@ -127,8 +133,7 @@ def _latex_column(rows: list[list[float]]) -> list[str]:
     def cell(row: list[float], power: int) -> str:
         if not np.isfinite(row[0]):
             return "--" if np.isnan(row[0]) else f"${_digits(row[0], 0)}$"
-        value, *ends = (_digits(entry / 10.0**power, digits) for entry in row)
-        text = value + (rf"\;[{', '.join(ends)}]" if ends else "")
+        text = _with_interval(*(_digits(entry / 10.0**power, digits) for entry in row))
         return rf"${text} \times 10^{{{power}}}$" if scientific else f"${text}$"
 
     return list(map(cell, rows, powers))

@@ -115,11 +115,20 @@ class Comparison(tables.ShownAsTable):
         return table.reset_index(0).reset_index(drop=True)
 
     def to_latex(self, *, metric: str = "error", confidence: float = 0.95) -> str:
-        """The table with intervals, as a `tabular` for the package booktabs."""
+        """The table with intervals, as a `tabular` for the package booktabs.
+
+        To fit a page it has no steps beside equal passes or epochs, and counts failed runs only if
+        there are any.
+        """
         if metric != "error":
             return self._with(metric).to_latex(confidence=confidence)
         notes = [summaries.caption(self._first.num_seeds, confidence), *self._notes()]
-        return tables.latex(self._columns(confidence, latex=True), notes)
+        columns = self._columns(confidence, latex=True)
+        if self._unit != "steps" and self._unit in columns:
+            del columns["steps"]
+        if not summaries.failed(self.studies.values()):
+            del columns["failed"]
+        return tables.latex(columns, notes)
 
     def plot(
         self, path: Target = None, *, metric: str = "error", title: str | None = None

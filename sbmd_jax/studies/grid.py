@@ -29,6 +29,13 @@ Afresh = Callable[[dict[str, Any], int | None], Study]
 _MOST_ROWS = 20
 
 
+class _Default(str):
+    """An argument that was left out, which its identity tells from the same word typed."""
+
+
+_ERROR = _Default("error")
+
+
 class Best(dict[str, Any]):
     """The setting that won a sweep: a dict, which can also be tried again."""
 
@@ -166,7 +173,7 @@ class Sweep(tables.ShownAsTable):
         """Why a setting did not run in SIMD lanes, or None if all did."""
         return next(filter(None, (study.engine_reason for study in self._studies)), None)
 
-    def best(self, *, metric: Any = "error", **fixed: Any) -> Best:
+    def best(self, *, metric: Any = _ERROR, **fixed: Any) -> Best:
         """The setting with the least mean error at the longest horizon, as a dict.
 
         It warns if a number lies at an end of its axis, where a better one may lie beyond. The
@@ -176,7 +183,7 @@ class Sweep(tables.ShownAsTable):
             metric: A name in `traces` whose mean to minimise instead, such as a held-out error.
             **fixed: Values to hold, such as `num_blocks=10` for the best setting with ten blocks.
         """
-        if metric in self.grid.get("metric", ()):  # The grid has a name of its own like that.
+        if metric is not _ERROR and metric in self.grid.get("metric", ()):  # The grid's own name.
             metric, fixed = "error", fixed | {"metric": metric}
         means = np.where(self._where(fixed), self._means_of(metric), np.inf)
         if np.isinf(means.min()):
@@ -310,7 +317,9 @@ class Sweep(tables.ShownAsTable):
         name, ax, path = pictures.metric_and_place(metric, ax, path, self._studies[0])
         with plots.axes(ax, path) as ax:
             labels, looks = pictures.keyed(ax, self._labels, label, color)
-            pictures.draw_curves(ax, self._studies, labels, name, band, x, color, xscale, looks)
+            pictures.draw_curves(
+                ax, self._studies, labels, name, band, x, color, xscale, looks, self._diverged
+            )
         return ax
 
     def _with(self, metric: str) -> "Sweep":

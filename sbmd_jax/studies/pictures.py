@@ -73,12 +73,15 @@ def draw_curves(
     color: Any,
     xscale: str | None,
     looks: Looks | None = None,
+    diverged: np.ndarray | None = None,
 ) -> None:
-    """A curve for each study."""
+    """A curve for each study. `diverged` says which are known to end far above their start."""
     every = []
-    for study, label, look in zip(studies, labels, looks or [None] * len(labels), strict=True):
+    for n, study in enumerate(studies):
         values = curves.curves_of(study, metric)
-        every.append(Series(label, curves.axis_of(study, x), values, look=look))
+        look = None if looks is None else looks[n]
+        lost = diverged is not None and diverged.flat[n]
+        every.append(Series(labels[n], curves.axis_of(study, x), values, look=look, diverged=lost))
     paces = [study.trace_passes[-1] / study.trace_steps[-1] for study in studies]
     ratio = max(paces) / min(paces)
     note = f"a step's cost differs by {ratio:.3g}x" if x == "steps" and ratio > 1.01 else ""

@@ -69,9 +69,9 @@ def test_a_latex_column_has_one_format_with_the_digits_that_its_intervals_need()
         [1.23512e-4, np.inf, 14000.0, np.inf, 1.0],
     )
     assert tables.latex_intervals(estimate) == [
-        r"$1.235\;[1.234, 1.235] \times 10^{-4}$",
-        r"$5.000\;[2.500, \infty] \times 10^{-1}$",
-        r"$1.234\;[1.100, 1.400] \times 10^{4}$",
+        r"$1.235\,{\scriptstyle[1.234, 1.235]} \times 10^{-4}$",
+        r"$5.000\,{\scriptstyle[2.500, \infty]} \times 10^{-1}$",
+        r"$1.234\,{\scriptstyle[1.100, 1.400]} \times 10^{4}$",
         r"$\infty$",
         "--",
     ]

@@ -61,6 +61,15 @@ def test_a_long_logarithmic_axis_has_only_powers_of_ten():
     assert all("10^" in label.get_text() for label in ax.get_xticklabels())
 
 
+def test_a_legend_stays_inside_its_figure(tmp_path):
+    labels = "samples = random (8 failed)", "samples = shuffled (8 failed)"
+    every = [charts.Series(label, np.array([1, 10]), np.ones((2, 2))) for label in labels]
+    with plots.axes(tmp_path / "figure.svg") as ax:
+        charts.means(ax, every, plots.Scale("steps", True), "error")
+    box = ax.get_legend().get_window_extent()
+    assert 0 <= box.x0 < box.x1 <= ax.figure.bbox.x1
+
+
 def test_axes_keep_their_style_when_more_is_drawn_on_them(tmp_path):
     series = charts.Series("a", np.array([1, 10]), np.ones((2, 2)), bound=np.array([3.0, 2.0]))
 

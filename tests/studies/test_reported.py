@@ -2,7 +2,10 @@
 
 import dataclasses
 import pickle
+import shutil
+import subprocess
 import warnings
+from pathlib import Path
 from xml.etree import ElementTree
 
 import jax
@@ -126,6 +129,55 @@ def test_a_folder_has_its_name_as_typed_unless_an_older_one_exists(tmp_path):
 def test_a_sparse_matrix_in_a_closure_is_told_the_cure():
     with pytest.raises(jax.errors.TracerArrayConversionError, match=r"Partial\(function, matrix"):
         sbmd.run(sgd(0.1), 0, 2, trace=lambda method, state: held_out(TEST, method, state))
+
+
+def test_a_sparse_matrix_refuses_a_stack_of_matrices():
+    product = Partial(lambda matrix, state: matrix @ np.ones((4, 4, 2)), TEST)
+    with pytest.raises(ValueError, match=r"cannot multiply an array of shape \(4, 4, 2\)"):
+        sbmd.run(sgd(0.1), 0, 2, trace=product)
+
+
+def test_a_grid_may_have_a_metric_named_error(comparison):
+    sweep = sbmd.Sweep.of({"metric": ["a", "error"]}, [*comparison.studies.values()], None, None)
+    assert sweep.mean[0, 0] < sweep.mean[1, 0]
+    assert (sweep.best(), sweep.best(metric="error")) == ({"metric": "a"}, {"metric": "error"})
+
+
+def test_a_stored_study_keeps_its_epochs(comparison):
+    """The sample is the study `_fast` of the comparison."""
+    saved = sbmd.load_study(Path(__file__).parent / "saved_epochs")
+    assert saved.num_epochs.tolist() == [5, 1]
+    assert_allclose(saved.trace_epochs, saved.trace_steps / 12)
+    assert_allclose(saved.traces["test"], comparison.studies["_fast"].traces["test"], rtol=1e-3)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX with booktabs")
+def test_a_comparison_fits_the_text_of_an_article(comparison, tmp_path):
+    first = comparison.studies["_fast"]
+    first = dataclasses.replace(first, errors=first.errors / 1e3, num_steps=first.num_steps * 100)
+    second = dataclasses.replace(first, errors=first.errors[::-1] / 2 + first.errors / 4)
+    sound = dataclasses.replace(comparison, studies={"random": first, "shuffled": second})
+    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}\noindent"
+    (tmp_path / "paper.tex").write_text(preamble + sound.to_latex() + r"\end{document}")
+    command = ["pdflatex", "-interaction=nonstopmode", "paper.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "Overfull" not in done.stdout
+    failed = dataclasses.replace(first, status=sbmd.Status(np.ones_like(first.status.code)))
+    unsound = dataclasses.replace(comparison, studies={"a": first, "b": failed})
+    assert r"& failed \\" in unsound.to_latex()
+
+
+@pytest.mark.parametrize(("measure", "metric"), [("objective", "error"), ("error", "test")])
+def test_a_diverging_setting_does_not_flatten_the_curves_of_a_sweep(comparison, measure, metric):
+    study = dataclasses.replace(comparison.studies["_fast"], measure=measure)
+    curves = [[3, 2, 1, 1, 1, 1], [3, 2, 1e3, 1e9, 1e9, 1e9], [3, 1e9, 1e30, *[np.nan] * 3]]
+    traces = [dict.fromkeys(["error", "test"], np.tile(curve, (9, 1))) for curve in curves]
+    studies = [dataclasses.replace(study, traces=own) for own in traces]
+    sweep = sbmd.Sweep.of({"s": [1, 2, 3]}, studies, None, None, diverged=np.arange(3) == 1)
+    ax = sweep.plot_curves(metric, ax=new_axes())
+    assert_array_equal(ax.lines[0].get_ydata(), curves[0])
+    assert ax.get_ylim()[1] < 4 and "diverged" in ax.get_legend().get_title().get_text()
+    assert [marks.get_offsets()[0, 0] for marks in ax.collections] == [*study.trace_steps[[2, 1]]]
 
 
 def test_an_epoch_goes_through_the_data_once():
