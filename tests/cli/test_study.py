@@ -70,6 +70,16 @@ def test_json_holds_the_python_results_and_nothing_else(study):
     assert json.loads(Path("a/b/summary.json").read_text()) == report
 
 
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [("study", "own.py"), ("sweep", "own.py:tuned --grid stepsize=0.1,0.3 order=random")],
+)
+def test_a_summary_has_every_field_of_its_first_version(kind, arguments, study):
+    old = json.loads((Path(__file__).parent / "summary_v1" / f"{kind}.json").read_text())
+    new = study(f"{arguments} --seeds 4 --steps 10,100")
+    assert (new["format"], new["version"]) == (old["format"], 1) and set(old) <= set(new)
+
+
 def test_failed_runs_are_counted_in_strict_json(study):
     report = study("own.py:failing --seeds 20 --steps 10,5000")
     assert (report["mean_error"][1], report["num_failed"][1], report["rate"]) == (None, 20, None)

@@ -119,4 +119,7 @@ def test_the_experiment_reports_each_case():
         *2 * ["valley"],
         "wait",
     ]
-    assert all(1 < float(row["`tail_bound`"]) < row["Earlier, rarest"] for row in rows)
+    assert all(float(row["`tail_bound`"]) > 1 for row in rows)
+    earlier = ("thm2.6a", "thm2.6b", "sharp", "markov")
+    for case in sharpness.cases(10, 400, 400):
+        assert case.method.tail_bound(400, 0.01) < sharpness.least_bound(case, 0.01, earlier)
