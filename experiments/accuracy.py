@@ -48,10 +48,13 @@ class Reading(NamedTuple):
     seconds: float
 
 
+_LONG = ("gauss", "blocks", "rows", "last", "student5")
+_SHORT = [name for name in CASES if name not in (*_LONG, *_WITH_KINKS, "many", "dead")]
 BATCHES = [
-    *(Batch(name, 10_000, 1) for name in ("gauss", "blocks", "rows", "last", "student5")),
+    *(Batch(name, 10_000, 1) for name in _LONG),
     *(Batch(name, 10_000, 1, 2048) for name in ("many", "dead")),
-    *(Batch(name, 50, 8, 2048) for name in CASES if name not in (*_WITH_KINKS, "many", "dead")),
+    *(Batch(name, 100, 6, 2048) for name in _LONG),
+    *(Batch(name, 50, 8, 2048) for name in _SHORT),
     *(Batch(name, 100, 16, 2048) for name in _WITH_KINKS),
     *(Batch(name, 400 if name == "counter" else 100, 3) for name in HIDDEN),
 ]

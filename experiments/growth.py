@@ -19,7 +19,7 @@ METHODS = {
 
 def report(quick: bool) -> Report:
     num_steps, particles, levels = (30, 512, (0.1, 1e-3)) if quick else (1000, 4096, (1e-3, 1e-9))
-    key, grid = jax.random.key(0), {"step": [2 ** (-n / 2) for n in range(-2, 20)]}
+    key, grid = jax.random.key(0), {"step": [2 ** (-n / 2) for n in range(-2, 20, 1 + 2 * quick)]}
     (figure, axes), rows = panels(2, height=3.4), []
     for ax, noise in zip(axes, ["light"] if quick else NOISES, strict=False):
         problem = sbmd.Problem(
@@ -30,7 +30,7 @@ def report(quick: bool) -> Report:
             optimum=0.0,
         )
         steps, methods = {}, {}
-        for name, make in METHODS.items():
+        for name, make in list(METHODS.items())[: 2 if quick else None]:
             sweep = sbmd.sweep(partial(make, problem), grid, key, 256, num_steps)
             steps[name] = sweep.best()["step"]
             methods[name] = make(problem, steps[name])

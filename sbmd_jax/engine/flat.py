@@ -75,7 +75,7 @@ def shared_data(job: Job, stacked: Sequence[bool], key: jax.Array) -> Arrays:
     return [jax.random.key_data(key), *shared]
 
 
-def _plain(tree: PyTree) -> tuple[Arrays, Callable[[Arrays], PyTree]]:
+def plain_arrays(tree: PyTree) -> tuple[Arrays, Callable[[Arrays], PyTree]]:
     """The leaves with keys as their words, and the way back."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
@@ -99,7 +99,7 @@ def _first(
     run_key, data = draws.seed_key(key, seed), shared_data(job, stacked, key)
     stepper, x0 = job.instance(run_key)
     first = stepper.commit(loop.start(stepper, run_key, num_steps, x0))
-    state, as_state = _plain(first)
+    state, as_state = plain_arrays(first)
     batch = jax.eval_shape(stepper.sample, run_key)
     # A large batch is drawn inside the step, which then draws only the entries that it reads.
     ahead = sum(leaf.size for leaf in jax.tree.leaves(batch)) <= SMALL
@@ -115,10 +115,10 @@ def _first(
     def step(state: Arrays, inputs: Arrays) -> Arrays:
         drawn, batch = ways_back[0](inputs)
         after = stepper.propose(as_state(state), drawn, batch if ahead else stepper.sample(batch))
-        return _plain(stepper.commit(after))[0]
+        return plain_arrays(stepper.commit(after))[0]
 
     def plain_draw(k: jax.Array) -> Arrays:
-        arrays, way_back = _plain(draw(k))
+        arrays, way_back = plain_arrays(draw(k))
         ways_back.append(way_back)
         return arrays
 
@@ -135,7 +135,7 @@ def _first(
             return lambda own, data: kept
         if (number := next((n for n, leaf in enumerate(data) if leaf is const), None)) is not None:
             return lambda own, data: data[number]
-        (array,), restore = _plain(const)
+        (array,), restore = plain_arrays(const)
         place = len(own)
         own.append(array)
         return lambda own, data: restore([own[place]])
@@ -149,7 +149,7 @@ def _first(
     closures["draw"], inputs = closure(plain_draw, jnp.zeros((), int))
     drawn_from = own[len(state) :]
     closures["step"], _ = closure(step, state, inputs)
-    closures["upkeep"], _ = closure(lambda s: _plain(stepper.upkeep(as_state(s)))[0], state)
+    closures["upkeep"], _ = closure(lambda s: plain_arrays(stepper.upkeep(as_state(s)))[0], state)
     closures["read"], _ = closure(read, state)
     return First(own, drawn_from, stepper.periods(first), Program(len(state), traced, closures))
 

@@ -143,7 +143,7 @@ def _ensemble_bytes(setup: Setup) -> int:
     workers = max(num_cores(), len(setup.devices))
     at_work = REPLICATES if setup.vectorize else min(workers, REPLICATES)
     scratch = at_work * (2 * num_bytes(state) + 2 * seen + draws)
-    stops = len(passes.checkpoints(setup.num_steps)) + len(passes.window(setup.num_steps))
+    stops = len(passes.checkpoints(setup.num_steps, True)) + len(passes.window(setup.num_steps))
     # The rehearsal's signs at every checkpoint take about 16 bytes for each particle of the main.
     main = REPLICATES * (num_bytes(state) + 256 + 16 * stops)
     pilot = passes.pilot_replicates(setup) * (num_bytes(state) + 8 * seen)

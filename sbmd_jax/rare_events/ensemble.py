@@ -13,14 +13,14 @@ import numpy as np
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.rare_events import noise, passes, scores
 from sbmd_jax.rare_events.findings import Doubt, Findings
-from sbmd_jax.rare_events.passes import Ensemble, Pilot, checkpoints, window
+from sbmd_jax.rare_events.passes import Ensemble, Pilot, window
 from sbmd_jax.rare_events.splitting import REPLICATES, Curve
 from sbmd_jax.rare_events.swarm import Setup
 from sbmd_jax.rare_events.weighted import WeightedRuns
 
 NAME = "weighted_ensemble"
-#: The replicates of the rehearsal, and of the probe.
-_FEW = 4
+#: The fewest replicates of the rehearsal, and those of the probe.
+_REHEARSALS, _PROBES = 2, 4
 #: The share of scouts, and that in the probe.
 _SCOUTS, _PROBE_SCOUTS = 0.2, 0.8
 #: How far above the main pass's band the probe must come to contradict it.
@@ -80,8 +80,9 @@ class Search(NamedTuple):
 
 
 def total_runs(setup: Setup) -> int:
-    probe = _FEW if window(setup.num_steps) else 0
-    return setup.size * (passes.pilot_replicates(setup) + _FEW + REPLICATES + probe)
+    probe = _PROBES if window(setup.num_steps) else 0
+    rehearsal = max(_REHEARSALS, setup.group)
+    return setup.size * (passes.pilot_replicates(setup) + rehearsal + REPLICATES + probe)
 
 
 def search(setup: Setup, key: jax.Array, threshold: float | None, min_probability: float) -> Search:
@@ -98,7 +99,7 @@ def search(setup: Setup, key: jax.Array, threshold: float | None, min_probabilit
         floor = max(floor, _BEYOND * np.median(rehearsed.estimates(np.array([threshold]))))
 
     main = Ensemble(setup, pilot, rng, REPLICATES, floor)
-    for checkpoint, blend in zip(checkpoints(setup.num_steps), blends, strict=True):
+    for checkpoint, blend in zip(pilot.checkpoints, blends, strict=True):
         main.advance(checkpoint, _SCOUTS, blend)
     errors, codes = main.outcomes()
     runs = WeightedRuns(errors, main.weights)
@@ -122,8 +123,8 @@ def _rehearse(
     setup: Setup, pilot: Pilot, rng: np.random.Generator, floor: float
 ) -> tuple[list[np.ndarray], WeightedRuns]:
     """The blend for each checkpoint, and the runs that they were learnt from."""
-    ensemble = Ensemble(setup, pilot, rng, _FEW, floor)
-    generations = [ensemble.advance(stop, _SCOUTS) for stop in checkpoints(setup.num_steps)]
+    ensemble = Ensemble(setup, pilot, rng, max(_REHEARSALS, setup.group), floor)
+    generations = [ensemble.advance(stop, _SCOUTS) for stop in pilot.checkpoints]
     errors, _ = ensemble.outcomes()
     return scores.blends(generations), WeightedRuns(errors, ensemble.weights)
 
@@ -150,7 +151,7 @@ def _probe(
     `band`, the main pass's curve.
     """
     steps = window(setup.num_steps)
-    ensemble = Ensemble(setup, pilot, rng, _FEW, floor)
+    ensemble = Ensemble(setup, pilot, rng, _PROBES, floor)
     ensemble.swarm.advance(steps[0])
     typical = ensemble.signs().distance.argmin(axis=1)
     ensemble.parents = np.repeat(typical[:, None], setup.size, axis=1)

@@ -64,19 +64,19 @@ class Forecast(NamedTuple):
     memory_scale: Any
 
     def output(self, features: jax.Array) -> jax.Array:
-        """The expected final output of each particle."""
+        """The expected final output of one particle."""
         centred = features - self.mean
         if len(self.slopes) == 1:
-            return self.final + centred.reshape(len(features), -1) @ self.slopes[0]
-        return self.final + (centred * self.slopes[..., 0].T).sum(axis=1)
+            return self.final + centred.ravel() @ self.slopes[0]
+        return self.final + sum(centred * self.slopes[..., 0].T)
 
     def distances(self, features: jax.Array, memories: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`Signs.distance` and `Signs.memory`. The iterate of a failed run is the farthest."""
-        iterate = jnp.abs(features[:, ITERATE] - self.mean[ITERATE]) / self.scale
+        iterate = jnp.abs(features[ITERATE] - self.mean[ITERATE]) / self.scale
         memory = jnp.nan_to_num(jnp.abs(memories - self.memory_mean) / self.memory_scale)
         return (
-            jnp.fmin(iterate.max(axis=1), _FARTHEST),
-            jnp.fmin(memory.max(axis=1, initial=0), _FARTHEST_MEMORY),
+            jnp.fmin(iterate.max(), _FARTHEST),
+            jnp.fmin(memory.max(initial=0), _FARTHEST_MEMORY),
         )
 
 

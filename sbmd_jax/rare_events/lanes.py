@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbmd_jax._base.arrays import PyTree, is_key, num_bytes
+from sbmd_jax._base.arrays import PyTree, num_bytes
+from sbmd_jax.engine.flat import plain_arrays
 from sbmd_jax.engine.job import Job
 from sbmd_jax.engine.simd.code import UnsupportedError
 from sbmd_jax.engine.simd.kernel import Arrays, Kernel
@@ -41,19 +42,6 @@ class _Lane(NamedTuple):
     ratio: jax.Array
 
 
-def plain(tree: PyTree) -> tuple[Arrays, Callable[[Arrays], PyTree]]:
-    """The leaves with keys as their words, and the way back."""
-    leaves, structure = jax.tree.flatten(tree)
-    kinds = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
-
-    def restore(arrays: Arrays) -> PyTree:
-        pairs = zip(arrays, kinds, strict=True)
-        keys = [x if kind is None else jax.random.wrap_key_data(x, impl=kind) for x, kind in pairs]
-        return jax.tree.unflatten(structure, keys)
-
-    return [jax.random.key_data(x) if is_key(x) else jnp.asarray(x) for x in leaves], restore
-
-
 def _lanes(streams: jax.Array, particles: Particle, chunk: Chunk) -> _Lane:
     particles = jax.tree.map(lambda leaf: leaf[chunk.parents], particles)
     wide = jax.tree.map(jnp.asarray, chunk.wide)
@@ -71,21 +59,23 @@ class Lanes:
         self._groups = count // machine.lanes
 
         def arrays(shared: PyTree, *tile: Any) -> tuple[Arrays, Arrays]:
-            own, self._as_lane = plain(jax.tree.map(lambda x: x[0], _lanes(*tile)))
-            data, self._as_shared = plain(shared)
+            own, self._as_lane = plain_arrays(jax.tree.map(lambda x: x[0], _lanes(*tile)))
+            data, self._as_shared = plain_arrays(shared)
             return own, data
 
         own, data = jax.eval_shape(arrays, (job, widener), streams, particles, chunk)
         self._kernel = Kernel(machine, self._draw, self._step, own, data)
-        self._pack, self._unpack = jax.jit(self._packed), jax.jit(self._unpacked)
+        self._pack = jax.jit(self._packed)
+        # The job, even if unused, ties the results to its device, as the first particles were.
+        self._unpack = jax.jit(self._unpacked, keep_unused=True)
 
         buffers = list(map(np.asarray, self._pack(streams, particles, chunk)))
-        if not self._kernel.agrees(buffers, plain((job, widener))[0], _CHECKED_STEPS):
+        if not self._kernel.agrees(buffers, plain_arrays((job, widener))[0], _CHECKED_STEPS):
             raise ArithmeticError("a step differed from XLA's by more than rounding")
 
     def on(self, job: Job, widener: Widener) -> Callable[..., tuple[Particle, jax.Array]]:
         """A function that is called as `programs.advance` is, with copies of these two."""
-        data = list(map(np.asarray, plain((job, widener))[0]))
+        data = list(map(np.asarray, plain_arrays((job, widener))[0]))
 
         def advance(
             job: Job, _: Widener, streams: jax.Array, particles: Particle, chunk: Chunk
@@ -100,7 +90,7 @@ class Lanes:
     def _draw(self, own: Arrays, data: Arrays, k: jax.Array) -> Arrays:
         lane, (job, widener) = self._as_lane(own), self._as_shared(data)
         inputs = programs.draw(job, widener, lane.particle, lane.streams, lane.wide, k)
-        arrays, self._as_inputs = plain(inputs)
+        arrays, self._as_inputs = plain_arrays(inputs)
         return arrays
 
     def _step(self, own: Arrays, data: Arrays, drawn: Arrays) -> Arrays:
@@ -110,10 +100,10 @@ class Lanes:
         # The state is committed, as the lanes keep it.
         state = stepper.commit(stepper.propose(stepper.refreshed(lane.particle.state), *inputs))
         particle = lane.particle._replace(state=state)
-        return plain(lane._replace(particle=particle, ratio=lane.ratio + ratio))[0]
+        return plain_arrays(lane._replace(particle=particle, ratio=lane.ratio + ratio))[0]
 
     def _packed(self, streams: jax.Array, particles: Particle, chunk: Chunk) -> Arrays:
-        layout, arrays = self._kernel.layout, plain(_lanes(streams, particles, chunk))[0]
+        layout, arrays = self._kernel.layout, plain_arrays(_lanes(streams, particles, chunk))[0]
         grouped = [x.reshape(self._groups, layout.lanes, *x.shape[1:]) for x in arrays]
         return jax.vmap(layout.pack)(grouped)
 

@@ -1,5 +1,6 @@
 """Splitting in time: a pass takes every particle through the steps once, and resamples them."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from sbmd_jax.rare_events.widening import Widener
 
 #: A stretch between checkpoints is at most this share of the run, and of the way to its nearer end.
 _OF_RUN, _OF_WAY = 0.0125, 0.15
+#: The longest short run, and the steps after which a counter shows. Each of them is a checkpoint.
+_SHORT, _EARLY = 1000, 12
 #: The steps at which the probe is resampled.
 WINDOW = 48
 _PILOT_RUNS = 2048
@@ -23,11 +26,16 @@ _WIDE, _WIDE_AT_END, _END = 0.25, 0.5, 16
 _COSTLY, _THINNING, _FEWEST_KEPT = 2**16, 8, 128
 
 
-def checkpoints(num_steps: int) -> list[int]:
-    """Even ones, and ever closer ones towards both ends, where single steps can decide a run."""
-    half = [0]
+def checkpoints(num_steps: int, has_counter: bool = False) -> list[int]:
+    """Even ones, and ever closer ones towards both ends, where single steps can decide a run.
+
+    A counter of steps in a row is lost within a few, so a short run that has one gets more.
+    """
+    half, longest = [0], _OF_RUN * num_steps
+    if has_counter and num_steps <= _SHORT:
+        longest = min(longest, max(longest / 4, 2))
     while half[-1] < num_steps / 2:
-        half.append(half[-1] + max(1, int(min(_OF_WAY * half[-1], _OF_RUN * num_steps))))
+        half.append(half[-1] + max(1, int(min(_OF_WAY * half[-1], longest))))
     return sorted({*half[1:-1], *(num_steps - steps for steps in half)} - {0})
 
 
@@ -42,7 +50,8 @@ class Pilot(NamedTuple):
 
     Attributes:
         errors: Their errors.
-        forecasts: By checkpoint.
+        checkpoints: Those of the other passes.
+        forecasts: By checkpoint, for the probe's too.
         widener: The wide law, aimed at the influential rows.
         judge: The job whose errors rank particles, which may have a cheaper objective.
         by_problem: See `readings.judge`.
@@ -50,6 +59,7 @@ class Pilot(NamedTuple):
     """
 
     errors: np.ndarray
+    checkpoints: list[int]
     forecasts: dict[int, Forecast]
     widener: Widener
     judge: Job
@@ -64,25 +74,45 @@ def pilot_replicates(setup: Setup) -> int:
 
 def run_pilot(setup: Setup, rng: np.random.Generator) -> Pilot:
     swarm, fit, widener = Swarm(setup, rng, pilot_replicates(setup)), Fit(), setup.widener
-    stops = sorted({*checkpoints(setup.num_steps), *window(setup.num_steps)})
-    features, _ = swarm.observe()
-    for stop in stops:
-        if widener.rows is not None and stop == stops[len(stops) // 2]:
-            widener = widener.aimed(swarm.influences(features.shape[2]))
-        swarm.advance(stop)
-        features, memories = swarm.observe()
-        fit.add(features, memories)
+
+    def visit(stops: Iterable[int]) -> list[np.ndarray]:
+        for stop in stops:
+            swarm.advance(stop)
+            fit.add(*swarm.observe())
+        return swarm.observe()
+
+    early = range(1, min(_EARLY, setup.num_steps // 2) + 1)
+    _, memories = visit(early)
+    main = checkpoints(setup.num_steps, _has_counter(memories))
+    stops = sorted({*early, *main, *window(setup.num_steps)})
+    middle = max(len(stops) // 2, len(early))
+    features, _ = visit(stops[len(early) : middle])
+    if widener.rows is not None:
+        widener = widener.aimed(swarm.influences(features.shape[2]))
+    features, _ = visit(stops[middle:])
     errors, forecasts = swarm.outcomes()[0], fit.forecasts()
 
     judge = stand_in.with_stand_in(setup.job, features[:, 0])
+    is_costly = judge is not setup.job and stand_in.num_terms(setup.job) >= _COSTLY
+    if judge is not setup.job and not is_costly:
+        guesses = swarm.signs(judge, forecasts[-1], False).output
+        judge = judge if stand_in.ranks_alike(guesses, errors) else setup.job
     return Pilot(
         errors=errors.ravel(),
+        checkpoints=main,
         forecasts=dict(zip(stops, forecasts, strict=True)),
         widener=widener,
         judge=judge,
         by_problem=_judge_by_problem(swarm, judge, forecasts[-1]),
-        is_costly=judge is not setup.job and stand_in.num_terms(setup.job) >= _COSTLY,
+        is_costly=is_costly,
     )
+
+
+def _has_counter(memories: np.ndarray) -> bool:
+    """Whether some number of the state varies among the runs, but has few values."""
+    with np.errstate(invalid="ignore"):
+        gaps = (np.diff(np.sort(memories, axis=0), axis=0) > 0).sum(axis=0)
+    return bool(((gaps > 0) & (gaps <= _EARLY)).any())
 
 
 def _judge_by_problem(finished: Swarm, judge: Job, last: Forecast) -> bool:

@@ -22,9 +22,9 @@ from sbmd_jax.rare_events.forecast import ITERATE, Forecast, Signs
 from sbmd_jax.rare_events.programs import Particle
 from sbmd_jax.rare_events.widening import ALL, NONE, Widener, WideSteps
 
-#: An objective may hold a number for each row of its data. So errors are computed in groups whose
-#: largest array has about this many entries, and of at least so many, which share each row.
-_ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**20, 4
+#: Particles are read in groups whose largest array has about this many entries: few enough for a
+#: CPU's cache, or enough to fill an accelerator. At least so many share each pass over the data.
+_ENTRIES_ON_CPU, _ENTRIES, _FEWEST_AT_ONCE = 2**14, 2**26, 4
 #: The fields of states that hold the sums behind an average, and add nothing to the output.
 _AVERAGES = ("share", "mean")
 #: The fields of our own states that only keep accounts, or follow from the iterate.
@@ -46,20 +46,20 @@ def observe(job: Job, particles: Particle) -> tuple[jax.Array, jax.Array]:
     the output, such as a momentum; NaN for a failed run. The memories are all the numbers of the
     state but the iterate, such as a rule's counter.
     """
+    return _in_groups(functools.partial(_observed, job), particles)
 
-    def one(particle: Particle) -> tuple[jax.Array, jax.Array]:
-        stepper, state = particle.instance(job)[0], particle.state
-        output, code = stepper.read(state)
-        iterate = _iterate(stepper, state)
-        points = [output, iterate if _alike(iterate, output) else output]
-        for path, part in jax.tree.leaves_with_path(state, lambda part: _alike(part, output)):
-            is_known = any(getattr(entry, "name", None) in _AVERAGES for entry in path)
-            if _alike(part, output) and not is_known and not any(_same(part, p) for p in points):
-                points.append(part)
-        features = jnp.stack([ravel_pytree(point)[0].astype(float) for point in points])
-        return jnp.where(code == OK, features, jnp.nan), _memory(stepper, state, points[ITERATE])
 
-    return jax.vmap(one)(particles)
+def _observed(job: Job, particle: Particle) -> tuple[jax.Array, jax.Array]:
+    stepper, state = particle.instance(job)[0], particle.state
+    output, code = stepper.read(state)
+    iterate = _iterate(stepper, state)
+    points = [output, iterate if _alike(iterate, output) else output]
+    for path, part in jax.tree.leaves_with_path(state, lambda part: _alike(part, output)):
+        is_known = any(getattr(entry, "name", None) in _AVERAGES for entry in path)
+        if _alike(part, output) and not is_known and not any(_same(part, p) for p in points):
+            points.append(part)
+    features = jnp.stack([ravel_pytree(point)[0].astype(float) for point in points])
+    return jnp.where(code == OK, features, jnp.nan), _memory(stepper, state, points[ITERATE])
 
 
 def _iterate(stepper: Stepper, state: PyTree) -> PyTree:
@@ -114,10 +114,13 @@ def judge(job: Job, particles: Particle, forecast: Forecast, by_problem: bool) -
                 value = stepper.error_at(particle.state, x)
         return jnp.where(jnp.isfinite(point).all(), jnp.reshape(value, ()), jnp.inf)
 
-    features, memories = observe(job, particles)
-    points = jnp.stack([forecast.output(features), features[:, 0], features[:, ITERATE]], axis=1)
-    errors = _in_groups(jax.vmap(error, (None, 0)), particles, points)
-    return Signs(errors[:, 0], errors[:, 1], errors[:, 2], *forecast.distances(features, memories))
+    def one(particle: Particle) -> Signs:
+        features, memory = _observed(job, particle)
+        points = forecast.output(features), features[0], features[ITERATE]
+        expected, output, iterate = (error(particle, point) for point in points)
+        return Signs(expected, output, iterate, *forecast.distances(features, memory))
+
+    return _in_groups(one, particles)
 
 
 @jax.jit
@@ -136,15 +139,22 @@ def largest_array(function: Callable[..., Any], *arguments: Any) -> int:
     return max((getattr(variable.aval, "size", 1) for variable in made), default=1)
 
 
+def _entries_at_once() -> int:
+    return _ENTRIES_ON_CPU if jax.default_backend() == "cpu" else _ENTRIES
+
+
 def _in_groups(function: Callable[..., Any], *stacks: PyTree) -> Any:
     function = jax.jit(function, inline=True)  # so that it is traced only once
     count = len(jax.tree.leaves(stacks)[0])
     largest = largest_array(function, *jax.tree.map(lambda leaf: leaf[0], stacks))
-    most = max(_ENTRIES_AT_ONCE // largest, _FEWEST_AT_ONCE)
+    most = max(_entries_at_once() // largest, _FEWEST_AT_ONCE)
     if count <= most:
         return jax.vmap(function)(*stacks)
     size = max(n for n in range(1, most + 1) if count % n == 0)
-    return lax.map(lambda rows: function(*rows), stacks, batch_size=size)
+    # The `batch_size` of `lax.map` fails on a result with no entries.
+    groups = jax.tree.map(lambda x: x.reshape(count // size, size, *x.shape[1:]), stacks)
+    results = lax.map(lambda rows: jax.vmap(function)(*rows), groups)
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
 
 @jax.jit
@@ -178,7 +188,7 @@ def influences(
 
     some = np.linspace(0, widener.rows.size - 1, _USUAL_ROWS).astype(int)
     usual = jnp.nanmean(jax.vmap(after)(jnp.asarray(some)), axis=0)
-    at_once = int(np.clip(_ENTRIES_AT_ONCE // usual.size, 1, 4096))
+    at_once = int(np.clip(_entries_at_once() // usual.size, 1, 4096))
     rows = jnp.arange(-(-widener.rows.size // at_once) * at_once) % widener.rows.size
     lengths = lax.map(lambda row: jnp.abs(after(row) - usual).max(), rows, batch_size=at_once)
     return lengths[: widener.rows.size]

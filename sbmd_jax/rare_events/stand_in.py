@@ -61,6 +61,12 @@ def with_stand_in(job: Job, outputs: np.ndarray) -> Job:
     return job._replace(stepper=job.stepper._replace(problem=problem))
 
 
+def ranks_alike(guesses: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether most of the runs with the largest errors are among those with the largest guesses."""
+    worst, suspected = (np.argsort(-x, axis=None)[: errors.size // 10] for x in (errors, guesses))
+    return bool(np.isin(worst, suspected).mean() > 0.5)
+
+
 @jax.jit
 def _gradients(method: BaseMethod, points: jax.Array) -> Any:
     flat, unravel = ravel_pytree(method.problem.blocks.start())

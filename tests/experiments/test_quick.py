@@ -62,7 +62,7 @@ def test_the_accuracy_table_counts_the_intervals_that_hold(rows_of):
 
 
 def test_the_last_iterate_has_the_longest_tail(rows_of):
-    last, average, _ = (row["1e-03"] / row["1e-01"] for row in rows_of("growth"))
+    last, average = (row["1e-03"] / row["1e-01"] for row in rows_of("growth"))
     assert last > average > 1
 
 

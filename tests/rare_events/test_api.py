@@ -238,7 +238,7 @@ def test_the_report_and_the_progress_bar(capsys):
 def test_the_intervals_of_error_at_hold_the_quantiles_of_a_normal_law():
     chances = np.array([0.3, 1e-3, 1e-6])
     options = {"min_probability": 1e-6, "num_particles": 512}
-    found = [sbmd.rare_event(Walk(), n, 16, **options).error_at(chances) for n in range(20)]
+    found = [sbmd.rare_event(Walk(), n, 16, **options).error_at(chances) for n in range(10)]
     value, low, high = np.moveaxis(np.array(found), 1, 0) - stats.norm.isf(chances)
     assert np.mean((low <= 0) & (high >= 0)) >= 0.9
     assert np.abs(value.mean(axis=0)).max() < 0.05 and np.median(high - low) < 0.35

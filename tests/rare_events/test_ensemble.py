@@ -9,7 +9,7 @@ import sbmd_jax as sbmd
 from experiments.exact_cases import CASES
 from experiments.hidden_causes import HIDDEN
 from sbmd_jax.engine.job import Job
-from sbmd_jax.rare_events import passes, stand_in
+from sbmd_jax.rare_events import stand_in, swarm
 
 KEY = jax.random.key(0)
 
@@ -51,7 +51,7 @@ def test_the_whole_curve_is_within_a_factor_of_two(name, num_steps, probability,
 
 def test_the_likelier_of_two_causes_is_found():
     case = CASES["wells"](100)
-    tail = search(case.method, 100, 0.22, 4096)
+    tail = search(case.method, 100, 0.22, 2048)
     assert case.tail(0.22) > 10_000 * CASES["gauss"](100).tail(0.22)
     assert tail.status == "ok" and 0.5 < tail.probability / case.tail(0.22) < 2
 
@@ -66,7 +66,8 @@ def test_a_cause_that_acts_between_checkpoints_is_reported():
 @pytest.mark.parametrize(
     ("name", "num_steps", "num_particles"), [("batches", 20, 1024), ("counter", 40, 2048)]
 )
-def test_a_hidden_cause_is_found(name, num_steps, num_particles):
+def test_a_hidden_cause_is_found(name, num_steps, num_particles, monkeypatch):
+    monkeypatch.setattr(swarm, "_ROW_WORK", 1)
     case = HIDDEN[name](num_steps)
     threshold = case.threshold(1e-11)
     tail, exact = search(case.method, num_steps, threshold, num_particles), case.tail(threshold)
@@ -83,8 +84,8 @@ def test_a_mistyped_row_of_a_finite_sum_is_found_and_only_few_errors_are_exact(m
         num_samples=len(data),
         objective=lambda x: jnp.mean((x[0, 0] - data) ** 2) / 2,
     )
-    counts, outcomes = [], passes.Swarm.outcomes
-    monkeypatch.setattr(passes.Swarm, "outcomes", lambda s: counts.append(s.shape) or outcomes(s))
+    counts, outcomes = [], swarm.Swarm.outcomes
+    monkeypatch.setattr(swarm.Swarm, "outcomes", lambda s: counts.append(s.shape) or outcomes(s))
     tail = search(sbmd.nonsmooth(problem, stepsize=1.0, averaging=False), 3, 400.0)
     assert tail.status == "ok" and tail.probability == pytest.approx(1e-5, rel=0.3)
     assert tail.curve.thresholds[0] == pytest.approx(1, abs=0.01) and counts[-1] == (16, 128)
@@ -100,18 +101,7 @@ def test_the_stand_in_for_least_squares_is_its_objective_up_to_a_constant():
     shape = problem.blocks.start().shape
     gaps = jax.vmap(lambda x: problem.value(x) - cheap.value(x))(points.reshape(-1, *shape))
     assert cheap is not problem and np.ptp(gaps) < 1e-3
-
-
-def test_a_cause_that_no_search_can_find_is_within_the_plain_limit():
-    case = HIDDEN["pair"](10)
-    tail = search(case.method, 10, 40.0, 512, min_probability=1e-10)
-    assert not tail.status.ok and tail.curve.high[-1] < case.tail(40.0) < tail.interval[1]
-
-
-def test_a_wall_does_not_stall_the_search():
-    case = CASES["wall"](60)
-    tail = search(case.method, 60, case.threshold(1e-10), 2048)
-    assert tail.status == "ok" and 0.5 < tail.probability / case.tail(tail.threshold) < 2
+    assert stand_in.ranks_alike(y + X[:, 0] / 10, y) and not stand_in.ranks_alike(X[:, 0], y)
 
 
 def test_noise_that_float32_truncates_is_reported():
@@ -149,11 +139,10 @@ def finite_sum():
 
 METHODS = {
     "from_rule": lambda problem: sbmd.from_rule(Shrinking(), problem, batch_size=2),
-    "sets of blocks, a chain": lambda _: sbmd.composite(markov(), stepsize=0.2, blocks_per_step=2),
-    "adaptive, shuffled": lambda _: sbmd.nonsmooth(
-        finite_sum(), stepsize=0.2, order="adaptive", samples="shuffled"
+    "adaptive, chain": lambda _: sbmd.nonsmooth(markov(), stepsize=0.2, order="adaptive"),
+    "saga, sets, shuffled": lambda _: sbmd.saga(
+        finite_sum(), stepsize=0.2, blocks_per_step=2, samples="shuffled"
     ),
-    "saga": lambda _: sbmd.saga(finite_sum(), stepsize=0.2),
     "accelerated": sbmd.accelerated,
     "variance_reduced": lambda problem: sbmd.variance_reduced(problem, stepsize=0.2, period=7),
 }

@@ -1,4 +1,4 @@
-"""A particle takes the same steps in a SIMD lane, in the fused loop, and under vmap."""
+"""A particle takes the same steps in a SIMD lane as in XLA's loop."""
 
 import jax
 import jax.numpy as jnp
@@ -43,18 +43,18 @@ def swarm_of(method, vectorize=None):
     return Swarm(setup, np.random.default_rng(0), 4), setup.widener
 
 
-def test_all_three_loops_give_the_same_particles_and_weights():
+def test_the_lanes_give_the_particles_and_the_weights_of_xla():
     results = []
-    for vectorize in (None, False, True):
+    for vectorize in (None, False):
         (swarm, widener), rng = swarm_of(method(), vectorize), np.random.default_rng(1)
         assert (swarm._chunk_size == lanes.CHUNK) == (vectorize is None)
         swarm.advance(3)
         parents = rng.integers(swarm.shape[1], size=swarm.shape)
         ratios = swarm.advance(64, parents, widener.plan(rng, swarm.shape, range(3, 64), 0.5))
         results.append((widener.weights(ratios, 0.5), swarm.observe()[0]))
-    for weights, features in results[1:]:
-        np.testing.assert_allclose(weights, results[0][0], rtol=2e-3)
-        np.testing.assert_allclose(features, results[0][1], atol=2e-3)
+    weights, features = results[1]
+    np.testing.assert_allclose(results[0][0], weights, rtol=2e-3)
+    np.testing.assert_allclose(results[0][1], features, atol=2e-3)
     assert weights.min() < 1e-6 and features.std(axis=0).min() > 0.05
 
 

@@ -97,7 +97,7 @@ def test_the_forecast_of_a_linear_recursion_is_its_conditional_mean(coordinates)
         fit.add(history[-1], np.zeros((4000, 0)))
     # Three steps before the end, the rest of the total is x (1 + 1/2 + 1/4) + 1 + 3/2.
     total, x = history[2][1:, 0], history[2][1:, 1]
-    misses = fit.forecasts()[2].output(history[2][1:]) - (total + 1.75 * x + 2.5)
+    misses = jax.vmap(fit.forecasts()[2].output)(history[2][1:]) - (total + 1.75 * x + 2.5)
     assert np.sqrt(np.mean(misses**2)) < 0.1
 
 
