@@ -12,7 +12,6 @@ import numpy as np
 
 from sbmd_jax._base.arrays import PyTree
 from sbmd_jax._base.jax_compat import current_settings
-from sbmd_jax._base.machine import available_memory, num_cores  # noqa: F401
 
 #: How long a slice should take: Ctrl-C and the progress bar wait for it.
 _SLICE_SECONDS = 0.2

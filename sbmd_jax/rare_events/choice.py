@@ -9,7 +9,7 @@ import numpy as np
 
 from sbmd_jax._base import variates
 from sbmd_jax._base.arrays import num_bytes
-from sbmd_jax.engine.cores import available_memory, num_cores
+from sbmd_jax._base.machine import available_memory, num_cores
 from sbmd_jax.engine.seeds import run_bytes
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.rare_events import ensemble, lanes, noise, passes, programs, readings, splitting

@@ -14,10 +14,11 @@ import numpy as np
 from jax import lax
 
 from sbmd_jax._base.arrays import put, take
+from sbmd_jax._base.machine import num_cores
 from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax._base.xla import Hinted
 from sbmd_jax.engine import loop
-from sbmd_jax.engine.cores import in_slices, most_that_fit, num_cores
+from sbmd_jax.engine.cores import in_slices, most_that_fit
 from sbmd_jax.engine.draws import CHUNK, VECTOR_CHUNK
 from sbmd_jax.engine.job import Job
 

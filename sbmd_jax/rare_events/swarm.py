@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from sbmd_jax._base.arrays import PyTree
-from sbmd_jax.engine.cores import in_threads, num_cores
+from sbmd_jax._base.machine import num_cores
+from sbmd_jax.engine.cores import in_threads
 from sbmd_jax.engine.job import Job
 from sbmd_jax.kernel.status import OK
 from sbmd_jax.rare_events import lanes, programs, readings

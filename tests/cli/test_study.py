@@ -127,7 +127,7 @@ def test_list_names_the_examples(study):
         ("study missing.py:method", "no Python file 'missing.py'"),
         ("study own.py:nothing", "Its methods are method, failing"),
         ("study own.py:problem", "needs a method"),
-        ("study own.py:broken", "own.py, line 8: ZeroDivisionError"),
+        ("study own.py:broken", "own.py, line 13: ZeroDivisionError"),
         ("study own.py --seeds 1e13", "GB are available"),
         ("study own.py --steps 1e10", "overflows the step counter"),
         ("study own.py --out own.py", "cannot be the output folder"),

@@ -11,17 +11,21 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sbmd_jax as sbmd
-from tests.release import checkpoints, programs, programs_0_2, record, renamed
+from tests.release import checkpoints, programs, programs_0_2, programs_0_3, record, renamed
 
-RELEASES = [Path(__file__).parent / name for name in ("0b602e0", "0.2.0")]
-METHODS = programs.METHODS | programs_0_2.METHODS
-OPTIMIZERS = programs.OPTIMIZERS | programs_0_2.OPTIMIZERS
+RELEASES = [Path(__file__).parent / name for name in ("0b602e0", "0.2.0", "0.3.0")]
+METHODS = programs.METHODS | programs_0_2.METHODS | programs_0_3.METHODS
+OPTIMIZERS = programs.OPTIMIZERS | programs_0_2.OPTIMIZERS | programs_0_3.OPTIMIZERS
+#: The programs whose states each release's checkpoints hold.
+CHECKPOINTED = dict(
+    zip(RELEASES, [[programs], [programs, programs_0_2], [programs_0_3]], strict=True)
+)
 
 
 @pytest.fixture(scope="module")
 def pickled():
-    first, second = (pickle.loads((folder / "objects.pickle").read_bytes()) for folder in RELEASES)
-    return first | second
+    each = (pickle.loads((folder / "objects.pickle").read_bytes()) for folder in RELEASES)
+    return {name: value for stored in each for name, value in stored.items()}
 
 
 def assert_as_stored(name, tree):
@@ -101,7 +105,7 @@ def first_states():
 @pytest.mark.parametrize("library", checkpoints.RESTORE)
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 def test_a_checkpoint_restores_into_todays_states(release, library, first_states, pickled):
-    names = programs.METHODS | programs.OPTIMIZERS if release is RELEASES[0] else first_states
+    names = [name for held in CHECKPOINTED[release] for name in held.METHODS | held.OPTIMIZERS]
     like = {name: first_states[name] for name in names}
     restored = checkpoints.RESTORE[library](release, like)
     assert jax.tree.structure(restored) == jax.tree.structure(like)

@@ -28,6 +28,7 @@ KEY, SEEDS, STEPS = jax.random.key(3), 19, 61
 #: The examples and geometries that stay on XLA, with a word of the reason.
 DECLINED = {
     "metric-learning": "eigh",
+    "matrix-game": "branch",
     "nmf": "branch",
     "staircase": "branch",
     "PSD": "eigh",
