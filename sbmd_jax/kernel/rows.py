@@ -12,7 +12,7 @@ import numpy as np
 from sbmd_jax._base.arrays import PyTree, is_traced
 from sbmd_jax.kernel.status import INVALID_STEP
 from sbmd_jax.kernel.stepper import BaseMethod, failing
-from sbmd_jax.problem.samples import draw_row, num_rows_of, row_sampler  # noqa: F401 (for pickles)
+from sbmd_jax.problem.samples import draw_row, num_rows_of  # noqa: F401 (older pickles name it here)
 
 
 def require_rows(method: BaseMethod, name: str, rows: PyTree, steps: int | None = None) -> None:
