@@ -1,26 +1,22 @@
 """A step that chooses its blocks or samples, or looks further, against a built-in step."""
 
-import os
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
-from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import SGDClassifier
-from sklearn.svm import LinearSVC
 
 import sbmd_jax as sbmd
 from experiments.benchmarks.baselines import SIZE, noisy_l1
 from experiments.benchmarks.bench_kernel import by_run
+from experiments.benchmarks.bench_models import L2, svm_data
 from experiments.benchmarks.timing import Row, race
 
-L2 = 1e-3
 #: `run` keeps one core busy, so other work on the machine disturbs this clock the least.
 timed = partial(race, clock=time.process_time)
 
@@ -117,18 +113,11 @@ def rows(quick: bool) -> Iterator[Row | str]:
 
 def _svm_rows(quick: bool) -> Iterator[Row | str]:
     """Each side runs its default steps for the fewest epochs that come within 1% of the optimum."""
-    path = Path(os.environ.get("SBMD_DATA", "")) / "rcv1_1000.svm"
-    if not path.is_file():
+    if (loaded := svm_data("rcv1_1000.svm")) is None:
         yield "Skipped the SVM: set SBMD_DATA to a folder that holds rcv1_1000.svm."
         return
-    X, y = load_svmlight_file(path)
-    X = sparse.csr_array((X.data, *sparse.safely_cast_index_arrays(X)), X.shape)
-
-    def value(weights: np.ndarray) -> float:
-        return np.maximum(1 - y * (X @ weights), 0).mean() + L2 * (weights @ weights) / 2
-
-    reference = LinearSVC(loss="hinge", C=1 / (L2 * len(y)), fit_intercept=False, max_iter=10**5)
-    goal = (2 if quick else 1.01) * value(reference.fit(X, y).coef_[0])
+    X, y, value, optimum = loaded
+    goal = (2 if quick else 1.01) * optimum
 
     def built(samples: str) -> sbmd.Method:
         problem = sbmd.models.svm(X, y, l2=L2, intercept=False, block_size=1)

@@ -29,21 +29,29 @@ def rows(quick: bool) -> Iterator[Row | str]:
     yield _cache_row(f"sparse {thin:,} x {thin:,}, 10 entries a column", matrix, quick)
 
 
-def _svm_rows(quick: bool) -> Iterator[Row | str]:
-    """Each side goes from the arrays to weights, by its default step rule."""
-    path = Path(os.environ.get("SBMD_DATA", "")) / "a1a.t"
+def svm_data(name: str) -> tuple[Any, np.ndarray, Callable[[np.ndarray], float], float] | None:
+    """A public file's X and y, the SVM's objective and its optimum; None without the file."""
+    path = Path(os.environ.get("SBMD_DATA", "")) / name
     if not path.is_file():
-        yield "Skipped the SVM: set SBMD_DATA to a folder that holds a1a.t."
-        return
+        return None
     X, y = load_svmlight_file(path)
     X = sparse.csr_array((X.data, *sparse.safely_cast_index_arrays(X)), X.shape)
-    accuracy, seeds = (0.5, 1) if quick else (0.01, 5)
 
     def value(weights: np.ndarray) -> float:
         return np.maximum(1 - y * (X @ weights), 0).mean() + L2 * (weights @ weights) / 2
 
     reference = LinearSVC(loss="hinge", C=1 / (L2 * len(y)), fit_intercept=False, max_iter=10**5)
-    goal = (1 + accuracy) * value(reference.fit(X, y).coef_[0])
+    return X, y, value, value(reference.fit(X, y).coef_[0])
+
+
+def _svm_rows(quick: bool) -> Iterator[Row | str]:
+    """Each side goes from the arrays to weights, by its default step rule."""
+    if (loaded := svm_data("a1a.t")) is None:
+        yield "Skipped the SVM: set SBMD_DATA to a folder that holds a1a.t."
+        return
+    X, y, value, optimum = loaded
+    accuracy, seeds = (0.5, 1) if quick else (0.01, 5)
+    goal = (1 + accuracy) * optimum
 
     def ours(X: Any, batch_size: int | None, passes: int, seed: int = 0) -> np.ndarray:
         problem = models.svm(X, y, l2=L2, intercept=False)

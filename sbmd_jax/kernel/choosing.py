@@ -15,8 +15,9 @@ from sbmd_jax._base.threefry import with_unrolled_keys
 from sbmd_jax.kernel import calls
 from sbmd_jax.kernel.orders import Uniform
 from sbmd_jax.kernel.state import Seen
-from sbmd_jax.kernel.status import INVALID_STEP, OK
+from sbmd_jax.kernel.status import INVALID_STEP
 from sbmd_jax.kernel.step import propose
+from sbmd_jax.kernel.stepper import failing
 from sbmd_jax.kernel.visit import Visit
 from sbmd_jax.problem.functions import advice
 from sbmd_jax.problem.gradients import oracle_gradient
@@ -169,9 +170,7 @@ class Chosen(Uniform):
         pads = (i == -1) & self.is_set
         fits = (i >= 0) & (i < self.num_blocks) & (probability > 0) & (probability < 1.001)
         valid = (fits | pads).all() & ~has_repeats(i)
-        state = state._replace(
-            code=jnp.where((state.code == OK) & ~valid, INVALID_STEP, state.code)
-        )
+        state = failing(state, ~valid, INVALID_STEP)
         visit = dataclasses.replace(visit, state=state, weighs_steps=self.order.weighs_steps)
         return propose(visit, i, probability, padded=True)
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 
@@ -26,8 +26,9 @@ from sbmd_jax.kernel.rule import Rule
 from sbmd_jax.kernel.touched import Touched, TouchedInTurn
 from sbmd_jax.problem.problem import Problem
 
+OrderName = Literal["random", "cyclic", "shuffled", "greedy", "adaptive", "touched"]
 #: The argument `order` of a method.
-OrderLike = Literal["random", "cyclic", "shuffled", "greedy", "adaptive", "touched"] | Order
+OrderLike = OrderName | Order
 
 _NAMES: dict[type, str] = {
     Cyclic: "cyclic",
@@ -55,8 +56,7 @@ def order_for(
     if isinstance(order, type) and issubclass(order, Order):
         raise TypeError(f"order must be an instance: write {order.__name__}(...).")
     if not isinstance(order, Order):
-        names = ("random", "cyclic", "shuffled", "greedy", "adaptive", "touched")
-        require_option("order", order, names)
+        require_option("order", order, get_args(OrderName))
     if size > 1 and (isinstance(order, Order) or order in ("adaptive", "touched")):
         raise ValueError(
             f"order={order!r} decides how many blocks move, so leave out blocks_per_step."

@@ -100,5 +100,10 @@ class Sequences(NamedTuple):
         return point, block, cache if isinstance(problem.oracle, SparseOracle) else cache.total()
 
 
+def cache_at_iterate(cache: PyTree) -> PyTree:
+    """The oracle's own cache, from the field `cache` of a state."""
+    return cache.caches.get("x") if isinstance(cache, Sequences) else cache
+
+
 def _minus(origin: jax.Array, cache: jax.Array) -> jax.Array:
     return (cache - origin).astype(origin.dtype)

@@ -12,7 +12,7 @@ from sbmd_jax._base.arrays import PyTree
 from sbmd_jax.geometry.base import Geometry
 from sbmd_jax.kernel import calls
 from sbmd_jax.kernel.rule import Rule
-from sbmd_jax.kernel.sequences import Sequences
+from sbmd_jax.kernel.sequences import Sequences, cache_at_iterate
 from sbmd_jax.kernel.state import State, row
 from sbmd_jax.kernel.step import in_any_run
 from sbmd_jax.penalties import Penalty
@@ -21,8 +21,7 @@ from sbmd_jax.problem.problem import Problem
 
 def cache_period(problem: Problem, state: State) -> int | None:
     """The steps after which the oracle's cache is recomputed; None if there is none."""
-    cache = state.cache.caches.get("x") if isinstance(state.cache, Sequences) else state.cache
-    if cache is None:
+    if cache_at_iterate(state.cache) is None:
         return None
     return int(np.clip(problem.oracle.refresh_passes * problem.blocks.num_blocks, 256, 2**30))
 

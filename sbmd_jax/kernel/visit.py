@@ -12,7 +12,7 @@ from sbmd_jax._base.arrays import PyTree, take
 from sbmd_jax.kernel import calls, status
 from sbmd_jax.kernel.averaging import Total
 from sbmd_jax.kernel.rule import DrawnBlock, Probe, Rule, Step
-from sbmd_jax.kernel.sequences import Sequences
+from sbmd_jax.kernel.sequences import Sequences, cache_at_iterate
 from sbmd_jax.kernel.state import AnyState, Entry, Move, NotedMove, Record, Seen, row
 from sbmd_jax.problem.gradients import block_gradient, trial_point
 from sbmd_jax.problem.oracles import (
@@ -69,8 +69,7 @@ class Visit:
     @property
     def cache(self) -> PyTree:
         """The oracle's cache at the iterate."""
-        cache = self.state.cache
-        return cache.caches.get("x") if isinstance(cache, Sequences) else cache
+        return cache_at_iterate(self.state.cache)
 
     def with_loss(self) -> Self:
         x, cache = self.state.stale, self.cache

@@ -170,9 +170,7 @@ class SampledRow(LinearOracle):
 
     def block_grad(self, x: jax.Array, block: Block, batch: Any, cache: Any) -> jax.Array:
         slope = jax.grad(self.psi)(self._argument(x, batch, cache))
-        return (
-            self.rows.piece(batch, block.index, slope) + take(self.ridge, block.index) * block.value
-        )
+        return self.rows.piece(batch, block.index, slope) + self.ridge_of(block.index) * block.value
 
     def batch_loss(self, x: jax.Array, batch: Any, cache: Any) -> jax.Array:
         loss = self.psi(self._argument(x, batch, cache))
@@ -190,7 +188,7 @@ class SampledRow(LinearOracle):
         return self.rows.piece(row, i)
 
     def shifted(self, block: Block, value: jax.Array, row: jax.Array) -> tuple[Any, Any]:
-        change, ridge = value - block.value, take(self.ridge, block.index)
+        change, ridge = value - block.value, self.ridge_of(block.index)
         inner = jnp.sum(self.piece(row, block.index) * change)
         return inner, jnp.sum(ridge * change * (value + block.value)) / 2
 

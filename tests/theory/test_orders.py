@@ -13,16 +13,10 @@ from sklearn.datasets import load_svmlight_file
 import sbmd_jax as sbmd
 from sbmd_jax import models
 from sbmd_jax.models import references
+from tests.problems import VARIANTS
 from tests.theory.problems import HESSIAN, TARGET, B, few_errors, kinked, lasso, soft
 
 KEY = jax.random.key(0)
-VARIANTS = [
-    sbmd.nonsmooth,
-    sbmd.strongly_convex,
-    sbmd.composite,
-    sbmd.strongly_convex_composite,
-    sbmd.nonconvex,
-]
 
 
 @pytest.mark.parametrize("make", [*VARIANTS, sbmd.accelerated, sbmd.clipped, sbmd.variance_reduced])
